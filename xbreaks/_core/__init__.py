@@ -1,0 +1,1 @@
+"""The three stages on plain arrays. Nothing here knows xarray or dask."""

@@ -1,0 +1,102 @@
+"""What the core hands back. Indices and channels are those of the input, and so are the units."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from enum import IntEnum
+
+import numpy as np
+
+
+class Status(IntEnum):
+    """How a recording fared. Stored results hold these numbers, so they never change."""
+
+    OK = 0
+    CAPPED = 1
+    NOT_CONVERGED = 2
+    TOO_FEW_SAMPLES = 3
+    NO_USABLE_CHANNEL = 4
+    INFINITE_VALUES = 5
+    BREAKS_DO_NOT_FIT = 6
+    PENDING = 7
+
+
+class RecordingError(ValueError):
+    """A fault of one recording, which a batch can flag with `status` and go on."""
+
+    def __init__(self, message: str, status: Status) -> None:
+        super().__init__(message, status)
+        self.status = status
+
+    def __str__(self) -> str:
+        return str(self.args[0])
+
+
+@dataclass(frozen=True)
+class Curve:
+    """A criterion along the grid that it was evaluated on."""
+
+    grid: np.ndarray
+    value: np.ndarray
+
+
+@dataclass(frozen=True, kw_only=True)
+class Candidates:
+    """Stage one."""
+
+    index: np.ndarray  # (candidate,)
+    lags: int
+    channel_used: np.ndarray  # (target,)
+    lambda1: float
+    lambda2: float
+    converged: bool
+    cv: Curve  # prediction error by lambda1; empty where lambda1 was given
+    path: np.ndarray | None  # (time, lag, target, source), on request
+
+
+@dataclass(frozen=True, kw_only=True)
+class Screening:
+    """Stage two."""
+
+    index: np.ndarray  # (breakpoint,)
+    score: np.ndarray  # (breakpoint,)
+    contribution: np.ndarray  # (breakpoint, target); each row sums to one
+    lags: int
+    channel_used: np.ndarray  # (target,)
+    eta: float
+    omega: float
+    capped: bool
+    converged: bool
+    ic: Curve  # least criterion by number of breaks; empty without `diagnostics`
+
+
+@dataclass(frozen=True, kw_only=True)
+class Estimation:
+    """Stage three."""
+
+    index: np.ndarray  # (breakpoint,)
+    lower: np.ndarray  # (breakpoint,)
+    upper: np.ndarray  # (breakpoint,)
+    fit_start: np.ndarray  # (segment,)
+    fit_stop: np.ndarray  # (segment,)
+    coefficients: np.ndarray  # (segment, lag, target, source)
+    intercept: np.ndarray  # (segment, target)
+    noise_covariance: np.ndarray  # (segment, target, source)
+    spectral_radius: np.ndarray  # (segment,)
+    start: int  # where the first segment starts: after any NaN padding
+    stop: int  # where the last segment stops: before any NaN padding
+    lags: int
+    channel_used: np.ndarray  # (target,)
+    rho: float
+    radius: int
+    converged: bool
+    bic: Curve  # BIC by rho; empty where rho was given
+
+
+@dataclass(frozen=True)
+class Detection:
+    """All three stages."""
+
+    candidates: Candidates
+    screening: Screening
+    estimation: Estimation

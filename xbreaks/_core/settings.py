@@ -1,0 +1,75 @@
+"""What a caller asks of the core. The values arrive already checked."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Literal, Protocol
+
+
+@dataclass(frozen=True, kw_only=True)
+class Tuning:
+    """The method's own tuning values. Each one that is left unset is chosen from the data.
+
+    Parameters
+    ----------
+    lambda1 : float, optional
+        Stage one's penalty on changes of the coefficients. Chosen by cross-validation.
+    lambda2 : float, optional
+        Stage one's penalty on the coefficients themselves. ``method="paper"`` chooses 0.
+    eta : float, optional
+        Stage two's penalty on the coefficients of a segment.
+    omega : float, optional
+        The price of a break in stage two, before ``penalty`` multiplies it.
+    rho : float, optional
+        Stage three's lasso penalty. Chosen by BIC.
+    radius : int, optional
+        Samples trimmed on each side of a break before stage three.
+    block_size : int, optional
+        Stage one lets the coefficients move once in this many samples.
+    search : {"exact", "backward"}
+        How stage two searches the subsets of the candidates.
+    standardize : bool
+        ``False`` takes the data as given: no centring, no scaling and no intercept.
+    """
+
+    lambda1: float | None = None
+    lambda2: float | None = None
+    eta: float | None = None
+    omega: float | None = None
+    rho: float | None = None
+    radius: int | None = None
+    block_size: int | None = None
+    search: Literal["exact", "backward"] = "exact"
+    standardize: bool = True
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    """The options of one call, with `min_size` in samples."""
+
+    lags: int | Literal["auto"] = 1
+    method: Literal["adaptive", "paper"] = "adaptive"
+    changes: Literal["any", "dynamics"] = "any"
+    penalty: float = 1.0
+    n_breaks: int | None = None
+    max_breaks: int | None = None
+    min_size: int | None = None
+    tuning: Tuning = field(default_factory=Tuning)
+    diagnostics: bool = False
+    seed: int = 0
+
+
+class Map(Protocol):
+    """Runs independent pieces of work and returns their results in order.
+
+    `work` can be pickled and may hold large arrays, which all pieces share. `stage` names the
+    work for a progress bar.
+    """
+
+    def __call__(self, work: Callable[[Any], Any], pieces: Sequence[Any], stage: str) -> list: ...
+
+
+def serial_map(work: Callable[[Any], Any], pieces: Sequence[Any], stage: str) -> list:
+    """The `Map` that runs the pieces one after another."""
+    return [work(piece) for piece in pieces]
