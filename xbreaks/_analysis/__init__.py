@@ -1,0 +1,1 @@
+"""Summaries, networks, forecasts and plots. Everything here only reads a result."""
