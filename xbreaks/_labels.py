@@ -1,0 +1,103 @@
+"""Coordinates in a form that netCDF and zarr both store without loss or warning."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+NOT_A_TIME = np.iinfo(np.int64).min
+_UNIT_NAMES = {"s": "seconds", "ms": "milliseconds", "us": "microseconds", "ns": "nanoseconds"}
+
+
+def storable(variable: xr.Variable) -> xr.Variable:
+    """A coordinate with plain values and attributes, and none of its old encoding.
+
+    Encoding that suited the input corrupts other values in silence, so it is never inherited.
+    """
+    attrs = storable_attrs(variable.attrs)
+    if variable.chunks is not None:
+        # Zarr refuses the uneven chunks that a concatenation of files leaves.
+        return xr.Variable(variable.dims, variable.data.rechunk(-1), attrs)
+    if zone := getattr(variable.dtype, "tz", None):
+        attrs["time_zone"] = str(zone)
+    values = _plain_values(variable)
+    plain = xr.Variable(variable.dims, values, attrs)
+    if values.dtype.kind in "mM":
+        plain.encoding = time_encoding(values)
+    return plain
+
+
+def storable_attrs(attrs: Mapping[Any, Any]) -> dict[str, Any]:
+    """The attributes that describe values, with what netCDF refuses turned into text."""
+    packing = {"_FillValue", "missing_value", "scale_factor", "add_offset", "dtype", "bounds"}
+    return {
+        str(name): value if _is_storable(value) else str(value)
+        for name, value in attrs.items()
+        if name not in packing and "/" not in str(name)
+    }
+
+
+def time_encoding(times: np.ndarray) -> dict[str, Any]:
+    """Encoding that keeps datetimes, timedeltas or cftime dates exact, and NaT missing."""
+    if times.dtype.kind == "O":
+        calendar = times.flat[0].calendar
+        return {"units": "microseconds since 1970-01-01", "calendar": calendar, "dtype": "int64"}
+    # Counted in any unit but the array's own, the times would come back as NaT.
+    unit = _UNIT_NAMES[np.datetime_data(times.dtype)[0]]
+    units = unit if times.dtype.kind == "m" else f"{unit} since 1970-01-01"
+    return {"units": units, "dtype": "int64", "_FillValue": NOT_A_TIME}
+
+
+def plain_index(index: pd.Index) -> pd.Index:
+    """An index of numbers, text or times, in place of categories, periods or boxed values."""
+    if isinstance(index, xr.CFTimeIndex):
+        return index
+    if isinstance(index, pd.CategoricalIndex):
+        index = pd.Index(np.asarray(index))
+    if isinstance(index, pd.PeriodIndex):
+        return index.to_timestamp()
+    if index.dtype == object and index.inferred_type in ("date", "datetime"):
+        return pd.to_datetime(index)
+    return index.infer_objects() if index.dtype == object else index
+
+
+def is_multi_index(data: xr.DataArray | xr.Dataset, name: Hashable) -> bool:
+    """Whether the coordinate holds the tuples of a MultiIndex, whose levels say the same."""
+    return name in data.dims and isinstance(data.indexes.get(name), pd.MultiIndex)
+
+
+def _plain_values(variable: xr.Variable) -> np.ndarray:
+    if isinstance(variable.dtype, np.dtype) and variable.dtype.kind in "biufmM":
+        return variable.values
+    flat = variable if variable.ndim == 1 else xr.Variable("flat", variable.values.ravel())
+    index = plain_index(flat.to_index())
+    if isinstance(index, pd.DatetimeIndex) and index.tz is not None:
+        index = index.tz_convert(None)
+    values = index.to_numpy()
+    if values.dtype.kind not in "biufmM" and not isinstance(index, xr.CFTimeIndex):
+        # As objects, since zarr has no standard for strings of a fixed width.
+        values = np.array([_text(value) for value in values], dtype=object)
+    return values.reshape(variable.shape)
+
+
+def _text(value: Any) -> str:
+    if isinstance(value, bytes):
+        return value.decode(errors="backslashreplace")
+    if isinstance(value, tuple):
+        return ", ".join(map(_text, value))
+    return "" if pd.isna(value) else str(value)
+
+
+def _is_storable(value: Any) -> bool:
+    if isinstance(value, list | tuple | np.ndarray):
+        return np.ndim(np.asarray(value, dtype=object)) == 1 and all(map(_is_number, value))
+    return isinstance(value, str) or _is_number(value)
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, Real) and not isinstance(value, bool)

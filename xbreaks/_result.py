@@ -1,0 +1,168 @@
+"""The result format: the one place that knows each variable's dimensions, type and padding.
+
+A *record* is one recording's result, as a dict of plain arrays with no padding. Whatever a record
+lacks is padding, so a skipped recording has its `status`, and -1 even for `n_breaks`.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterable, Mapping
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xbreaks._core.outcomes import Status
+
+FORMAT = 1
+TIME = "<time>"  # stands for the input's own time dimension
+
+Record = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Field:
+    """A variable of the result. `dims` come after the batch dimensions."""
+
+    dims: tuple[str, ...]
+    dtype: type
+    padding: float
+    long_name: str
+
+
+def _integer(dims: str, long_name: str) -> Field:
+    return Field(tuple(dims.split()), np.int64, -1, long_name)
+
+
+def _real(dims: str, long_name: str) -> Field:
+    return Field(tuple(dims.split()), np.float64, np.nan, long_name)
+
+
+FIELDS = {
+    "n_breaks": _integer("", "number of breaks"),
+    "lags": _integer("", "order of the autoregression"),
+    "status": Field((), np.int8, int(Status.PENDING), "how the recording fared"),
+    "break_index": _integer("breakpoint", "position of the first sample after the break"),
+    "break_score": _real("breakpoint", "gain in fit over the price of a break"),
+    "break_lower": _integer("breakpoint", "first position in the 95% interval of the break"),
+    "break_upper": _integer("breakpoint", "last position in the 95% interval of the break"),
+    "break_contribution": _real("breakpoint target", "share of the channel in the gain"),
+    "segment_start": _integer("segment", "position of the first sample of the segment"),
+    "segment_stop": _integer("segment", "position after the last sample of the segment"),
+    "fit_start": _integer("segment", "position of the first sample left after trimming"),
+    "fit_stop": _integer("segment", "position after the last sample left after trimming"),
+    "coefficients": _real("segment lag target source", "effect of source on target"),
+    "intercept": _real("segment target", "intercept"),
+    "noise_covariance": _real("segment target source", "covariance of the noise"),
+    "spectral_radius": _real("segment", "spectral radius of the companion matrix"),
+    "channel_used": Field(("target",), np.bool_, False, "whether the channel is in the model"),
+    "lambda1": _real("", "penalty on changes of the coefficients in stage one"),
+    "lambda2": _real("", "penalty on the coefficients in stage one"),
+    "eta": _real("", "penalty on the coefficients in stage two"),
+    "omega": _real("", "price of a break"),
+    "rho": _real("", "penalty on the coefficients in stage three"),
+    "radius": _integer("", "samples trimmed on each side of a break"),
+    "candidate_index": _integer("candidate", "position of the candidate break"),
+    "cv_lambda1": _real("cv_step", "lambda1"),
+    "cv_error": _real("cv_step", "cross-validated prediction error"),
+    "ic_n_breaks": _integer("ic_step", "number of breaks"),
+    "ic": _real("ic_step", "information criterion"),
+    "bic_rho": _real("bic_step", "rho"),
+    "bic": _real("bic_step", "Bayesian information criterion"),
+    "path": _real(f"{TIME} lag target source", "effect of source on target in stage one"),
+}
+
+# Variables that hold the input's time labels: (positions, offset from them, long name).
+TIME_FIELDS = {
+    "break_time": ("break_index", 0, "time of the first sample after the break"),
+    "segment_start_time": ("segment_start", 0, "time of the first sample of the segment"),
+    "segment_end_time": ("segment_stop", -1, "time of the last sample of the segment"),
+}
+
+_DIMS = {dim for field in FIELDS.values() for dim in field.dims}
+RESERVED_NAMES = frozenset({*FIELDS, *TIME_FIELDS, *_DIMS})
+
+_EVERY_STAGE = ("lags", "status", "channel_used", "lambda1", "lambda2")
+_SCREENED = ("n_breaks", "break_index", "break_score", "break_contribution", "eta", "omega")
+_CV = ("candidate_index", "cv_lambda1", "cv_error")
+_IC = ("ic_n_breaks", "ic")
+_DIAGNOSTICS = (*_CV, *_IC, "bic_rho", "bic")
+
+
+def field_names(stage: str, *, diagnostics: bool, path: bool = False) -> tuple[str, ...]:
+    """The fields in the result of "candidates", "screen", "fit" or "detect", in order."""
+    if stage == "candidates":
+        names = {*_EVERY_STAGE, "candidate_index", *(_CV if diagnostics else ())}
+    elif stage == "screen":
+        names = {*_EVERY_STAGE, *_SCREENED, *((*_CV, *_IC) if diagnostics else ())}
+    else:
+        names = set(FIELDS) - {"path", *(() if diagnostics else _DIAGNOSTICS)}
+    return tuple(name for name in FIELDS if name in names or (path and name == "path"))
+
+
+def longest(records: Iterable[Record], names: Iterable[str]) -> dict[str, int]:
+    """The size that each dimension needs to hold these records."""
+    arrays = {name: FIELDS[name].dims for name in names if FIELDS[name].dims}
+    sizes = {dim: 0 for dims in arrays.values() for dim in dims}
+    for record in records:
+        for name in arrays.keys() & record.keys():
+            for dim, size in zip(arrays[name], record[name].shape, strict=True):
+                sizes[dim] = max(sizes[dim], size)
+    return sizes
+
+
+def pad(records: np.ndarray, name: str, sizes: Mapping[str, int]) -> np.ndarray:
+    """One field of an object array of records (*batch), as an array (*batch, *dims)."""
+    field = FIELDS[name]
+    shape = tuple(sizes[dim] for dim in field.dims)
+    if records.ndim == 0 and name in records.item():
+        whole = np.asarray(records.item()[name], field.dtype)
+        if whole.shape == shape:
+            return whole
+    padded: np.ndarray = np.full((records.size, *shape), field.padding, field.dtype)
+    for row, record in enumerate(records.flat):
+        if name in record:
+            value = record[name]
+            padded[(row, *map(slice, value.shape)) if shape else row] = value
+    return padded.reshape(records.shape + shape)
+
+
+def field_variable(name: str, values: Any, batch: Iterable[Hashable], dim: str) -> xr.Variable:
+    """A padded array with its dimensions, attributes and encoding."""
+    field = FIELDS[name]
+    dims = (*batch, *(dim if one == TIME else one for one in field.dims))
+    attrs: dict[str, Any] = {"long_name": field.long_name}
+    if name == "status":
+        attrs["flag_values"] = [int(status) for status in Status]
+        attrs["flag_meanings"] = " ".join(status.name.lower() for status in Status)
+    variable = xr.Variable(dims, values, attrs)
+    if batch and field.dims and variable.size:
+        variable.encoding = _compression(variable)
+    return variable
+
+
+def _compression(variable: xr.Variable) -> dict[str, Any]:
+    """Padding compresses to next to nothing, but netCDF compresses only when asked."""
+    encoding: dict[str, Any] = {"zlib": True, "complevel": 1}
+    if variable.chunks is not None:
+        # With `original_shape`, xarray forgets these chunks once the user selects a part.
+        encoding |= {"chunksizes": variable.data.chunksize, "original_shape": variable.shape}
+    return encoding
+
+
+def check_format(result: xr.Dataset) -> None:
+    """Raise unless `result` is a result that this version of xbreaks can read."""
+    found = result.attrs.get("xbreaks_format")
+    if not isinstance(found, Integral) or "xbreaks_options" not in result.attrs:
+        raise ValueError(
+            "This Dataset is not an xbreaks result: it lacks the attributes 'xbreaks_format' and "
+            "'xbreaks_options'. Use what data.breaks.detect() returns, and keep its attributes."
+        )
+    if int(found) > FORMAT:
+        writer = result.attrs.get("xbreaks_version", "of a later date")
+        raise ValueError(
+            f"This result has format {found}, from xbreaks {writer}, and the installed xbreaks "
+            f"reads formats up to {FORMAT}. Upgrade xbreaks to use it."
+        )
