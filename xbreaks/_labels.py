@@ -55,7 +55,7 @@ def time_encoding(times: np.ndarray) -> dict[str, Any]:
 
 def plain_index(index: pd.Index) -> pd.Index:
     """An index of numbers, text or times, in place of categories, periods or boxed values."""
-    if isinstance(index, xr.CFTimeIndex):
+    if isinstance(index, xr.CFTimeIndex | pd.MultiIndex):
         return index
     if isinstance(index, pd.CategoricalIndex):
         index = pd.Index(np.asarray(index))
