@@ -1,0 +1,54 @@
+"""The last step of every reader: names, units and the order of time."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+import xarray as xr
+
+from xbreaks._readers.request import listing, warn
+
+
+def assemble(values: np.ndarray, names: Sequence[str], units: Sequence[str]) -> xr.DataArray:
+    """Label `values` (time, channel). Units are an attribute if shared, else a coordinate."""
+    recording = xr.DataArray(
+        values, dims=("time", "channel"), coords={"channel": np.array(names, dtype=object)}
+    )
+    if len(set(units)) > 1:
+        return recording.assign_coords(units=("channel", np.array(units, dtype=object)))
+    return recording.assign_attrs(units=units[0]) if units[0] else recording
+
+
+def distinct(names: Sequence[str]) -> list[str]:
+    """Number the repeats of a name, so that each channel can be asked for."""
+    taken = set(names)
+    unique: dict[str, str] = {}
+    for name in names:
+        label, count = name, 1
+        while label in unique or (count > 1 and label in taken):
+            count += 1
+            label = f"{name}_{count}"
+        unique[label] = name
+    if renamed := [label for label, name in unique.items() if label != name]:
+        warn(f"Some channels share a name, so the later ones are called {listing(renamed)}.")
+    return list(unique)
+
+
+def oldest_first(recording: xr.DataArray) -> xr.DataArray:
+    """Put the samples in order of time, where that order is beyond doubt."""
+    if "time" not in recording.indexes:
+        return recording
+    times = recording.indexes["time"]
+    if not times.is_unique:
+        # Sorting would shuffle together the two halves of a clock change, or of two runs.
+        warn(
+            f"The time {times[times.duplicated()][0]} occurs more than once, so the samples "
+            "stay in the file's order. If that order is right, time=False ignores the times."
+        )
+        return recording
+    if times.is_monotonic_increasing:
+        return recording
+    if not times.is_monotonic_decreasing:
+        warn("The samples are now sorted by time. time=False keeps the order of the file.")
+    return recording.sortby("time")

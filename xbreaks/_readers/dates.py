@@ -1,0 +1,141 @@
+"""Columns of text or numbers -> dates and durations."""
+
+from __future__ import annotations
+
+import re
+
+import numpy as np
+import pandas as pd
+
+from xbreaks._readers.cells import NUMERIC_DATE, is_clock, is_date
+from xbreaks._readers.request import Request, warn
+
+EPOCHS = {  # date_format: (origin, microseconds in a unit, what such numbers are)
+    "excel": ("1899-12-30", 86_400e6, "spreadsheet dates"),
+    "unix": ("1970-01-01", 1e6, "seconds since 1970"),
+    "unix_ms": ("1970-01-01", 1e3, "milliseconds since 1970"),
+}
+_ZONE = r"(?i):\d\d(?:\.\d+)?(?: ?[ap]m)? ?(?:[-+]\d\d(?::?\d\d)?)$"
+_RESPELLINGS = {  # into what pandas reads without guessing
+    r"(:\d\d),(\d)": r"\1.\2",
+    r"^(\d{4})[M/](\d\d?)$": r"\1-\2",
+    r"^(\d\d?)[-/](\d{4})$": r"\2-\1",
+    r"^(?:(\d{4})[- ]?Q1|Q1[- ](\d{4}))$": r"\1\2-01",
+    r"^(?:(\d{4})[- ]?Q2|Q2[- ](\d{4}))$": r"\1\2-04",
+    r"^(?:(\d{4})[- ]?Q3|Q3[- ](\d{4}))$": r"\1\2-07",
+    r"^(?:(\d{4})[- ]?Q4|Q4[- ](\d{4}))$": r"\1\2-10",
+    r"^([A-Z]{3,9})-(\d\d)$": r"1 \1 \2",
+    r" (?:UTC|GMT)(?=[-+])": "",
+}
+
+
+def parse_dates(cells: pd.Series, request: Request) -> pd.Series:
+    """Dates from text, in UTC where the text gives an offset."""
+    if request.date_format:
+        dates = pd.to_datetime(cells, format=request.date_format, errors="coerce", utc=True)
+    else:
+        for pattern, spelling in _RESPELLINGS.items():
+            if any(re.search(pattern, cell, re.IGNORECASE) for cell in cells.iloc[:200]):
+                cells = cells.str.replace(pattern, spelling, regex=True, case=False)
+        parts = cells.str.extract(f"^{NUMERIC_DATE}$")
+        numeric = parts[0].notna().mean() > 0.5
+        dates = _in_best_order(cells, parts, request) if numeric else _year_known(cells)
+    require_all(dates, cells)
+    if re.search(_ZONE, cells.iloc[0]) and not cells.str.contains(r"\+00:?0?0?$").all():
+        warn(f"The times in {cells.name!r} have offsets and were converted to UTC.")
+    return dates.dt.tz_localize(None)
+
+
+def require_all(times: pd.Series, cells: pd.Series) -> None:
+    """Name the first of the `cells` that did not become one of the `times`."""
+    if times.isna().any():
+        line = times.index[times.isna()][0]
+        raise ValueError(
+            f"Line {line}, column {cells.name!r}: cannot read {str(cells[line])!r} as a time. "
+            "Correct it, give its form with date_format=, or ignore the times with time=False."
+        )
+
+
+def _year_known(cells: pd.Series) -> pd.Series:
+    """Dates that begin with a four-digit year or name their month."""
+    dates = pd.to_datetime(cells, format="ISO8601", errors="coerce", utc=True)
+    if dates.notna().all():
+        return dates
+    # The lenient parser invents what is absent, so it gets only cells that hold a whole date.
+    whole = cells.where(cells.map(is_date, na_action="ignore").eq(True))
+    # A zone's name can mean several offsets; the clock time is kept as written.
+    whole = whole.str.replace(r"(?<=[\dM]) (?!UTC|GMT)[A-Z]{2,4}T\b", "", regex=True)
+    return pd.to_datetime(whole, format="mixed", errors="coerce", utc=True)
+
+
+def _in_order(parts: pd.DataFrame, order: str) -> pd.Series:
+    fields = dict(zip(order, (parts[0], parts[2], parts[3]), strict=True))
+    year, month, day = fields["y"], fields["m"].str.zfill(2), fields["d"].str.zfill(2)
+    short = pd.to_numeric(year.where(year.str.len() == 2))
+    year = year.mask(short < 69, "20" + year).mask(short >= 69, "19" + year)  # as strptime does
+    possible = (year.str.len() == 4) & (pd.to_numeric(month) <= 12) & (day.str.len() == 2)
+    clock = parts[4].fillna("00:00").str.replace(r"^(\d\d?)\.(\d\d)\.", r"\1:\2:", regex=True)
+    return _year_known((year + "-" + month + "-" + day + " " + clock).where(possible))
+
+
+def _in_best_order(cells: pd.Series, parts: pd.DataFrame, request: Request) -> pd.Series:
+    """Dates such as 01/02/2024, in the one order of day and month that fits them all."""
+    first = parts.dropna(subset=0).iloc[0]
+    if request.date_order and len(first[0]) < 4:
+        return _in_order(parts, request.date_order)
+    if len(first[0]) == 4:
+        return _in_order(parts, "ymd")
+    orders = ["dmy", "mdy", "ymd"][: 2 if len(first[3]) == 4 else 3]
+    readings = {order: _in_order(parts, order) for order in orders}
+    complete = {order: dates for order, dates in readings.items() if dates.notna().all()}
+    if not complete:
+        return max(readings.values(), key=pd.Series.count)
+    order, dates = next(iter(complete.items()))
+    # Nobody writes the month first between dots.
+    if (first[1], order) == (".", "dmy") or all(map(dates.equals, complete.values())):
+        return dates
+    doubt = f"Dates such as {cells.iloc[0]!r} may have the day or the month first."
+    even = [order for order, dates in complete.items() if _evenly_spaced(dates)]
+    if len(even) != 1:
+        choices = " or ".join(f"date_order={order!r}" for order in complete)
+        raise ValueError(f"{doubt} Set {choices}.")
+    warn(f"{doubt} Took date_order={even[0]!r}, which alone spaces them evenly.")
+    return complete[even[0]]
+
+
+def _evenly_spaced(dates: pd.Series) -> bool:
+    steps = dates.diff().dropna().abs()
+    return bool(steps.max() <= 1.2 * steps.min())  # months differ in length
+
+
+def parse_clock(cells: pd.Series) -> pd.Series:
+    """Durations from times of day or stopwatch readings."""
+    text = cells.where(cells.map(is_clock)).str.lower().str.replace(r",(?=\d)", ".", regex=True)
+    half = text.str.extract(r"([ap])\.?m")[0]
+    text = text.str.replace(r" ?[ap]\.?m\.?", "", regex=True)
+    text = text.str.replace(r"^(\d+:\d\d\.\d+)$", r"0:\1", regex=True)  # minutes and seconds
+    text = text.str.replace(r"^(\d+:\d\d)$", r"\1:00", regex=True)
+    clock = pd.to_timedelta(text, errors="coerce")
+    require_all(clock, cells)
+    noon = pd.Timedelta(hours=12)
+    return clock.where(half.isna(), clock % noon + noon * (half == "p").astype(int))
+
+
+def past_midnight(clock: pd.Series) -> pd.Series:
+    """Keep counting where times of day wrap around, forwards or backwards."""
+    day = pd.Timedelta(days=1)
+    if clock.max() >= day:
+        return clock
+    steps = clock.diff()
+    return clock + day * ((steps < -day / 2).cumsum() - (steps > day / 2).cumsum())
+
+
+def from_epoch(numbers: pd.Series, kind: str) -> pd.Series:
+    """Dates from a count since one of the `EPOCHS`."""
+    origin, scale, _ = EPOCHS[kind]
+    ticks = numbers * scale
+    if ticks.abs().max() > 7e15:  # past the year 2190, near the end of nanosecond dates
+        raise ValueError(f"The numbers in {numbers.name!r} are too large for date_format={kind!r}.")
+    # A spreadsheet's 15 digits hold milliseconds; what is finer is rounding.
+    ticks = np.round(ticks, -3 if kind == "excel" else 0)
+    return pd.Timestamp(origin) + pd.to_timedelta(ticks.astype("int64"), unit="us")

@@ -1,0 +1,162 @@
+"""netCDF and zarr, through xarray."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+
+from xbreaks._readers.assemble import assemble, oldest_first
+from xbreaks._readers.request import Request, listing, locate, warn
+
+
+def read_gridded(file: Path, kind: str, request: Request) -> xr.DataArray:
+    """One variable, or all the 1-D variables, as (time, channel)."""
+    with _open(file, kind) as dataset:
+        if request.variable is not None:
+            names = [str(name) for name in dataset.data_vars]
+            dataset = dataset[[names[locate(request.variable, names, "variable")]]]
+        if "xbreaks_format" in dataset.attrs:
+            raise ValueError(f"{file.name} is a result, not a recording. Open it with xarray.")
+        dim = _time_dimension(dataset, request)
+        variables = _variables_along(dataset, dim)
+        if len(variables) == 1 and variables[0].ndim > 1:
+            recording = _from_array(variables[0], dim, request)
+        else:
+            recording = _from_series(variables, dim, request)
+        recording = recording.load().drop_encoding()
+    if request.time is False:
+        return recording.drop_vars("time", errors="ignore")
+    return oldest_first(recording)
+
+
+def _open(file: Path, kind: str) -> xr.Dataset:
+    # A local store lists quickly, and one without consolidated metadata would warn.
+    engine: dict = {"engine": "zarr", "consolidated": False} if kind == "zarr" else {}
+    try:
+        return xr.open_dataset(file, decode_coords="all", **engine or {"engine": "netcdf4"})
+    except PermissionError:
+        raise
+    except (OSError, ValueError, KeyError) as error:
+        raise ValueError(f"{file.name} cannot be read as {kind} ({error}).") from error
+
+
+def _time_dimension(dataset: xr.Dataset, request: Request) -> str:
+    dims = list(dict.fromkeys(str(d) for array in dataset.values() for d in array.dims))
+    if not dims:
+        raise ValueError("The file has no variable with a dimension at its top level.")
+    if request.time:
+        if request.time in dataset.variables and dataset[request.time].ndim == 1:
+            return str(dataset[request.time].dims[0])
+        return dims[locate(request.time, dims, "time")]
+    for clue in (
+        [dim for dim in dims if dim.lower() == "time"],
+        [dim for dim in dims if _time_labels(dataset, dim) is not None],
+        [dim for dim in dims if dim.lower() in ("t", "times", "sample", "samples")],
+        [dim for dim in dims if not _is_channel(dim)],
+    ):
+        if len(clue) == 1:
+            return clue[0]
+    longest = max(dims, key=lambda dim: dataset.sizes[dim])
+    warn(f"Took {longest!r}, the longest of {listing(dims)}, as time. time= picks another.")
+    return longest
+
+
+def _time_labels(dataset: xr.Dataset | xr.DataArray, dim: str) -> str | None:
+    """The coordinate along `dim` that is plainly time, if there is one."""
+    for name in sorted(dataset.coords, key=lambda name: name != dim):
+        coord = dataset.coords[name]
+        marked = str(name).lower() == "time" or coord.attrs.get("axis") == "T"
+        if coord.dims == (dim,) and (marked or hasattr(coord, "dt")):
+            return str(name)
+    return None
+
+
+def _is_channel(dim: object) -> bool:
+    return str(dim).lower() in ("channel", "channels")
+
+
+def _variables_along(dataset: xr.Dataset, dim: str) -> list[xr.DataArray]:
+    """The one array with channels in it or, if there is none, all the plain series."""
+    along = [array for array in dataset.values() if dim in array.dims]
+    numeric = [array for array in along if array.dtype.kind in "biuf"]
+    wide = [array for array in numeric if array.size > array.sizes[dim]]
+    if len(wide) > 1:
+        names = listing(array.name for array in wide)
+        raise ValueError(f"The file holds several recordings: {names}. Pick one with variable=.")
+    if not numeric:
+        raise ValueError(f"No variable holds real numbers along {dim!r}.")
+    kept = wide or numeric
+    if others := [a.name for a in along if a.name not in [k.name for k in kept]]:
+        warn(
+            f"Read {listing(array.name for array in kept)} and left out {listing(others)}. "
+            "variable= picks one variable."
+        )
+    return kept
+
+
+def _time_of(array: xr.DataArray, dim: str, request: Request) -> dict[str, tuple]:
+    """The time coordinate under its new name, or nothing."""
+    name = request.time if request.time in array.coords else _time_labels(array, dim) or dim
+    if name not in array.coords:
+        return {}
+    return {"time": ("time", array[name].values, array[name].attrs)}
+
+
+def _from_series(series: list[xr.DataArray], dim: str, request: Request) -> xr.DataArray:
+    series = [series[i] for i in request.select([str(array.name) for array in series])]
+    recording = assemble(
+        np.column_stack([array.values.ravel() for array in series]),
+        names=[str(array.name) for array in series],
+        units=[str(array.attrs.get("units", "")) for array in series],
+    )
+    return recording.assign_coords(_time_of(series[0], dim, request))
+
+
+def _from_array(array: xr.DataArray, dim: str, request: Request) -> xr.DataArray:
+    time = _time_of(array, dim, request)
+    others = [other for other in array.dims if other != dim]
+    others = [other for other in others if array.sizes[other] > 1] or others[-1:]
+    if len(others) > 1 and any(map(_is_channel, others)):
+        raise ValueError(
+            f"{array.name!r} holds many recordings, along "
+            f"{listing(other for other in others if not _is_channel(other))}. "
+            "Open it with xarray: .breaks.detect() takes them all at once."
+        )
+    array = array.squeeze([other for other in array.dims if other not in (dim, *others)])
+    array = array.drop_vars(
+        [name for name, c in array.coords.items() if dim in c.dims or name == "time"]
+    )
+    array = _flatten(array, others) if len(others) > 1 else _rename(array, others[0])
+    array = array.rename({dim: "time"} if dim != "time" else {}).transpose("time", "channel")
+    kept = request.select([str(label) for label in array["channel"].values])
+    return array.isel(channel=kept).assign_coords(time)
+
+
+def _rename(array: xr.DataArray, dim: object) -> xr.DataArray:
+    if dim == "channel":
+        return array
+    return (
+        array.swap_dims({dim: "channel"})
+        if "channel" in array.coords
+        else array.rename({dim: "channel"})
+    )
+
+
+def _flatten(array: xr.DataArray, dims: list) -> xr.DataArray:
+    """One channel per grid cell, named after it. A MultiIndex could not be saved."""
+    array = array.assign_coords({dim: array[dim] for dim in dims})
+    flat = array.stack(channel=dims, create_index=False)
+    parts = [[f"{dim}={label}" for label in _short(flat[dim].values)] for dim in dims]
+    labels = [" ".join(cell) for cell in zip(*parts, strict=True)]
+    return flat.assign_coords(channel=np.array(labels, dtype=object))
+
+
+def _short(labels: np.ndarray) -> list[str]:
+    """Labels as text, floats to six digits if that tells them apart."""
+    if labels.dtype.kind == "f":
+        rounded = [f"{label:g}" for label in labels]
+        if len(set(rounded)) == len(set(labels)):
+            return rounded
+    return [str(label) for label in labels]

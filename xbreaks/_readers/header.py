@@ -1,0 +1,164 @@
+"""Find the column names, and their units, among the rows above the data."""
+
+from __future__ import annotations
+
+import re
+import statistics
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from xbreaks._readers.cells import is_missing, is_text, is_value, most
+from xbreaks._readers.request import warn
+from xbreaks._readers.rows import Row, split, spread
+
+_COMMENT = re.compile(r"\s*(#|%|//)+ *")
+_UNIT = re.compile(
+    r"[\[(].*[\])]|.*[°%/²³].*|-|1|[kMmµμunhcd]?(V|A|W|Wh|Pa|bar|Hz|g|m|s|l|L|N|Nm|J|T|K|S|Ohm)"
+    r"|C|F|deg ?[CF]?|rad|rpm|psi|ppm|ppb|dB|sec|min|h|counts|TS|RN|UTC|USD|EUR"
+)
+_RUN = 3  # this many data rows in a row are the table, and not details above it
+
+
+@dataclass(frozen=True)
+class Header:
+    names: list[str]  # "" where a column has none
+    units: list[str]
+    line: int  # of the names; 0 if there are none
+    first_data_line: int
+    value_columns: list[int]  # those that hold numbers or times
+
+
+def find_header(rows: Sequence[Row], sep: str, line: int | None) -> Header:
+    """Read the top of the table from its first non-blank `rows`; `line` overrides the search."""
+    typical = [row for row in spread(rows, 40) if most(map(is_value, _filled(row)))]
+    typical = typical or [row for row in spread(rows, 40) if any(map(is_value, row.cells))]
+    if not typical:
+        raise ValueError("The file has no rows of numbers. If it should have, set sep=.")
+    typical = typical[len(typical) // 2 :]  # the first half may be details above the table
+    width = statistics.mode(len(row.cells) for row in typical)
+    columns = [j for j in range(width) if _holds_values(typical, j)]
+    above = [_uncommented(row, sep) for row in rows[: _start_of_run(rows, columns)]]
+    if line is None:
+        names = _best_names(above, columns) or _numbered_names(rows, columns)
+    else:
+        names = _uncommented(_row_at(rows, line), sep) if line else None
+    below = [row for row in rows if row.line > (names.line if names else 0)]
+    start = _first_data(below, columns, after_names=names is not None)
+    if names is None:
+        if line is None:
+            warn(
+                f"Found no column names, so line {start} is read as data. "
+                "header= gives their line, and header=False confirms that there are none."
+            )
+        return Header([""] * width, [""] * width, 0, start, columns)
+    # R leaves out the name above its row labels. With commas, the cause is a decimal comma.
+    short = sep != "," and all(row.width == len(names.cells) + 1 for row in typical)
+    labels = [""] * short + [" ".join(cell.split()) for cell in names.cells]
+    units = _units([row for row in below if row.line < start], len(labels))
+    return Header(labels, units, names.line, start, columns)
+
+
+def is_comment(row: Row) -> bool:
+    return bool(_COMMENT.match(row.text)) and not is_missing(row.cell(0))
+
+
+def _filled(row: Row) -> list[str]:
+    return [cell for cell in row.cells if not is_missing(cell)]
+
+
+def _holds_values(rows: Sequence[Row], column: int) -> bool:
+    return most(is_value(row.cell(column)) for row in rows if not is_missing(row.cell(column)))
+
+
+def _is_data(row: Row, columns: Sequence[int]) -> bool:
+    cells = [row.cell(j) for j in columns]
+    if not cells or is_text(cells[0]) or is_comment(row):
+        return False
+    return sum(map(is_value, cells)) >= max(1, sum(map(is_text, cells)))
+
+
+def _start_of_run(rows: Sequence[Row], columns: Sequence[int]) -> int:
+    """Position of the first few data rows in a row; of the first at all in a tiny table."""
+    for length in (_RUN, 1):
+        for i in range(len(rows) - length + 1):
+            if all(_is_data(row, columns) for row in rows[i : i + length]):
+                return i
+    return len(rows)
+
+
+def _uncommented(row: Row, sep: str) -> Row:
+    """NumPy and others write the names as a comment."""
+    if not is_comment(row) or (row.cell(0) == "#" and sep != " "):
+        return row
+    return row._replace(cells=split(_COMMENT.sub("", row.text, count=1), sep))
+
+
+def _row_at(rows: Sequence[Row], line: int) -> Row:
+    for row in rows:
+        if row.line == line:
+            return row
+    raise ValueError(f"header= points to line {line}, which holds no names.")
+
+
+def _is_units(row: Row) -> bool:
+    return most(_UNIT.fullmatch(cell.strip()) for cell in row.cells if cell.strip())
+
+
+def _best_names(rows: Sequence[Row], columns: Sequence[int]) -> Row | None:
+    """The row that names the most columns; the lowest such row that is not one of units."""
+
+    def named(row: Row) -> int:
+        return sum(bool(row.cell(j)) for j in columns)
+
+    def rank(row: Row) -> tuple:
+        cells = [row.cell(j) for j in columns]
+        wordy = most(not is_value(cell) for cell in cells)
+        return named(row), wordy, not _is_units(row), len(set(cells)), row.line
+
+    candidates = [
+        row
+        for row in rows
+        if 2 * named(row) >= len(columns)
+        and not _is_data(row, columns)
+        and not all(map(is_missing, row.cells))
+        and not row.text.startswith(("```", "sep="))
+    ]
+    return max(candidates, key=rank, default=None)
+
+
+def _numbered_names(rows: Sequence[Row], columns: Sequence[int]) -> Row | None:
+    """The row 0, 1, 2, ... that pandas writes above columns that have no names."""
+    first = next((row for row in rows if _is_data(row, columns)), rows[0])
+    cells = [cell.strip() for cell in first.cells[not first.cell(0) :]]
+    if cells != [str(j) for j in range(len(cells))]:
+        return None
+    if first.cell(0):
+        if all(cell.strip().isdigit() for row in rows[:20] for cell in row.cells):
+            return None
+        warn(f"Took line {first.line} as column names. header=False reads it as data.")
+    return first
+
+
+def _first_data(rows: Sequence[Row], columns: Sequence[int], after_names: bool) -> int:
+    """The first line of samples. Below the names, one with a bad cell counts: it is reported."""
+    for row in rows:
+        cells = [row.cell(j) for j in columns]
+        if is_comment(row):
+            continue
+        if all(cell and is_missing(cell) and cell != "-" for cell in cells):
+            return row.line
+        has_values = any(map(is_value, cells)) and not (_is_units(row) and any(map(is_text, cells)))
+        if has_values if after_names else _is_data(row, columns):
+            return row.line
+    raise ValueError("The file has no rows of numbers below its column names.")
+
+
+def _units(rows: Sequence[Row], width: int) -> list[str]:
+    """The units in the rows between the names and the data."""
+    rows = [row for row in rows if not is_comment(row) and re.search(r"[^-=:|,;\s]", row.text)]
+    units = next((row for row in rows if _is_units(row)), None)
+    for row in rows:
+        if row is not units:
+            warn(f"Skipped line {row.line}, which is below the column names but holds no numbers.")
+    cells = [units.cell(j).strip("[]()") if units else "" for j in range(width)]
+    return ["" if is_missing(cell) else cell for cell in cells]

@@ -1,0 +1,119 @@
+"""Columns of text -> numbers, in the notations of spreadsheets around the world."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+import pandas as pd
+
+from xbreaks._readers.cells import NUMBER, SPREADSHEET_ERROR, decimal_marks, is_missing, split_unit
+from xbreaks._readers.request import Request, warn
+
+_PLAIN = {
+    ".": str.maketrans("dD", "ee", ", '"),
+    ",": str.maketrans(",dD", ".ee", ". '"),
+}
+_SENTINELS = (-99999, -9999, -999.99, -999.9, -999, -99.99, -99.9)
+
+
+class Numbers(NamedTuple):
+    values: pd.Series  # NaN where a cell is missing or bad
+    bad: pd.Series  # the cells that are neither numbers nor missing
+    unit: str  # as written in the cells
+
+    @property
+    def is_text(self) -> bool:
+        return len(self.bad) > self.values.count()
+
+
+def find_decimal(cells: Sequence[str], sep: str) -> str:
+    """The decimal mark of a file, from a sample of its cells."""
+    if proven := _proven_marks(cells):
+        return proven.most_common(1)[0][0]
+    # All that is left is 1,234 and 1.234, which are numbers under either mark.
+    for mark, usual_with in ((",", ";"), (".", ";\t, |")):
+        example = next((c.strip() for c in cells if mark in c and decimal_marks(c)), None)
+        if example is None:
+            continue
+        other = "." if mark == "," else ","
+        doubt = f"In {example!r} the {mark!r} may mark decimals or thousands."
+        if mark == "," and sep not in usual_with:
+            raise ValueError(f"{doubt} Set decimal=',' for decimals or decimal='.' for thousands.")
+        if sep in ";\t":
+            warn(f"{doubt} It is read as decimals; decimal={other!r} reads it as thousands.")
+        return mark
+    return "."
+
+
+def _proven_marks(cells: Iterable[str]) -> Counter[str]:
+    """How many cells are numbers under one decimal mark alone."""
+    return Counter(marks for marks in map(decimal_marks, cells) if len(marks) == 1)
+
+
+def to_numbers(column: pd.Series, decimal: str, request: Request) -> Numbers:
+    """Convert what can be converted in `column`, and say what cannot."""
+    if column.dtype.kind in "iuf":
+        numbers = Numbers(column, column[:0], "")
+    else:
+        numbers = _from_text(column.dropna().astype(str).str.strip(), decimal, request)
+    values = numbers.values.reindex(column.index)
+    return numbers._replace(values=values.mask(values.isin(_as_floats(request.missing))))
+
+
+def _from_text(cells: pd.Series, decimal: str, request: Request) -> Numbers:
+    parts = {
+        cell: split_unit(cell)
+        for cell in cells.unique()
+        if not is_missing(cell) and cell not in request.missing
+    }
+    grammar = NUMBER[decimal]
+    if not request.decimal and not all(grammar.fullmatch(number) for number, _ in parts.values()):
+        # A column may follow another convention than the file, if it does so throughout.
+        own = _proven_marks(parts)
+        decimal = next(iter(own)) if len(own) == 1 and own.total() > 1 else decimal
+    valid = {cell: part for cell, part in parts.items() if NUMBER[decimal].fullmatch(part[0])}
+    units = Counter(unit for _, unit in valid.values())
+    unit = units.most_common(1)[0][0] if units else ""
+    converted = {
+        cell: float(number.translate(_PLAIN[decimal]))
+        for cell, (number, its_unit) in valid.items()
+        if its_unit == unit
+    }
+    values = pd.Series([converted.get(cell, math.nan) for cell in cells], cells.index, float)
+    return Numbers(values, cells[cells.isin(parts.keys() - converted.keys())], unit)
+
+
+def _as_floats(spellings: Iterable[str]) -> list[float]:
+    floats = []
+    for spelling in spellings:
+        with contextlib.suppress(ValueError):
+            floats.append(float(spelling.replace(",", ".")))
+    return floats
+
+
+def check_channel(column: pd.Series, numbers: Numbers, request: Request) -> None:
+    """Refuse a channel with a cell that is no number, and report what may mislead."""
+    name = column.name
+    if len(numbers.bad):
+        line, cell = numbers.bad.index[0], numbers.bad.iloc[0]
+        cure = "set decimal=" if decimal_marks(cell) and "," in cell else "correct it"
+        raise ValueError(
+            f"Line {line}, column {name!r}: {cell!r} is not a number like the others. Either "
+            f"{cure}, call it missing with missing={cell!r}, or drop the column with "
+            f"exclude={name!r}."
+        )
+    gaps = column[numbers.values.isna()].dropna().astype(str).str.strip()
+    for line, cell in gaps.items():
+        if SPREADSHEET_ERROR.fullmatch(cell) and cell not in request.missing:
+            warn(f"Line {line}, column {name!r}: errors such as {cell!r} are read as missing.")
+            break
+    lowest = numbers.values.min()
+    if lowest in _SENTINELS and numbers.values[numbers.values > lowest].min() > lowest / 2:
+        warn(
+            f"Column {name!r} holds {lowest:g}, far below its other values. "
+            f"If that stands for a gap, set missing={lowest:g}."
+        )

@@ -1,0 +1,109 @@
+"""What the caller asked for, and how the readers answer back.
+
+Messages spell an argument as ``name=`` or ``name=value``, which the command line turns into
+its flag.
+"""
+
+from __future__ import annotations
+
+import codecs
+import inspect
+import warnings
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Literal
+
+TEXT_ONLY = ("sep", "decimal", "encoding", "header", "date_order", "date_format", "missing")
+
+
+@dataclass(frozen=True)
+class Request:
+    """The arguments of `open_recording`, checked. None means "work it out"."""
+
+    time: str | Literal[False] | None
+    channels: tuple[str, ...] | None
+    exclude: tuple[str, ...]
+    variable: str | None
+    sep: str | None
+    decimal: str | None
+    encoding: str | None
+    header: int | None
+    date_order: str | None
+    date_format: str | None
+    missing: tuple[str, ...]
+
+    def __post_init__(self) -> None:
+        if not (self.time is None or self.time is False or isinstance(self.time, str)):
+            raise TypeError(f"time= takes a name or False, not {self.time!r}.")
+        if self.sep is not None and (len(self.sep) != 1 or self.sep in '"\r\n'):
+            raise ValueError(f"sep= takes the one character between cells, not {self.sep!r}.")
+        if self.decimal not in (None, ".", ","):
+            raise ValueError(f"decimal= takes '.' or ',', not {self.decimal!r}.")
+        if self.date_order not in (None, "dmy", "mdy", "ymd"):
+            raise ValueError(f"date_order= takes 'dmy', 'mdy' or 'ymd', not {self.date_order!r}.")
+        if self.date_order and self.date_format:
+            raise ValueError("Give date_order= or date_format=, not both.")
+        is_line = isinstance(self.header, int) and self.header >= 1
+        if not (self.header is None or self.header is False or is_line):
+            raise ValueError(f"header= takes a line number, counted from 1, not {self.header!r}.")
+        try:
+            codecs.lookup(self.encoding or "utf-8")
+        except LookupError:
+            raise ValueError(f"encoding= names an unknown encoding, {self.encoding!r}.") from None
+
+    def select(self, names: Sequence[str], also: Sequence[str] = ()) -> list[int]:
+        """Positions in `names` of the channels to keep.
+
+        The names in `also` may be asked for but are no channels, as the time column is not.
+        """
+        known = [*names, *also]
+        dropped = _resolve(self.exclude, known, "exclude")
+        wanted = (
+            range(len(names))
+            if self.channels is None
+            else _resolve(self.channels, known, "channels")
+        )
+        kept = [i for i in dict.fromkeys(wanted) if i < len(names) and i not in dropped]
+        if not kept:
+            raise ValueError(f"No channel is left to read. The file has {listing(known)}.")
+        return kept
+
+
+def locate(name: str, names: Sequence[str], argument: str) -> int:
+    """Position of `name`, or an error that blames `argument` and lists what there is."""
+    found = _matches(name, names)
+    if not found:
+        raise ValueError(f"{argument}= names {name!r}, but the file has {listing(names)}.")
+    return found[0]
+
+
+def _matches(name: str, names: Sequence[str]) -> list[int]:
+    """Exact matches or, failing that, those that differ in case or outer blanks."""
+    exact = [i for i, known in enumerate(names) if known == name]
+    loose = name.strip().casefold()
+    return exact or [i for i, known in enumerate(names) if known.strip().casefold() == loose]
+
+
+def _resolve(wanted: Iterable[str], names: Sequence[str], argument: str) -> list[int]:
+    positions: list[int] = []
+    for name in wanted:
+        # "a,b" is how lists get typed in a shell, but a name may hold a comma too.
+        positions += _matches(name, names) or [
+            locate(part, names, argument) for part in name.split(",")
+        ]
+    return positions
+
+
+def listing(items: Iterable[object], most: int = 12) -> str:
+    """Quote a few items for a message."""
+    quoted = [repr(str(item)) for item in items]
+    rest = f" and {len(quoted) - most} more" if len(quoted) > most else ""
+    return ", ".join(quoted[:most]) + rest or "none"
+
+
+def warn(message: str) -> None:
+    """Warn at the line that called `open_recording`, however deep the reader is."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__package__") == __package__:
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, UserWarning, stacklevel=level)
