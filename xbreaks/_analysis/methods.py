@@ -70,7 +70,7 @@ class ResultMethods:
         Returns
         -------
         xarray.DataArray or xarray.Dataset
-            Shaped like `data`, and lazy if it or the result is. NaN in the first ``lags``
+            Shaped like `data`, and lazy if that is. NaN in the first ``lags``
             samples, in unused channels, and where the sample or one that predicts it is missing.
         """
         from xbreaks._analysis.prediction import residuals
@@ -91,9 +91,10 @@ class ResultMethods:
         Returns
         -------
         xarray.DataArray or xarray.Dataset
-            Like `data`, with a dimension ``step`` (1 to `steps`) in the place of time. Steps
-            count from each recording's last sample before any NaN padding, and the time
-            coordinate is continued from there. Unused channels are NaN.
+            Like `data`, for the `steps` times after the last sample before any NaN padding.
+            Unused channels are NaN. The recordings of a batch can end at different times, so
+            there the dimension is ``step`` (1 to `steps`), and time is a coordinate of shape
+            (batch..., step).
         """
         from xbreaks._analysis.prediction import forecast
 

@@ -1,0 +1,87 @@
+"""One recording's piecewise VAR applied to plain arrays.
+
+Both functions take `values` (time, channel) and the padded variables of the result.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from xbreaks._analysis.matching import length_error
+
+# How far before the end missing samples are predicted one by one. Earlier ones count as the mean.
+LOOK_BACK = 500
+
+
+def residuals(
+    values: np.ndarray,
+    lags: int,
+    segment_start: np.ndarray,
+    segment_stop: np.ndarray,
+    coefficients: np.ndarray,
+    intercept: np.ndarray,
+    used: np.ndarray,
+) -> np.ndarray:
+    """One-step prediction errors (time, channel)."""
+    errors = np.full(values.shape, np.nan)
+    if lags < 0:
+        return errors
+    _check_end(values, segment_stop.max(), used)
+    for segment in np.flatnonzero(segment_start >= 0):
+        start, stop = max(segment_start[segment], segment_start[0] + lags), segment_stop[segment]
+        if start < stop:
+            rows = values[start - lags : stop].astype(float)
+            errors[start:stop] = rows[lags:] - intercept[segment]
+            errors[start:stop] -= _lagged_effect(rows, coefficients[segment, :lags])
+    errors[:, ~used] = np.nan
+    return errors
+
+
+def forecast(
+    values: np.ndarray,
+    lags: int,
+    segment_start: np.ndarray,
+    segment_stop: np.ndarray,
+    coefficients: np.ndarray,
+    intercept: np.ndarray,
+    used: np.ndarray,
+    *,
+    steps: int,
+) -> np.ndarray:
+    """The expected values (step, channel) after the end of the last segment."""
+    future = np.full((steps, len(used)), np.nan)
+    if lags < 0:
+        return future
+    last = segment_stop.argmax()
+    _check_end(values, segment_stop[last], used)
+    start = max(segment_start[last], segment_stop[last] - LOOK_BACK) - lags
+    rows = np.vstack([values[max(start, 0) : segment_stop[last]], future])[:, used]
+    if np.isnan(rows[:lags]).any():
+        means = np.nanmean(values[:, used], axis=0, dtype=float)
+        rows[:lags] = np.where(np.isnan(rows[:lags]), means, rows[:lags])
+
+    oldest_lag_first = np.hstack(list(coefficients[last, :lags][::-1][:, used][:, :, used]))
+    for t in np.flatnonzero(np.isnan(rows).any(axis=1)):
+        expected = intercept[last, used] + oldest_lag_first @ rows[t - lags : t].ravel()
+        rows[t] = np.where(np.isnan(rows[t]), expected, rows[t])
+    future[:, used] = rows[-steps:]
+    return future
+
+
+def _lagged_effect(rows: np.ndarray, matrices: np.ndarray) -> np.ndarray:
+    """What the past adds to each of ``rows[lags:]``. A gap spoils only the channels it drives."""
+    lags = len(matrices)
+    missing = ~np.isfinite(rows)
+    known = np.where(missing, 0.0, rows)
+    effect = np.zeros_like(rows[lags:])
+    for lag, matrix in enumerate(matrices, start=1):
+        past = slice(lags - lag, len(rows) - lag)
+        effect += known[past] @ matrix.T
+        if missing.any():
+            effect[missing[past].astype(np.float32) @ (matrix.T != 0) > 0] = np.nan
+    return effect
+
+
+def _check_end(values: np.ndarray, stop: int, used: np.ndarray) -> None:
+    if np.isfinite(values[stop:, used]).any():
+        raise length_error(len(values), stop)

@@ -1,0 +1,197 @@
+"""Making sure that the data handed to a method is what the result came from."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from functools import partial
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xbreaks._analysis.reading import (
+    EDGES,
+    batch_dims,
+    fields,
+    labels_along,
+    option,
+    per_recording,
+)
+from xbreaks._labels import is_multi_index, storable
+from xbreaks._recording import Data, Recordings
+
+SAME_DATA = "Pass the data that the result came from, after the same differencing or slicing."
+
+
+def check_is_data(result: xr.Dataset, data: Data) -> None:
+    """Raise unless `data` is labelled and has the result's time dimension."""
+    if not isinstance(data, xr.DataArray | xr.Dataset):
+        raise TypeError(f"data must be a DataArray or Dataset, not {type(data).__name__}.")
+    if (dim := option(result, "dim")) not in data.dims:
+        raise ValueError(f"data has no dimension {dim!r}, only {list(data.dims)}. {SAME_DATA}")
+
+
+def match_recordings(result: xr.Dataset, data: Data) -> xr.Dataset:
+    """The result's recordings in the order of `data`, which may hold only some of them."""
+    for dim in batch_dims(result):
+        if dim in data.coords and dim not in data.dims:
+            position = _positions(labels_along(result, dim), _labels(data, dim), f"{dim!r} label")
+            result = result.isel({dim: position[0]})
+        elif dim not in data.dims:
+            continue
+        elif dim in data.coords and dim in result.coords:
+            known, given = labels_along(result, dim), _labels(data, dim)
+            if not known.equals(given):
+                result = result.isel({dim: _positions(known, given, f"{dim!r} label")})
+        elif data.sizes[dim] != result.sizes[dim]:
+            raise ValueError(
+                f"The result has {result.sizes[dim]} recordings along {dim!r}, and data has "
+                f"{data.sizes[dim]}. Select the same ones from both."
+            )
+    return result
+
+
+def match_channels(result: xr.Dataset, channels: pd.Index) -> xr.Dataset:
+    """The result with its channels in the order of `channels`, which must be the same ones."""
+    known = labels_along(result, "target")
+    if known.equals(channels):
+        return result
+    order = _positions(known, channels, "channel")
+    if lacking := list(known.difference(channels, sort=False)):
+        raise ValueError(f"data lacks the result's channel(s) {_some(lacking)}. {SAME_DATA}")
+    return result.isel(target=order, source=order)
+
+
+def match_times(result: xr.Dataset, data: Data) -> xr.Dataset:
+    """The result, checked against the time axis of `data`.
+
+    One recording is computed and checked now. A lazy batch stays lazy, and is checked when its
+    `segment_stop` is computed.
+    """
+    dim = option(result, "dim")
+    if not batch_dims(result):
+        result = result.compute()
+    check = partial(_checked_stops, times=storable(data[dim].variable).values)
+    inputs = [*fields(result, *EDGES), (_ends_in_values(data, dim, batch_dims(result)), ())]
+    stops = per_recording(check, inputs, {"segment": result.sizes["segment"]}, np.int64)
+    return result.assign(segment_stop=stops.variable)
+
+
+def recordings_of(result: xr.Dataset, data: Data) -> Recordings:
+    """`data` with its dimensions in the parts that they played in the detection.
+
+    Where the result was selected from a batch and `data` is still the whole study, the same
+    selection is made.
+    """
+    dim, channel_dim = option(result, "dim"), option(result, "channel_dim")
+    if channel_dim is not None:
+        names = [channel_dim] if isinstance(channel_dim, str) else channel_dim
+        channel_dim = [name for name in names if name in data.dims]
+    recordings = Recordings.of(data, dim, channel_dim)
+    selection = {
+        name: _position_of_selected(result, data, name)
+        for name in recordings.batch
+        if name not in batch_dims(result)
+    }
+    return Recordings.of(data.isel(selection), dim, list(recordings.channel_dims))
+
+
+def check_same_recordings(result: xr.Dataset, recordings: Recordings) -> None:
+    """Raise if the result has more recordings than the data, or names another one."""
+    if extra := [dim for dim in batch_dims(result) if dim not in recordings.batch]:
+        raise ValueError(
+            f"The result has a dimension {extra[0]!r} that data lacks. "
+            f"Select the recording first, as in result.isel({extra[0]}=0)."
+        )
+    for name, coord in recordings.batch_coords().items():
+        own = result.coords.variables.get(name, coord)
+        if coord.ndim == own.ndim == 0 and not coord.equals(own):
+            raise ValueError(
+                f"The result is for {name}={own.values}, but data is for {name}={coord.values}."
+            )
+
+
+def _labels(data: Data, name: Hashable) -> pd.Index:
+    """The labels of a coordinate in the form in which a result holds them."""
+    coord = data[name].variable
+    values = np.atleast_1d(storable(coord).values)
+    return xr.Variable("label", values).to_index()
+
+
+def _position_of_selected(result: xr.Dataset, data: Data, dim: Hashable) -> int:
+    if data.sizes[dim] == 1:
+        return 0
+    if dim in result.coords and dim in data.coords and not is_multi_index(data, dim):
+        (found,) = np.nonzero(_labels(data, dim).isin(_labels(result, dim)))
+        if len(found) == 1:
+            return int(found[0])
+    raise ValueError(
+        f"data has a dimension {dim!r} that the result lacks. "
+        f"Select the result's recording first, as in data.isel({dim}=0)."
+    )
+
+
+def _positions(known: pd.Index, given: pd.Index, what: str) -> np.ndarray:
+    """Where in `known` each label of `given` is."""
+    if unknown := list(given[~given.isin(known)]):
+        raise ValueError(
+            f"The result has no {what} {_some(unknown)}, only {_some(list(known))}. {SAME_DATA}"
+        )
+    if not known.is_unique:
+        raise ValueError(f"A {what} is repeated, so data must keep the result's order.")
+    return known.get_indexer(given)
+
+
+def _some(labels: list) -> str:
+    return ", ".join(map(repr, labels[:4])) + (", ..." if len(labels) > 4 else "")
+
+
+def _ends_in_values(data: Data, dim: str, batch: tuple[Hashable, ...]) -> xr.DataArray:
+    """Whether each recording's last sample is known to be whole, and so is not padding."""
+    arrays = [data] if isinstance(data, xr.DataArray) else data.data_vars.values()
+    whole = xr.Variable((), True)
+    for array in arrays:
+        if dim in array.dims:
+            if array.chunks is not None or not array.size or not set(batch) <= set(array.dims):
+                return xr.DataArray(False)
+            last = array.variable.isel({dim: -1}).notnull()
+            whole = whole & last.all([name for name in last.dims if name not in batch])
+    return xr.DataArray(whole)
+
+
+def _checked_stops(
+    start: np.ndarray,
+    stop: np.ndarray,
+    start_time: np.ndarray,
+    end_time: np.ndarray,
+    ends_in_values: bool,
+    *,
+    times: np.ndarray,
+) -> np.ndarray:
+    real = start >= 0
+    if not real.any():
+        return stop
+    if stop.max() > len(times) or (stop.max() < len(times) and ends_in_values):
+        raise length_error(len(times), stop.max())
+    positions = np.concatenate([start[real], stop[real] - 1])
+    for position, label in zip(positions, [*start_time[real], *end_time[real]], strict=True):
+        if not _same_time(times[position], label):
+            raise ValueError(
+                f"Sample {position} is at time {times[position]} in data, "
+                f"but at {label} in the result. {SAME_DATA}"
+            )
+    return stop
+
+
+def length_error(n_samples: int, expected: int) -> ValueError:
+    """The error for data that is longer or shorter than the result's recording."""
+    return ValueError(
+        f"data has {n_samples} samples, but the result covers {expected}. {SAME_DATA}"
+    )
+
+
+def _same_time(one: object, other: object) -> bool:
+    try:
+        return bool(one == other)
+    except TypeError:  # a date and a number, or dates of two calendars
+        return False

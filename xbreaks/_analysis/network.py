@@ -1,0 +1,137 @@
+"""Granger networks: the non-zero coefficients as edges."""
+
+from __future__ import annotations
+
+from functools import partial
+from numbers import Real
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xbreaks._analysis.reading import (
+    MODEL,
+    batch_dims,
+    fields,
+    labels_along,
+    one_recording,
+    per_recording,
+    segment_number,
+    select,
+)
+from xbreaks._extras import require
+
+if TYPE_CHECKING:
+    import networkx as nx
+
+Edges = dict[str, np.ndarray]  # columns of equal length; channels are given by position
+
+
+def network(
+    result: xr.Dataset, threshold: float, standardize: bool, self_loops: bool
+) -> pd.DataFrame:
+    """A row per edge and lag. See ``ResultMethods.network``."""
+    result = select(result, "coefficients", "noise_covariance")
+    check_threshold(threshold)
+    find = partial(find_edges, threshold=threshold, standardize=standardize, self_loops=self_loops)
+    # Recording by recording, so that a study's padded coefficients are never all in memory.
+    found = per_recording(find, fields(result, "coefficients", "noise_covariance"), {}, object)
+    parts = found.transpose(*batch_dims(result)).values
+    counts = [len(edges["lag"]) for edges in parts.flat]
+    columns = {
+        dim: labels_along(result, dim)[np.repeat(positions.ravel(), counts)]
+        for dim, positions in zip(batch_dims(result), np.indices(parts.shape), strict=True)
+    }
+    for name in parts.flat[0]:
+        column = np.concatenate([edges[name] for edges in parts.flat])
+        is_channel = name in ("source", "target")
+        columns[name] = labels_along(result, "target")[column] if is_channel else column
+    return pd.DataFrame(columns)
+
+
+def to_networkx(
+    result: xr.Dataset, segment: int, threshold: float, standardize: bool, self_loops: bool
+) -> nx.DiGraph:
+    """One segment's network as a graph. See ``ResultMethods.to_networkx``."""
+    networkx = require("networkx", "graph")
+    recording = one_recording(select(result, "segment_start", *MODEL))
+    segment = segment_number(recording, segment)
+    channels = labels_along(recording, "target")
+    if not channels.is_unique:
+        raise ValueError(
+            f"Channel {channels[channels.duplicated()][0]!r} is repeated, and a graph would merge "
+            "its nodes. Give each channel a label of its own."
+        )
+    names = channels.tolist()
+    graph = networkx.DiGraph(segment=segment)
+    graph.add_nodes_from(names)
+    edges = strongest_edges(recording, segment, threshold, standardize, self_loops)
+    for edge in edges.to_dict("records"):
+        graph.add_edge(names[edge.pop("source")], names[edge.pop("target")], **edge)
+    return graph
+
+
+def strongest_edges(
+    recording: xr.Dataset, segment: int, threshold: float, standardize: bool, self_loops: bool
+) -> pd.DataFrame:
+    """A row per linked pair of channel positions, for its strongest lag; weakest first."""
+    check_threshold(threshold)
+    edges = find_edges(
+        recording["coefficients"].values[[segment]],
+        recording["noise_covariance"].values[[segment]],
+        threshold=threshold,
+        standardize=standardize,
+        self_loops=self_loops,
+    )
+    by_size = pd.DataFrame(edges).sort_values(weight_name(standardize), key=abs, kind="stable")
+    return by_size.drop_duplicates(["source", "target"], keep="last").drop(columns="segment")
+
+
+def find_edges(
+    coefficients: np.ndarray,
+    noise_covariance: np.ndarray,
+    *,
+    threshold: float,
+    standardize: bool,
+    self_loops: bool,
+) -> Edges:
+    """The edges of one recording, in order of segment, source, target and lag."""
+    scaled = standardized(coefficients, noise_covariance)
+    kept = np.abs(scaled if standardize else coefficients) > threshold
+    if not self_loops:
+        kept &= ~np.eye(kept.shape[-1], dtype=bool)
+    segment, source, target, lag = np.nonzero(kept.transpose(0, 3, 2, 1))
+    return {
+        "segment": segment,
+        "source": source,
+        "target": target,
+        "lag": lag + 1,
+        "weight": coefficients[segment, lag, target, source],
+        "standardized_weight": scaled[segment, lag, target, source],
+    }
+
+
+def standardized(coefficients: np.ndarray, noise_covariance: np.ndarray) -> np.ndarray:
+    """Coefficients (segment, lag, target, source) of channels scaled to noise of deviation one.
+
+    The noise is the yardstick because, unlike a channel's variance, it exists in an unstable
+    segment too. A channel without noise has no scale, so its coefficients stay as they are.
+    """
+    deviation = np.sqrt(np.einsum("sii->si", noise_covariance).clip(0))
+    source, target = deviation[:, None, None, :], deviation[:, None, :, None]
+    has_scale = (source > 0) & (target > 0)
+    return coefficients * np.divide(source, target, out=np.ones(has_scale.shape), where=has_scale)
+
+
+def weight_name(standardize: bool) -> str:
+    """The column that thresholds and plots go by."""
+    return "standardized_weight" if standardize else "weight"
+
+
+def check_threshold(threshold: float) -> None:
+    """Raise unless `threshold` is a size."""
+    if not isinstance(threshold, Real):
+        raise TypeError(f"threshold must be a number, not {threshold!r}.")
+    if not threshold >= 0:
+        raise ValueError(f"threshold applies to magnitudes, so it is 0 or more, not {threshold}.")
