@@ -1,1 +1,17 @@
-"""Find where a multichannel time series changes, and the Granger network of each stretch."""
+"""Find where a multichannel time series changes, and the Granger network of each stretch.
+
+Importing xbreaks adds ``.breaks`` to xarray's DataArray and Dataset:
+
+>>> result = recording.breaks.detect()  # doctest: +SKIP
+"""
+
+from xbreaks import _accessor, metrics  # noqa: F401  (registers the accessor)
+from xbreaks._core.settings import Tuning
+from xbreaks._readers import open_recording
+from xbreaks._simulate import simulate
+from xbreaks._store import detect_to_store
+from xbreaks._version import version as _installed_version
+
+__version__ = _installed_version()
+
+__all__ = ["Tuning", "__version__", "detect_to_store", "metrics", "open_recording", "simulate"]

@@ -118,14 +118,15 @@ def pad(records: np.ndarray, name: str, sizes: Mapping[str, int]) -> np.ndarray:
     field = FIELDS[name]
     shape = tuple(sizes[dim] for dim in field.dims)
     if records.ndim == 0 and name in records.item():
-        whole = np.asarray(records.item()[name], field.dtype)
+        whole: np.ndarray = np.asarray(records.item()[name], field.dtype)
         if whole.shape == shape:
             return whole
     padded: np.ndarray = np.full((records.size, *shape), field.padding, field.dtype)
     for row, record in enumerate(records.flat):
         if name in record:
             value = record[name]
-            padded[(row, *map(slice, value.shape)) if shape else row] = value
+            corner: list[Any] = [slice(size) for size in value.shape] if shape else []
+            padded[(row, *corner)] = value
     return padded.reshape(records.shape + shape)
 
 

@@ -1,0 +1,243 @@
+"""``.breaks`` on a DataArray and on a Dataset: the public methods, thin and stateless."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any, Literal
+
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from xbreaks._analysis.methods import ResultMethods
+from xbreaks._call import prepare
+from xbreaks._core.settings import Tuning
+from xbreaks._options import DEFAULTS, INHERIT, Duration
+from xbreaks._run import run
+
+
+class _Stages:
+    """The methods that take recordings."""
+
+    _obj: Any
+
+    def __init__(self, obj: xr.DataArray | xr.Dataset) -> None:
+        self._obj = obj
+
+    def detect(
+        self,
+        dim: str = "time",
+        channel_dim: str | Sequence[str] | None = None,
+        *,
+        lags: int | Literal["auto"] = 1,
+        method: Literal["adaptive", "paper"] = "adaptive",
+        changes: Literal["any", "dynamics"] = "any",
+        penalty: float = 1.0,
+        n_breaks: int | None = None,
+        max_breaks: int | None = None,
+        min_size: int | Duration | None = None,
+        tuning: Tuning | Mapping[str, Any] | None = None,
+        on_error: Literal["raise", "flag"] | None = None,
+        diagnostics: bool = False,
+        progress: bool | None = None,
+        max_memory: int | str = "4GB",
+        seed: int = 0,
+    ) -> xr.Dataset:
+        """Find the breaks, and fit a sparse vector autoregression between them.
+
+        NaN marks a missing sample. Dask-backed input gives a lazy result.
+
+        Parameters
+        ----------
+        dim : str
+            The dimension that runs along time.
+        channel_dim : str or list of str, optional
+            The dimension of the channels. A list is stacked, and ``[]`` treats every series
+            alone. By default it is the dimension called ``channel``, or else the only one besides
+            time. A Dataset's variables are channels too. Every other dimension is a batch of
+            recordings.
+        lags : int or "auto"
+            The order of the autoregression.
+        method : {"adaptive", "paper"}
+            ``"adaptive"`` sets the price of a break from the recording and moves each break to
+            its best sample. ``"paper"`` follows Safikhani and Shojaie.
+        changes : {"any", "dynamics"}
+            ``"dynamics"`` counts only changes of the coefficients, not those of noise or mean.
+        penalty : float
+            Multiplies the price of a break: a larger one gives fewer breaks.
+        n_breaks : int, optional
+            Return the best so many breaks, whatever their price.
+        max_breaks : int, optional
+            Keep at most so many, the strongest, and say so in ``status``. A lazy result is padded
+            to this size, which is 32 by default there.
+        min_size : int, str or timedelta, optional
+            The shortest segment, in samples or as a duration such as ``"2s"``.
+        tuning : xbreaks.Tuning or dict, optional
+            The method's own tuning values. Those left unset are chosen from the data.
+        on_error : {"raise", "flag"}, optional
+            What a recording that cannot be used does. ``"flag"`` skips it and gives the reason in
+            ``status``. The default is ``"raise"`` for one recording and ``"flag"`` for a batch.
+        diagnostics : bool
+            Also return the candidates, and the curves that the tuning values were chosen on.
+        progress : bool, optional
+            Show a progress bar. By default only on long work, in a terminal or a notebook.
+        max_memory : int or str
+            Refuse a recording that needs more memory than this, in bytes or as in ``"8GB"``.
+        seed : int
+            Seeds the method's random choices.
+
+        Returns
+        -------
+        xarray.Dataset
+            Among others ``n_breaks``, ``status``, ``break_index`` and ``break_time``
+            (breakpoint), and ``coefficients`` (segment, lag, target, source), each after the
+            batch dimensions. A break's index is that of the first sample of the new segment.
+
+        Raises
+        ------
+        ValueError, TypeError
+            If the input or an option cannot be used. The message gives the cause and the cure.
+
+        Examples
+        --------
+        >>> recording = xbreaks.simulate("paper1")["data"]
+        >>> int(recording.breaks.detect()["n_breaks"])
+        2
+        """
+        return run(prepare("detect", self._obj, _options_in(locals())))
+
+    def candidates(
+        self,
+        dim: str = "time",
+        channel_dim: str | Sequence[str] | None = None,
+        *,
+        return_path: bool = False,
+        lags: int | Literal["auto"] = 1,
+        method: Literal["adaptive", "paper"] = "adaptive",
+        changes: Literal["any", "dynamics"] = "any",
+        penalty: float = 1.0,
+        n_breaks: int | None = None,
+        max_breaks: int | None = None,
+        min_size: int | Duration | None = None,
+        tuning: Tuning | Mapping[str, Any] | None = None,
+        on_error: Literal["raise", "flag"] | None = None,
+        diagnostics: bool = False,
+        progress: bool | None = None,
+        max_memory: int | str = "4GB",
+        seed: int = 0,
+    ) -> xr.Dataset:
+        """Stage one: propose breaks with the fused lasso.
+
+        The options are those of `detect`. All are recorded, for the later stages to inherit.
+
+        Parameters
+        ----------
+        return_path : bool
+            Also return ``path`` (time, lag, target, source), the fitted coefficients.
+
+        Returns
+        -------
+        xarray.Dataset
+            ``candidate_index`` (candidate), ``lags``, ``status``, ``channel_used``, ``lambda1``
+            and ``lambda2``.
+        """
+        return run(prepare("candidates", self._obj, _options_in(locals()), return_path=return_path))
+
+    def screen(
+        self,
+        candidates: xr.Dataset | xr.DataArray | ArrayLike,
+        dim: str = INHERIT,
+        channel_dim: str | Sequence[str] | None = INHERIT,
+        *,
+        lags: int | Literal["auto"] = INHERIT,
+        method: Literal["adaptive", "paper"] = INHERIT,
+        changes: Literal["any", "dynamics"] = INHERIT,
+        penalty: float = INHERIT,
+        n_breaks: int | None = INHERIT,
+        max_breaks: int | None = INHERIT,
+        min_size: int | Duration | None = INHERIT,
+        tuning: Tuning | Mapping[str, Any] | None = INHERIT,
+        on_error: Literal["raise", "flag"] | None = INHERIT,
+        diagnostics: bool = INHERIT,
+        progress: bool | None = None,
+        max_memory: int | str = "4GB",
+        seed: int = INHERIT,
+    ) -> xr.Dataset:
+        """Stage two: keep the candidates that are worth their price.
+
+        The options are those of `detect`. One that is not passed is taken from the Dataset
+        `candidates`, or else has its default.
+
+        Parameters
+        ----------
+        candidates : xarray.Dataset, xarray.DataArray or array_like of int
+            The result of `candidates`, or positions along time. A DataArray can have batch
+            dimensions, and -1 as padding.
+
+        Returns
+        -------
+        xarray.Dataset
+            ``n_breaks``; ``break_index``, ``break_time`` and ``break_score`` (breakpoint);
+            ``break_contribution`` (breakpoint, target); ``status`` and the tuning values so far.
+        """
+        return run(prepare("screen", self._obj, _options_in(locals()), breaks=candidates))
+
+    def fit(
+        self,
+        breaks: xr.Dataset | xr.DataArray | ArrayLike | None = None,
+        dim: str = INHERIT,
+        channel_dim: str | Sequence[str] | None = INHERIT,
+        *,
+        at: Any = None,
+        lags: int | Literal["auto"] = INHERIT,
+        method: Literal["adaptive", "paper"] = INHERIT,
+        changes: Literal["any", "dynamics"] = INHERIT,
+        penalty: float = INHERIT,
+        n_breaks: int | None = INHERIT,
+        max_breaks: int | None = INHERIT,
+        min_size: int | Duration | None = INHERIT,
+        tuning: Tuning | Mapping[str, Any] | None = INHERIT,
+        on_error: Literal["raise", "flag"] | None = INHERIT,
+        diagnostics: bool = INHERIT,
+        progress: bool | None = None,
+        max_memory: int | str = "4GB",
+        seed: int = INHERIT,
+    ) -> xr.Dataset:
+        """Stage three: fit the model of each segment between given breaks.
+
+        The options are those of `detect`. One that is not passed is taken from the Dataset
+        `breaks`, or else has its default. No option adds, drops or moves a break.
+
+        Parameters
+        ----------
+        breaks : xarray.Dataset, xarray.DataArray or array_like of int, optional
+            The result of `screen` or `detect`, or positions along time; ``[]`` fits one model to
+            the whole recording. A DataArray can have batch dimensions, and -1 as padding.
+        at : xarray.DataArray, array_like or scalar, optional
+            Time labels, in place of `breaks`. A new segment starts with the first sample at or
+            after each. Dates can be text. In a time zone, text is read on the local clock and
+            ``numpy.datetime64`` as UTC, like the ``break_time`` of a result. A DataArray can have
+            batch dimensions and a result's padding, and is read at once if it is lazy.
+
+        Returns
+        -------
+        xarray.Dataset
+            The variables of `detect`. Those of the first two stages, such as ``break_score``, are
+            NaN unless `breaks` is a Dataset that has them.
+        """
+        if (breaks is None) == (at is None):
+            raise TypeError("Give the breaks either as positions, or as time labels with at=.")
+        return run(prepare("fit", self._obj, _options_in(locals()), breaks=breaks, at=at))
+
+
+@xr.register_dataarray_accessor("breaks")
+class DataArrayBreaks(_Stages):
+    """``DataArray.breaks``: find the breaks in a recording, or in a batch of them."""
+
+
+@xr.register_dataset_accessor("breaks")
+class DatasetBreaks(_Stages, ResultMethods):
+    """``Dataset.breaks``: find breaks with the variables as channels, or work with a result."""
+
+
+def _options_in(arguments: Mapping[str, Any]) -> dict[str, Any]:
+    return {name: arguments[name] for name in DEFAULTS}
