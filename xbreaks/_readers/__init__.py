@@ -1,5 +1,5 @@
 """Files on disk -> a (time, channel) DataArray."""
 
-from xbreaks._readers.entry import open_recording
+from xbreaks._readers.entry import is_zarr_store, open_recording
 
-__all__ = ["open_recording"]
+__all__ = ["is_zarr_store", "open_recording"]

@@ -7,7 +7,8 @@ from collections.abc import Sequence
 import numpy as np
 import xarray as xr
 
-from xbreaks._readers.request import listing, warn
+from xbreaks._readers.request import listing
+from xbreaks._warnings import warn
 
 
 def assemble(values: np.ndarray, names: Sequence[str], units: Sequence[str]) -> xr.DataArray:

@@ -6,9 +6,12 @@ import re
 
 import numpy as np
 import pandas as pd
+from pandas.tseries.api import guess_datetime_format
 
 from xbreaks._readers.cells import NUMERIC_DATE, is_clock, is_date
-from xbreaks._readers.request import Request, warn
+from xbreaks._readers.request import Request
+from xbreaks._readers.rows import spread
+from xbreaks._warnings import warn
 
 EPOCHS = {  # date_format: (origin, microseconds in a unit, what such numbers are)
     "excel": ("1899-12-30", 86_400e6, "spreadsheet dates"),
@@ -16,6 +19,7 @@ EPOCHS = {  # date_format: (origin, microseconds in a unit, what such numbers ar
     "unix_ms": ("1970-01-01", 1e3, "milliseconds since 1970"),
 }
 _ZONE = r"(?i):\d\d(?:\.\d+)?(?: ?[ap]m)? ?(?:[-+]\d\d(?::?\d\d)?)$"
+_END_OF_DAY = r"[ T]24:00(?::00)?$"
 _RESPELLINGS = {  # into what pandas reads without guessing
     r"(:\d\d),(\d)": r"\1.\2",
     r"^(\d{4})[M/](\d\d?)$": r"\1-\2",
@@ -59,13 +63,21 @@ def require_all(times: pd.Series, cells: pd.Series) -> None:
 def _year_known(cells: pd.Series) -> pd.Series:
     """Dates that begin with a four-digit year or name their month."""
     dates = pd.to_datetime(cells, format="ISO8601", errors="coerce", utc=True)
-    if dates.notna().all():
-        return dates
+    rest = cells[dates.isna()].dropna()
     # The lenient parser invents what is absent, so it gets only cells that hold a whole date.
-    whole = cells.where(cells.map(is_date, na_action="ignore").eq(True))
+    rest = rest[[is_date(cell) for cell in rest]]
+    if rest.empty:
+        return dates
     # A zone's name can mean several offsets; the clock time is kept as written.
-    whole = whole.str.replace(r"(?<=[\dM]) (?!UTC|GMT)[A-Z]{2,4}T\b", "", regex=True)
-    return pd.to_datetime(whole, format="mixed", errors="coerce", utc=True)
+    rest = rest.str.replace(r"(?<=[\dM]) (?!UTC|GMT)[A-Z]{2,4}T\b", "", regex=True)
+    next_day = pd.to_timedelta(rest.str.contains(_END_OF_DAY).astype(int), unit="D")
+    rest = rest.str.replace(_END_OF_DAY, " 00:00", regex=True)
+    # One form for all cells is many times faster than "mixed", which parses each anew.
+    form = next(filter(None, map(guess_datetime_format, spread(rest.tolist(), 10))), "mixed")
+    parsed = pd.to_datetime(rest, format=form, errors="coerce", utc=True)
+    if parsed.isna().any():
+        parsed = pd.to_datetime(rest, format="mixed", errors="coerce", utc=True)
+    return (parsed + next_day).reindex(cells.index).fillna(dates)
 
 
 def _in_order(parts: pd.DataFrame, order: str) -> pd.Series:
@@ -86,6 +98,9 @@ def _in_best_order(cells: pd.Series, parts: pd.DataFrame, request: Request) -> p
     if len(first[0]) == 4:
         return _in_order(parts, "ymd")
     orders = ["dmy", "mdy", "ymd"][: 2 if len(first[3]) == 4 else 3]
+    # Reading a long column in a wrong order is slow, and a sample rules out most.
+    sample = parts.loc[list(spread(parts.index.tolist()))]
+    orders = [order for order in orders if _in_order(sample, order).notna().all()] or orders
     readings = {order: _in_order(parts, order) for order in orders}
     complete = {order: dates for order, dates in readings.items() if dates.notna().all()}
     if not complete:
@@ -127,7 +142,8 @@ def past_midnight(clock: pd.Series) -> pd.Series:
     if clock.max() >= day:
         return clock
     steps = clock.diff()
-    return clock + day * ((steps < -day / 2).cumsum() - (steps > day / 2).cumsum())
+    days = (steps < -day / 2).cumsum() - (steps > day / 2).cumsum()
+    return clock + day * (days - days.min())
 
 
 def from_epoch(numbers: pd.Series, kind: str) -> pd.Series:

@@ -8,7 +8,7 @@ import re
 import zlib
 from pathlib import Path
 
-from xbreaks._readers.request import warn
+from xbreaks._warnings import warn
 
 _MARKS = {  # UTF-32 first, since its mark begins like that of UTF-16
     codecs.BOM_UTF32_LE: "utf-32",

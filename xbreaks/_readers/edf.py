@@ -11,7 +11,8 @@ import xarray as xr
 
 from xbreaks._extras import require
 from xbreaks._readers.assemble import assemble, distinct
-from xbreaks._readers.request import Request, listing, warn
+from xbreaks._readers.request import Request, listing
+from xbreaks._warnings import warn
 
 
 def read_edf(file: Path, request: Request) -> xr.DataArray:

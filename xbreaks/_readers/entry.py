@@ -119,6 +119,11 @@ def open_recording(
     return read_gridded(file, kind, request)
 
 
+def is_zarr_store(folder: Path) -> bool:
+    """Whether `folder` is the top of a zarr store, of format 2 or 3."""
+    return any((folder / marker).exists() for marker in _ZARR_MARKERS)
+
+
 def _as_strings(values: object) -> tuple[str, ...]:
     if values is None:
         return ()
@@ -131,7 +136,7 @@ def _kind_of(file: Path) -> str:
     if not file.exists():
         raise FileNotFoundError(f"There is no file {file}.")
     if file.is_dir():
-        if not any((file / marker).exists() for marker in _ZARR_MARKERS):
+        if not is_zarr_store(file):
             raise ValueError(f"{file} is a folder but not a zarr store. Name a file in it.")
         return "zarr"
     if not file.is_file():

@@ -8,7 +8,8 @@ import numpy as np
 import xarray as xr
 
 from xbreaks._readers.assemble import assemble, oldest_first
-from xbreaks._readers.request import Request, listing, locate, warn
+from xbreaks._readers.request import Request, listing, locate
+from xbreaks._warnings import warn
 
 
 def read_gridded(file: Path, kind: str, request: Request) -> xr.DataArray:
@@ -33,9 +34,12 @@ def read_gridded(file: Path, kind: str, request: Request) -> xr.DataArray:
 
 def _open(file: Path, kind: str) -> xr.Dataset:
     # A local store lists quickly, and one without consolidated metadata would warn.
-    engine: dict = {"engine": "zarr", "consolidated": False} if kind == "zarr" else {}
+    engines: dict[str, dict] = {
+        "zarr": {"engine": "zarr", "consolidated": False},
+        "netCDF": {"engine": "netcdf4"},
+    }
     try:
-        return xr.open_dataset(file, decode_coords="all", **engine or {"engine": "netcdf4"})
+        return xr.open_dataset(file, decode_coords="all", **engines[kind])
     except PermissionError:
         raise
     except (OSError, ValueError, KeyError) as error:

@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
+import itertools
 import re
 import statistics
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 from xbreaks._readers.cells import is_missing, is_text, is_value, most
-from xbreaks._readers.request import warn
-from xbreaks._readers.rows import Row, split, spread
+from xbreaks._readers.rows import Row, split
+from xbreaks._warnings import warn
 
 _COMMENT = re.compile(r"\s*(#|%|//)+ *")
+_RULE = re.compile(r"[-=:|+,;\s]+")
 _UNIT = re.compile(
     r"[\[(].*[\])]|.*[°%/²³].*|-|1|[kMmµμunhcd]?(V|A|W|Wh|Pa|bar|Hz|g|m|s|l|L|N|Nm|J|T|K|S|Ohm)"
     r"|C|F|deg ?[CF]?|rad|rpm|psi|ppm|ppb|dB|sec|min|h|counts|TS|RN|UTC|USD|EUR"
@@ -30,18 +32,14 @@ class Header:
 
 def find_header(rows: Sequence[Row], sep: str, line: int | None) -> Header:
     """Read the top of the table from its first non-blank `rows`; `line` overrides the search."""
-    typical = [row for row in spread(rows, 40) if most(map(is_value, _filled(row)))]
-    typical = typical or [row for row in spread(rows, 40) if any(map(is_value, row.cells))]
-    if not typical:
-        raise ValueError("The file has no rows of numbers. If it should have, set sep=.")
-    typical = typical[len(typical) // 2 :]  # the first half may be details above the table
-    width = statistics.mode(len(row.cells) for row in typical)
+    typical = _typical_rows(rows)
+    later = typical[len(typical) // 2 :]  # the first ones may be details above a short table
+    width = statistics.mode(len(row.cells) for row in later)
     columns = [j for j in range(width) if _holds_values(typical, j)]
-    above = [_uncommented(row, sep) for row in rows[: _start_of_run(rows, columns)]]
     if line is None:
-        names = _best_names(above, columns) or _numbered_names(rows, columns)
+        names = _guess_names(rows, sep, width, columns)
     else:
-        names = _uncommented(_row_at(rows, line), sep) if line else None
+        names = _as_names(_row_at(rows, line), sep, width) if line else None
     below = [row for row in rows if row.line > (names.line if names else 0)]
     start = _first_data(below, columns, after_names=names is not None)
     if names is None:
@@ -52,7 +50,7 @@ def find_header(rows: Sequence[Row], sep: str, line: int | None) -> Header:
             )
         return Header([""] * width, [""] * width, 0, start, columns)
     # R leaves out the name above its row labels. With commas, the cause is a decimal comma.
-    short = sep != "," and all(row.width == len(names.cells) + 1 for row in typical)
+    short = sep != "," and all(row.width == len(names.cells) + 1 for row in later)
     labels = [""] * short + [" ".join(cell.split()) for cell in names.cells]
     units = _units([row for row in below if row.line < start], len(labels))
     return Header(labels, units, names.line, start, columns)
@@ -62,8 +60,13 @@ def is_comment(row: Row) -> bool:
     return bool(_COMMENT.match(row.text)) and not is_missing(row.cell(0))
 
 
-def _filled(row: Row) -> list[str]:
-    return [cell for cell in row.cells if not is_missing(cell)]
+def _typical_rows(rows: Sequence[Row]) -> list[Row]:
+    """The last few rows that hold values, which are the least likely to be a title."""
+    with_values = (row for row in reversed(rows) if any(map(is_value, row.cells)))
+    typical = list(itertools.islice(with_values, 30))[::-1]
+    if not typical:
+        raise ValueError("The file has no rows of numbers. If it should have, set sep=.")
+    return typical
 
 
 def _holds_values(rows: Sequence[Row], column: int) -> bool:
@@ -86,11 +89,29 @@ def _start_of_run(rows: Sequence[Row], columns: Sequence[int]) -> int:
     return len(rows)
 
 
-def _uncommented(row: Row, sep: str) -> Row:
-    """NumPy and others write the names as a comment."""
-    if not is_comment(row) or (row.cell(0) == "#" and sep != " "):
-        return row
-    return row._replace(cells=split(_COMMENT.sub("", row.text, count=1), sep))
+def _guess_names(rows: Sequence[Row], sep: str, width: int, columns: Sequence[int]) -> Row | None:
+    above = rows[: _start_of_run(rows, columns)]
+    candidates = [_as_names(row, sep, width) for row in above]
+    # Between blanks, any sentence looks like a row of names.
+    candidates = [r for r in candidates if not (sep == " " and is_comment(r) and r.width != width)]
+    names = _best_names(candidates, columns) or _numbered_names(rows, columns)
+    for row in above:
+        if names and row.line < names.line and row.width == width and _is_data(row, columns):
+            warn(f"Skipped line {row.line}, above the names on line {names.line}. See header=.")
+    return names
+
+
+def _as_names(row: Row, sep: str, width: int) -> Row:
+    """Split a row as names: NumPy writes them as a comment, and they may hold blanks."""
+    text = row.text
+    if is_comment(row) and (row.cell(0) != "#" or sep == " "):
+        text = _COMMENT.sub("", text, count=1)
+    cells = split(text, sep)
+    if sep == " " and len(cells) > width:
+        for gap in (r" {2,}", r" +(?![ \[(])"):  # "flow rate  level", "time (s) flow"
+            if len(wider := re.split(gap, text)) == width:
+                return row._replace(cells=wider)
+    return row._replace(cells=cells)
 
 
 def _row_at(rows: Sequence[Row], line: int) -> Row:
@@ -113,12 +134,19 @@ def _best_names(rows: Sequence[Row], columns: Sequence[int]) -> Row | None:
     def rank(row: Row) -> tuple:
         cells = [row.cell(j) for j in columns]
         wordy = most(not is_value(cell) for cell in cells)
-        return named(row), wordy, not _is_units(row), len(set(cells)), row.line
+        return (
+            named(row),
+            not is_value(cells[0]),
+            wordy,
+            not _is_units(row),
+            len(set(cells)),
+            row.line,
+        )
 
     candidates = [
         row
         for row in rows
-        if 2 * named(row) >= len(columns)
+        if 2 * named(row) >= len(columns) > 0
         and not _is_data(row, columns)
         and not all(map(is_missing, row.cells))
         and not row.text.startswith(("```", "sep="))
@@ -143,9 +171,9 @@ def _first_data(rows: Sequence[Row], columns: Sequence[int], after_names: bool) 
     """The first line of samples. Below the names, one with a bad cell counts: it is reported."""
     for row in rows:
         cells = [row.cell(j) for j in columns]
-        if is_comment(row):
+        if is_comment(row) or _RULE.fullmatch(row.text):
             continue
-        if all(cell and is_missing(cell) and cell != "-" for cell in cells):
+        if all(cell and is_missing(cell) for cell in cells):
             return row.line
         has_values = any(map(is_value, cells)) and not (_is_units(row) and any(map(is_text, cells)))
         if has_values if after_names else _is_data(row, columns):
@@ -155,7 +183,7 @@ def _first_data(rows: Sequence[Row], columns: Sequence[int], after_names: bool) 
 
 def _units(rows: Sequence[Row], width: int) -> list[str]:
     """The units in the rows between the names and the data."""
-    rows = [row for row in rows if not is_comment(row) and re.search(r"[^-=:|,;\s]", row.text)]
+    rows = [row for row in rows if not is_comment(row) and not _RULE.fullmatch(row.text)]
     units = next((row for row in rows if _is_units(row)), None)
     for row in rows:
         if row is not units:

@@ -11,7 +11,8 @@ from typing import NamedTuple
 import pandas as pd
 
 from xbreaks._readers.cells import NUMBER, SPREADSHEET_ERROR, decimal_marks, is_missing, split_unit
-from xbreaks._readers.request import Request, warn
+from xbreaks._readers.request import Request
+from xbreaks._warnings import warn
 
 _PLAIN = {
     ".": str.maketrans("dD", "ee", ", '"),

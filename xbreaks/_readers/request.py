@@ -1,14 +1,12 @@
-"""What the caller asked for, and how the readers answer back.
+"""What the caller asked for.
 
-Messages spell an argument as ``name=`` or ``name=value``, which the command line turns into
-its flag.
+The readers' messages spell an argument as ``name=`` or ``name=value``, which the command
+line turns into its flag.
 """
 
 from __future__ import annotations
 
 import codecs
-import inspect
-import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Literal
@@ -99,11 +97,3 @@ def listing(items: Iterable[object], most: int = 12) -> str:
     quoted = [repr(str(item)) for item in items]
     rest = f" and {len(quoted) - most} more" if len(quoted) > most else ""
     return ", ".join(quoted[:most]) + rest or "none"
-
-
-def warn(message: str) -> None:
-    """Warn at the line that called `open_recording`, however deep the reader is."""
-    frame, level = inspect.currentframe(), 1
-    while frame and frame.f_globals.get("__package__") == __package__:
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, UserWarning, stacklevel=level)

@@ -11,7 +11,7 @@ from xbreaks._readers.cells import decimal_marks, is_value
 
 T = TypeVar("T")
 
-# Commas and blanks also occur inside cells, so they count only when nothing else does.
+HEAD = 1000  # the table has to begin within this many rows
 _SEPARATORS = "\t;|, "
 _DECLARED = re.compile(r'"?sep=(.)"?[,;\t]*', re.IGNORECASE)
 
@@ -77,13 +77,20 @@ def find_separator(lines: Sequence[str]) -> str:
     if declared := _DECLARED.fullmatch(lines[0].strip(" ")):
         return declared[1]
     filled = [line for line in lines if line.strip()]
-    sample = spread(filled, 50)
+    sample = filled[:HEAD][-40:]
     votes = {sep: sum(_splits_well(line, sep) for line in sample) for sep in _SEPARATORS}
     enough = max(*votes.values(), sum(map(is_value, sample))) / 2
-    for sep, count in votes.items():
-        if count > enough and not (sep == "," and _commas_are_decimal(filled[:50])):
-            return sep
-    return "\t"
+    likely = [sep for sep, count in votes.items() if count > enough]
+    if "," in likely and _commas_are_decimal(filled[:50]):
+        likely.remove(",")
+    # Any text has blanks in it, so they count only when nothing else does.
+    likely = [sep for sep in likely if sep != " "] or likely
+    return max(likely, key=lambda sep: _length_of_values(sample, sep), default="\t")
+
+
+def _length_of_values(lines: Sequence[str], sep: str) -> int:
+    """How much of `lines` turns into numbers and times when they are cut at `sep`."""
+    return sum(len(cell.strip()) for line in lines for cell in split(line, sep) if is_value(cell))
 
 
 def _splits_well(line: str, sep: str) -> bool:

@@ -14,10 +14,10 @@ from xbreaks._readers.assemble import distinct
 from xbreaks._readers.cells import MISSING, is_text, is_value
 from xbreaks._readers.header import Header, find_header, is_comment
 from xbreaks._readers.numbers import find_decimal
-from xbreaks._readers.request import Request, warn
-from xbreaks._readers.rows import Row, find_separator, split, split_rows, spread
+from xbreaks._readers.request import Request
+from xbreaks._readers.rows import HEAD, Row, find_separator, split, split_rows, spread
+from xbreaks._warnings import warn
 
-_HEAD = 1000  # the rows in which the table has to begin
 _SUMMARY = re.compile(
     r"((grand|sub) ?)?(totale?s?|summe|sum|gesamt|mean|average|avg|median|min|max|std)\b",
     re.IGNORECASE,
@@ -38,7 +38,7 @@ class Table:
 def read_table(lines: Sequence[str], request: Request) -> Table:
     """Cut the table out of `lines`, leaving titles, comments and totals behind."""
     sep = request.sep or find_separator(lines)
-    head = list(itertools.islice((r for r in split_rows(lines, sep) if not r.is_blank), _HEAD))
+    head = list(itertools.islice((r for r in split_rows(lines, sep) if not r.is_blank), HEAD))
     header = find_header(head, sep, request.header)
     samples, empty = _sample_rows(split_rows(lines, sep), header, sep)
     _drop_footer(samples, header, sep)
@@ -99,7 +99,7 @@ def _skip(row: Row) -> None:
 
 def _drop_footer(samples: dict[int, str], header: Header, sep: str) -> None:
     """Remove totals and notes from the end of `samples`."""
-    for line in list(itertools.islice(reversed(samples), _HEAD)):
+    for line in list(itertools.islice(reversed(samples), HEAD)):
         row = Row(line, samples[line], split(samples[line], sep))
         cells = [row.cell(j) for j in header.value_columns]
         is_note = any(map(is_text, cells)) and not any(map(is_value, cells))

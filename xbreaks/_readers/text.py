@@ -10,9 +10,10 @@ import xarray as xr
 from xbreaks._readers.assemble import assemble, oldest_first
 from xbreaks._readers.decoding import read_lines
 from xbreaks._readers.numbers import Numbers, check_channel, to_numbers
-from xbreaks._readers.request import Request, warn
+from xbreaks._readers.request import Request
 from xbreaks._readers.table import Table, read_table
 from xbreaks._readers.timeaxis import TimeAxis, find_time
+from xbreaks._warnings import warn
 
 
 def read_text(file: Path, request: Request) -> xr.DataArray:

@@ -10,11 +10,12 @@ import numpy as np
 import pandas as pd
 
 from xbreaks._readers import dates
-from xbreaks._readers.cells import is_clock, is_date, is_missing, most
+from xbreaks._readers.cells import MONTHS, is_clock, is_date, is_missing, most
 from xbreaks._readers.numbers import to_numbers
-from xbreaks._readers.request import Request, locate, warn
+from xbreaks._readers.request import Request, locate
 from xbreaks._readers.rows import spread
 from xbreaks._readers.table import Table
+from xbreaks._warnings import warn
 
 _UNIT = r"(?:[ _/]*[\[(](?P<bracketed>.*)[\])]|[ _/]+(?P<bare>[mun]?s|sec|seconds|min|h|utc))?"
 _DATE_NAME = r"date|date[ _/]?time|time[ _]?stamp|datum|fecha|zeitstempel"
@@ -28,6 +29,7 @@ _COUNTER_NAME = re.compile(
     re.I,
 )
 _CALENDAR = ("year", "month", "day", "hour", "minute", "second")
+_MONTH_NUMBERS = {name: number for number, name in enumerate(MONTHS, start=1)}
 
 
 class TimeAxis(NamedTuple):
@@ -94,8 +96,8 @@ def _read(name: str, table: Table, request: Request) -> TimeAxis:
     if _holds(column, is_clock):
         return TimeAxis(dates.past_midnight(dates.parse_clock(_cells(column))), [name])
     numbers = to_numbers(column, table.decimal, request)
-    if numbers.values.isna().any():
-        dates.require_all(numbers.values, _cells(column))
+    if not (finite := np.isfinite(numbers.values)).all():
+        dates.require_all(numbers.values.where(finite), _cells(column))
     if (when := _as_dates(numbers.values.rename(name), request)) is not None:
         return TimeAxis(when, [name])
     found = _TIME_NAME.fullmatch(name) or _COUNTER_NAME.fullmatch(name)
@@ -153,6 +155,9 @@ def _from_calendar(table: Table, names: list[str], request: Request) -> TimeAxis
         part: to_numbers(table.columns[name], table.decimal, request).values
         for part, name in used.items()
     }
+    if "month" in parts:
+        spelled = table.columns[used["month"]].astype(str).str.strip().str[:3].str.lower()
+        parts["month"] = parts["month"].fillna(spelled.map(_MONTH_NUMBERS))
     if "quarter" in parts:
         parts.setdefault("month", 3 * parts.pop("quarter") - 2)
     frame = pd.DataFrame({"day": 1, **parts})
