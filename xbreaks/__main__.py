@@ -1,0 +1,8 @@
+"""``python -m xbreaks``."""
+
+import sys
+
+from xbreaks._cli import main
+
+if __name__ == "__main__":
+    sys.exit(main())

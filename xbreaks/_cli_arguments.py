@@ -1,0 +1,109 @@
+"""The flags of the command line, and their names in messages."""
+
+from __future__ import annotations
+
+import argparse
+import re
+import shlex
+from pathlib import Path
+from typing import Any, NoReturn
+
+from xbreaks._version import version
+
+
+def _count_or_text(text: str) -> int | str:
+    return int(text) if re.fullmatch(r"[-+]?\d+", text) else text
+
+
+def _separator(text: str) -> str:
+    return {"tab": "\t", "\\t": "\t", "space": " "}.get(text, text)
+
+
+_NAMES: dict[str, Any] = {"nargs": "+", "action": "extend", "metavar": "NAME"}
+
+# Each flag is the argument of the same name of `detect`, or of `open_recording`.
+DETECTING: dict[str, dict[str, Any]] = {
+    "lags": {"type": _count_or_text, "metavar": "N", "help": "model order, or auto (default: 1)"},
+    "method": {"choices": ("adaptive", "paper"), "help": "default: adaptive"},
+    "changes": {"choices": ("any", "dynamics"), "help": "dynamics ignores noise level and mean"},
+    "penalty": {"type": float, "metavar": "X", "help": "larger gives fewer breaks (default: 1)"},
+    "n_breaks": {"type": int, "metavar": "N", "help": "find exactly this many breaks"},
+    "max_breaks": {"type": int, "metavar": "N", "help": "keep at most this many, the strongest"},
+    "min_size": {
+        "type": _count_or_text,
+        "metavar": "SIZE",
+        "help": "shortest segment, in samples or as a duration such as 2s",
+    },
+    "max_memory": {"type": _count_or_text, "metavar": "SIZE", "help": "limit, such as 8GB"},
+    "seed": {"type": int, "metavar": "N", "help": "seeds the method's random choices"},
+}
+READING: dict[str, dict[str, Any]] = {
+    "channels": {**_NAMES, "help": "use only these channels"},
+    "exclude": {**_NAMES, "help": "leave these channels out"},
+    "time": {"metavar": "NAME", "help": "the time column or dimension"},
+    "variable": {"metavar": "NAME", "help": "the variable of a netCDF file or zarr store"},
+    "sep": {"type": _separator, "metavar": "CHAR", "help": "between cells; also tab or space"},
+    "decimal": {"choices": (".", ","), "metavar": "MARK", "help": "decimal mark: . or ,"},
+    "encoding": {"metavar": "NAME", "help": "character encoding, such as cp1251"},
+    "header": {"type": int, "metavar": "LINE", "help": "line of the column names, counted from 1"},
+    "date_order": {"choices": ("dmy", "mdy", "ymd"), "help": "how to read 01/02/2024"},
+    "date_format": {"metavar": "FORMAT", "help": "strptime format, excel, unix, unix_ms or number"},
+    "missing": {**_NAMES, "metavar": "VALUE", "help": "further values that mean missing"},
+}
+_SWITCHED_OFF = {"time": "ignore the file's times", "header": "there are no column names"}
+
+_ARGUMENT = "|".join([*DETECTING, *READING])
+_MENTION = re.compile(
+    rf"(?<![\w'\"])({_ARGUMENT})=('[^']*'|\"[^\"]*\"|-?\w+(?:\.\d+)?)?|^({_ARGUMENT})(?= must| is )"
+)
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"xbreaks: error: {message} (see {self.prog} --help)\n")
+
+
+def build_parser() -> argparse.ArgumentParser:
+    """The parser. A flag that is not given is None, and is left to the library's default."""
+    parser = _Parser(prog="xbreaks", description="Find where a multichannel recording changes.")
+    parser.add_argument("--version", action="version", version=f"xbreaks {version()}")
+    detect = parser.add_subparsers(required=True, metavar="COMMAND").add_parser(
+        "detect",
+        help="find the breaks in a file",
+        description="Find the breaks in one recording, and print them.",
+        usage="xbreaks detect FILE [-o RESULT] [--plot FIGURE] [options]",
+        allow_abbrev=False,  # a later flag would break a script that abbreviates
+    )
+    detect.prog = "xbreaks detect"
+    detect.add_argument("file", type=Path, metavar="FILE", help="netCDF, zarr, EDF or text")
+    detect.add_argument("-o", "--output", type=Path, metavar="RESULT", help="save as .nc or .zarr")
+    detect.add_argument("--plot", type=Path, metavar="FIGURE", help="draw as .png, .pdf or .svg")
+    detect.add_argument("--overwrite", action="store_true", help="replace RESULT and FIGURE")
+    for title, flags in (("detection", DETECTING), ("reading FILE", READING)):
+        group = detect.add_argument_group(title)
+        for name, settings in flags.items():
+            group.add_argument(_flag(name), **settings)
+            if meaning := _SWITCHED_OFF.get(name):
+                group.add_argument(
+                    f"--no-{name}", dest=name, action="store_const", const=False, help=meaning
+                )
+    return parser
+
+
+def in_terms_of_flags(message: str) -> str:
+    """The library's `message` on one line, with ``min_size=5`` spelled ``--min-size 5``."""
+    return _MENTION.sub(_as_typed, " ".join(message.splitlines()))
+
+
+def _flag(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
+def _as_typed(mention: re.Match[str]) -> str:
+    name, value = mention[1] or mention[3], mention[2]
+    if value is None:
+        return _flag(name)
+    if value in ("False", "None"):
+        return f"--no-{name}" if value == "False" else f"no {_flag(name)}"
+    quoted = value[0] in "'\""
+    return f"{_flag(name)} {shlex.quote(value[1:-1]) if quoted else value}"
