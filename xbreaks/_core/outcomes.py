@@ -39,6 +39,16 @@ class Curve:
     grid: np.ndarray
     value: np.ndarray
 
+    @classmethod
+    def empty(cls) -> Curve:
+        return cls(np.empty(0), np.empty(0))
+
+    @property
+    def best(self) -> float:
+        """The first point of the grid at which the criterion is least, up to rounding."""
+        least = self.value.min()
+        return float(self.grid[np.argmax(self.value <= least + 1e-9 * abs(least))])
+
 
 @dataclass(frozen=True, kw_only=True)
 class Candidates:

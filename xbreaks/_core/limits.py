@@ -1,0 +1,71 @@
+"""Sizes that follow from the shape of a recording alone."""
+
+from __future__ import annotations
+
+import math
+
+from .settings import Settings
+
+CV_STEPS = 8
+BIC_STEPS = 24
+IC_STEPS = 33
+
+_TABLE_BYTES = 64 * 2**20  # what a table of cross-products may take, however short the recording
+_FEWEST_BLOCKS = 16
+_FUSED_BLOCKS = {"adaptive": 16, "paper": 2500}
+
+
+def fewest_samples(lags: int) -> int:
+    """The shortest recording that can be fitted, and the default `min_size`."""
+    return 7 + 3 * lags
+
+
+def most_lags(n_samples: int, n_channels: int, settings: Settings) -> int:
+    """The lag order, or the highest one that ``"auto"`` tries."""
+    if settings.lags != "auto":
+        return settings.lags
+    return max(1, min(12, n_samples // 20, max(2, 240 // max(n_channels, 1))))
+
+
+def _bytes_per_block(n_channels: int, lags: int) -> int:
+    n_predictors = 1 + n_channels * lags
+    return 8 * (n_predictors + n_channels) * (n_predictors + 1)
+
+
+def _affordable_blocks(n_samples: int, n_channels: int, lags: int) -> int:
+    budget = max(_TABLE_BYTES, 6 * n_samples * n_channels)
+    return max(_FEWEST_BLOCKS, budget // _bytes_per_block(n_channels, lags))
+
+
+def table_block(n_samples: int, n_channels: int, lags: int) -> int:
+    """Samples per block of cross-products.
+
+    The size stops growing with the recording, so that a short burst in a long one still shows.
+    """
+    wanted = min(64, max(2, round(math.sqrt(n_samples) / 4)))
+    return max(wanted, math.ceil(n_samples / _affordable_blocks(n_samples, n_channels, lags)))
+
+
+def fused_block(n_samples: int, n_channels: int, lags: int, settings: Settings) -> int:
+    """Samples between the points at which the fused lasso lets the coefficients move."""
+    if settings.tuning.block_size is not None:
+        return settings.tuning.block_size
+    most = min(_FUSED_BLOCKS[settings.method], _affordable_blocks(n_samples, n_channels, lags))
+    if settings.method == "paper":
+        return math.ceil(n_samples / most)
+    step = table_block(n_samples, n_channels, lags)
+    return step * math.ceil(n_samples / most / step)
+
+
+def memory_needed(
+    n_samples: int, n_channels: int, settings: Settings, *, return_path: bool = False
+) -> int:
+    """An estimate of the bytes that one recording takes, beyond the input itself."""
+    n_samples = max(n_samples, 1)
+    lags = most_lags(n_samples, n_channels, settings)
+    table = n_samples // table_block(n_samples, n_channels, lags) + 2
+    fused = n_samples // fused_block(n_samples, n_channels, lags, settings) + 1
+    working = 16  # blocks' worth of scratch space and fitted models
+    blocks = (table + 2 * fused + working) * _bytes_per_block(n_channels, lags)
+    path = 2 * 8 * n_samples * lags * n_channels**2 if return_path else 0
+    return 16 * n_samples * n_channels + 32 * n_samples + blocks + path
