@@ -1,0 +1,194 @@
+"""Simulated recordings with a known truth: many ways to have no break, and some to have one."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+Rng = np.random.Generator
+_BURN_IN = 300
+
+
+class Case(NamedTuple):
+    values: np.ndarray  # (time, channel)
+    breaks: Sequence[int] = ()
+    lags: int = 1
+
+
+Scenario = Callable[[Rng], Case]
+
+
+def chain(n_channels: int, strength: float) -> np.ndarray:
+    """Each channel drives the one before it."""
+    return strength * np.eye(n_channels, k=1)
+
+
+def own(n_channels: int, *strengths: float) -> np.ndarray:
+    """Each channel follows its own past, with one strength for each lag."""
+    return np.hstack([strength * np.eye(n_channels) for strength in strengths])
+
+
+def gaussian(rng: Rng, n: int, p: int, shared: float = 0.0) -> np.ndarray:
+    alone, common = rng.standard_normal((n + _BURN_IN, p)), rng.standard_normal((n + _BURN_IN, 1))
+    return np.sqrt(1 - shared) * alone + np.sqrt(shared) * common
+
+
+def student(rng: Rng, n: int, p: int, freedom: float, *, together: bool = False) -> np.ndarray:
+    scale = rng.chisquare(freedom, (n + _BURN_IN, 1 if together else p)) / freedom
+    return gaussian(rng, n, p) / np.sqrt(scale)
+
+
+def garch(
+    rng: Rng, n: int, p: int, shock: float = 0.1, memory: float = 0.85, *, together: bool = False
+) -> np.ndarray:
+    noise, variance = gaussian(rng, n, p), np.ones(1 if together else p)
+    for row in noise:
+        row *= np.sqrt(variance)
+        variance = 1 - shock - memory + shock * row[: len(variance)] ** 2 + memory * variance
+    return noise
+
+
+def run(noise: np.ndarray, *models: np.ndarray, breaks: Sequence[int] = ()) -> np.ndarray:
+    """Pass `noise` through (target, lag * source) models, one for each segment."""
+    values, lags = noise.copy(), models[0].shape[1] // noise.shape[1]
+    segment = np.searchsorted(breaks, np.arange(len(values)) - _BURN_IN, side="right")
+    for t in range(lags, len(values)):
+        values[t] += models[segment[t]] @ values[t - lags : t][::-1].ravel()
+    return values[_BURN_IN:]
+
+
+def changing(n: int, breaks: list, *models: np.ndarray, noise: Callable = gaussian) -> Scenario:
+    return lambda rng: Case(run(noise(rng, n, len(models[0])), *models, breaks=breaks), breaks)
+
+
+def calm(n: int, model: np.ndarray, noise: Callable = gaussian) -> Scenario:
+    return changing(n, [], model, noise=noise)
+
+
+def spoiled(make: Scenario, spoil: Callable, **how: float) -> Scenario:
+    return lambda rng: (case := make(rng))._replace(values=spoil(rng, case.values, **how))
+
+
+def spikes(rng: Rng, values: np.ndarray, share: float, *, together: bool = False) -> np.ndarray:
+    hit = rng.random((len(values), 1 if together else values.shape[1])) < share
+    return values + hit * rng.choice([-1, 1], values.shape) * rng.uniform(5, 30, values.shape)
+
+
+def rounding(rng: Rng, values: np.ndarray, step: float) -> np.ndarray:
+    return np.round(values / step + rng.random(values.shape[1]))
+
+
+def holes(rng: Rng, values: np.ndarray, share: float) -> np.ndarray:
+    return np.where(rng.random(values.shape) < share, np.nan, values)
+
+
+def trend(rng: Rng, values: np.ndarray, rise: float) -> np.ndarray:
+    slope = rise * rng.uniform(0.5, 1.5, values.shape[1])
+    return values + np.linspace(0, 1, len(values))[:, None] * slope
+
+
+def season(rng: Rng, values: np.ndarray, period: float) -> np.ndarray:
+    phase = np.arange(len(values))[:, None] / period + rng.random(values.shape[1])
+    return values + 2 * np.sin(2 * np.pi * phase)
+
+
+def sensor_noise(rng: Rng, values: np.ndarray, size: float) -> np.ndarray:
+    return values + size * rng.standard_normal(values.shape)
+
+
+def counts(rng: Rng, n: int, p: int, low: float, high: float) -> Case:
+    return Case(rng.poisson(np.geomspace(low, high, p), (n, p)))
+
+
+def rain(rng: Rng) -> Case:
+    return Case(np.maximum(run(gaussian(rng, 1500, 6, 0.4), own(6, 0.4)) - 1, 0) ** 1.5)
+
+
+def dense(rng: Rng) -> Case:
+    model = rng.standard_normal((15, 15))
+    return Case(run(gaussian(rng, 800, 15), 0.8 * model / np.abs(np.linalg.eigvals(model)).max()))
+
+
+def stepped(rng: Rng, n: int, p: int, n_changed: int, scale: float = 1, shift: float = 0) -> Case:
+    values, at = run(gaussian(rng, n, p), own(p, 0.3)), int(0.4 * n)
+    values[at:, :n_changed] = scale * values[at:, :n_changed] + shift
+    return Case(values, [at])
+
+
+_T3, _T4 = partial(student, freedom=3), partial(student, freedom=4)
+CALM: dict[str, Scenario] = {
+    "Gaussian, 30 x 1": calm(30, own(1, 0.5)),
+    "Gaussian, 30 x 10": calm(30, chain(10, 0.5)),
+    "Gaussian, 100 x 3": calm(100, chain(3, 0.5)),
+    "Gaussian, 1,000 x 1": calm(1000, own(1, 0.5)),
+    "Gaussian, 300 x 20": calm(300, chain(20, 0.5)),
+    "Gaussian, 80 x 100": calm(80, chain(100, 0.5)),
+    "Gaussian, 20,000 x 2": calm(20_000, own(2, 0.5)),
+    "dense network, 800 x 15": dense,
+    "t(3), 60 x 4": calm(60, chain(4, 0.5), _T3),
+    "t(3), 1,000 x 1": calm(1000, own(1, 0.5), _T3),
+    "t(3), 1,000 x 10": calm(1000, chain(10, 0.5), _T3),
+    "t(3), 150 x 60": calm(150, chain(60, 0.5), _T3),
+    "joint t(4), 600 x 15": calm(600, chain(15, 0.5), partial(_T4, together=True)),
+    "log-normal, 1,000 x 5": lambda rng: Case(rng.lognormal(size=(1000, 5))),
+    "spikes, 1,000 x 8": spoiled(calm(1000, chain(8, 0.6)), spikes, share=0.01),
+    "joint spikes, 1,000 x 8": spoiled(calm(1000, own(8, 0.9)), spikes, share=0.005, together=True),
+    "sparse counts, 1,000 x 1": partial(counts, n=1000, p=1, low=0.05, high=0.05),
+    "sparse counts, 1,000 x 20": partial(counts, n=1000, p=20, low=0.005, high=1),
+    "rainfall, 1,500 x 6": rain,
+    "correlated 0.9, 100 x 20": calm(100, chain(20, 0.5), partial(gaussian, shared=0.9)),
+    "correlated 0.5, 500 x 40": calm(500, own(40, 0.5), partial(gaussian, shared=0.5)),
+    "persistent 0.99, 1,000 x 1": calm(1000, own(1, 0.99)),
+    "persistent 0.95, 200 x 30": calm(200, own(30, 0.95)),
+    "random walk, 500 x 1": calm(500, own(1, 1)),
+    "random walk, 60 x 5": calm(60, own(5, 1)),
+    "random walk, 1,000 x 10": calm(1000, own(10, 1)),
+    "rhythm, too few lags, 1,000 x 1": calm(1000, own(1, 1.6, -0.9)),
+    "rhythm, too few lags, 2,000 x 8": calm(2000, own(8, 1.6, -0.9)),
+    "fast rhythm, too few lags, 500 x 4": calm(500, own(4, 0.3, -0.9)),
+    "slow drift in noise, 2,000 x 5": spoiled(calm(2000, own(5, 0.98)), sensor_noise, size=3),
+    "seasonal, 1,200 x 5": spoiled(calm(1200, own(5, 0)), season, period=24),
+    "GARCH 0.95, 1,000 x 1": calm(1000, own(1, 0.2), garch),
+    "GARCH 0.95, 2,000 x 10": calm(2000, chain(10, 0.5), garch),
+    "GARCH 0.98, 3,000 x 4": calm(3000, chain(4, 0.5), partial(garch, shock=0.08, memory=0.9)),
+    "joint GARCH 0.95, 1,500 x 10": calm(1500, chain(10, 0.5), partial(garch, together=True)),
+    "rounded to 2 sd, 1,000 x 8": spoiled(calm(1000, chain(8, 0.5)), rounding, step=2),
+    "rounded, persistent, 1,000 x 4": spoiled(calm(1000, own(4, 0.95)), rounding, step=4),
+    "10% missing, 500 x 10": spoiled(calm(500, own(10, 0.9)), holes, share=0.1),
+    "trend, 1,000 x 1": spoiled(calm(1000, own(1, 0)), trend, rise=10),
+    "trend, 1,000 x 5": spoiled(calm(1000, own(5, 0)), trend, rise=20),
+}
+
+_FLIP = changing(600, [200, 400], chain(10, 0.5), chain(10, -0.5), chain(10, 0.5))
+CHANGING: dict[str, Scenario] = {
+    "links flip, 600 x 10": _FLIP,
+    "links flip, 40 x 10": changing(40, [20], chain(10, 0.8), chain(10, -0.8)),
+    "links flip, spikes": spoiled(_FLIP, spikes, share=0.01),
+    "links flip, rounded": spoiled(_FLIP, rounding, step=1.5),
+    "links flip, GARCH": changing(1500, [700], chain(5, 0.4), chain(5, -0.4), noise=garch),
+    "links flip, correlated 0.8": changing(
+        600, [250], chain(10, 0.5), chain(10, -0.5), noise=partial(gaussian, shared=0.8)
+    ),
+    "links weaken, 600 x 10": changing(600, [250], chain(10, 0.5), chain(10, 0.2)),
+    "links weaken, t(4)": changing(600, [250], chain(10, 0.5), chain(10, 0.2), noise=_T4),
+    "9 weak breaks, 3,000 x 8": changing(
+        3000, list(range(300, 3000, 300)), *[chain(8, 0.55), chain(8, 0.15)] * 5
+    ),
+    "19 close breaks, 1,000 x 10": changing(
+        1000, list(range(50, 1000, 50)), *[chain(10, 0.7), chain(10, -0.7)] * 10
+    ),
+    "memory halves, 500 x 1": changing(500, [250], own(1, 0.8), own(1, 0.3)),
+    "rhythm shifts, too few lags": changing(2000, [900], own(4, 1.6, -0.9), own(4, 1.0, -0.9)),
+    "noise x 1.25, 600 x 8": partial(stepped, n=600, p=8, n_changed=8, scale=1.25),
+    "noise x 2, 300 x 1": partial(stepped, n=300, p=1, n_changed=1, scale=2),
+    "noise x 2 in 1 channel of 30": partial(stepped, n=600, p=30, n_changed=1, scale=2),
+    "level + 1.5 sd, 200 x 1": partial(stepped, n=200, p=1, n_changed=1, shift=1.5),
+    "level + 0.5 sd, 600 x 8": partial(stepped, n=600, p=8, n_changed=8, shift=0.5),
+    "level + 10 sd, 100 x 1": partial(stepped, n=100, p=1, n_changed=1, shift=10),
+    "count rate x 4, 1,000 x 10": lambda rng: Case(
+        rng.poisson(np.where(np.arange(1000) < 400, 0.05, 0.2)[:, None], (1000, 10)), [400]
+    ),
+}

@@ -1,0 +1,39 @@
+"""Costs of segments, each worked out once and shared out over the workers."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from .ranges import in_tasks
+from .settings import Map, serial_map
+
+_FEW = 32  # ranges that are not worth two tasks, whatever their size
+
+
+class RangeCache:
+    """Remembers `evaluate`, which maps (range, 2) to an array with a row for each range."""
+
+    def __init__(
+        self, evaluate: Callable[[np.ndarray], np.ndarray], work_each: float, run: Map
+    ) -> None:
+        self._evaluate, self._work_each, self._run = evaluate, work_each, run
+        self._keys = np.empty(0, dtype=np.int64)
+        self.rows = evaluate(np.empty((0, 2), dtype=np.int64))
+
+    def __call__(self, ranges: np.ndarray) -> np.ndarray:
+        keys = ranges[:, 0] << 32 | ranges[:, 1]
+        new = np.setdiff1d(keys, self._keys)
+        if len(new):
+            self._learn(new)
+        return self.rows[np.searchsorted(self._keys, keys)]
+
+    def _learn(self, keys: np.ndarray) -> None:
+        ranges = np.column_stack([keys >> 32, keys & (2**32 - 1)])
+        tasks = in_tasks(ranges, self._work_each, fewest=1 if len(keys) < _FEW else 2)
+        run = self._run if len(tasks) > 1 else serial_map
+        rows = np.concatenate(run(self._evaluate, tasks, "screening"))
+        places = np.searchsorted(self._keys, keys)
+        self._keys = np.insert(self._keys, places, keys)
+        self.rows = np.insert(self.rows, places, rows, axis=0)

@@ -1,0 +1,152 @@
+"""Stage one: the fused lasso on the coefficients, with lambda1 by cross-validation."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from . import fused_lasso
+from .design import Design, cross_products, rows_at, skipped_samples
+from .limits import CV_STEPS
+from .outcomes import Curve
+from .ranges import in_tasks
+from .settings import Map
+
+# The most by which an optimality condition may be off, as a share of lambda1.
+TOLERANCE = 1e-4
+ROUGH_TOLERANCE = 5e-2  # enough to rank the grid, and to see where the large jumps are
+_HELD_OUT_EVERY = 10
+_MOST_HELD_OUT = 2000
+_GRID = 2.0 ** (2.5 - np.arange(CV_STEPS) / 2)
+
+
+class Fused(NamedTuple):
+    """The solution for some targets."""
+
+    jumps: np.ndarray  # (block,) the summed squares of the moves into each block
+    errors: np.ndarray  # (lambda1,) the summed squares on the held-out samples
+    converged: bool
+    paths: np.ndarray  # (target, predictor, block), or no target at all
+
+
+@dataclass(frozen=True)
+class FusedLasso:
+    """The fused lasso of a design, with coefficients that move at `edges` alone."""
+
+    design: Design
+    edges: np.ndarray  # the blocks' starts, and the end
+    lambda2: float
+
+    def cross_validate(self, noise: float, seed: int, run: Map) -> tuple[Curve, bool]:
+        """The error on equally spaced held-out samples, along a grid of lambda1.
+
+        The grid surrounds the largest gradient that noise of deviation `noise` gives by chance.
+        """
+        usable = np.flatnonzero(self.design.usable)
+        grid = _GRID * noise * np.sqrt(4 * np.log(self.design.n_predictors + 1) / len(usable))
+        spacing = max(min(_HELD_OUT_EVERY, len(usable) // 3), len(usable) // _MOST_HELD_OUT)
+        held_out = usable[np.random.default_rng(seed).integers(spacing) :: spacing]
+        fused = self._run(_Task(self, grid, held_out, ROUGH_TOLERANCE, False), run)
+        return Curve(grid, fused.errors / (len(held_out) * self.design.n_channels)), fused.converged
+
+    def solve(self, lambda1: float, tolerance: float, run: Map, *, keep_paths: bool) -> Fused:
+        """The solution on all samples."""
+        nothing = np.empty(0, dtype=np.int64)
+        return self._run(_Task(self, np.array([lambda1]), nothing, tolerance, keep_paths), run)
+
+    def _run(self, task: _Task, run: Map) -> Fused:
+        # Each target is a problem of its own, so a task takes some of them along the whole grid.
+        work_each = 100 * len(task.grid) * len(self.edges) * self.design.n_predictors
+        groups = in_tasks(np.arange(self.design.n_channels), work_each, fewest=2, most=8)
+        jumps, errors, converged, paths = zip(*run(task, groups, "candidates"), strict=True)
+        return Fused(sum(jumps), sum(errors), all(converged), np.concatenate(paths))
+
+
+@dataclass(frozen=True)
+class _Task:
+    problem: FusedLasso
+    grid: np.ndarray  # falling, so that each solution starts the next
+    held_out: np.ndarray
+    tolerance: float
+    keep_paths: bool
+
+    def __call__(self, targets: np.ndarray) -> Fused:
+        design, edges = self.problem.design, self.problem.edges
+        width = design.n_predictors - 1
+        shared = self._training_products(targets)
+        n_rows = np.add.reduceat(design.usable, edges[:-1], dtype=float)
+        half_n = (n_rows.sum() - len(self.held_out)) / 2
+        sparsity = half_n * self.problem.lambda2 * n_rows if self.problem.lambda2 else np.empty(0)
+        held_rows, held_blocks = self._rows(self.held_out)
+
+        jumps, errors, converged, kept = np.zeros(len(n_rows)), np.zeros(len(self.grid)), True, []
+        for place, target in enumerate(targets):
+            skipped = skipped_samples(design, target, 0, design.n_samples)
+            gram, cross = self._without(skipped, shared[:width], shared[width + place], target)
+            scored = ~np.isin(self.held_out, skipped) if len(skipped) else slice(None)
+            paths = np.zeros_like(cross)
+            for step, fusion in enumerate(half_n * self.grid):
+                # With no penalty there is still a scale to be relative to.
+                tolerance = self.tolerance * max(fusion, 1e-6 * np.abs(cross).sum(axis=1).max())
+                converged &= fused_lasso.solve_fused(
+                    gram, cross, fusion, sparsity, tolerance, fused_lasso.MOST_SWEEPS, paths
+                )
+                forecast = np.einsum("tk,kt->t", held_rows[:, :width], paths[:, held_blocks])
+                miss = (held_rows[:, width + target] - forecast)[scored]
+                errors[step] += miss @ miss
+            jumps[1:] += (np.diff(paths) ** 2).sum(axis=0)
+            if self.keep_paths:
+                kept.append(paths)
+        return Fused(jumps, errors, converged, np.reshape(kept, (-1, width, len(n_rows))))
+
+    def _rows(self, samples: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The rows at `samples`, without the constant, and the block of each."""
+        rows = rows_at(self.problem.design, samples)[:, 1:]
+        return rows, np.searchsorted(self.problem.edges, samples, "right") - 1
+
+    def _training_products(self, targets: np.ndarray) -> np.ndarray:
+        """(variable, predictor, block) for the predictors, and then `targets`."""
+        design, edges = self.problem.design, self.problem.edges
+        width = design.n_predictors - 1
+        wanted = np.concatenate([np.arange(width), width + targets])
+        products = np.empty((len(wanted), width, len(edges) - 1))
+        rows, _ = self._rows(self.held_out)
+        cuts = np.searchsorted(self.held_out, edges)
+        for b in range(len(edges) - 1):
+            total = cross_products(design, edges[b], edges[b + 1])[1 + wanted, 1:-1]
+            if len(held := rows[cuts[b] : cuts[b + 1]]):
+                total -= held[:, wanted].T @ held[:, :width]
+            products[..., b] = total
+        return products
+
+    def _without(
+        self, skipped: np.ndarray, gram: np.ndarray, cross: np.ndarray, target: int
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Take the rows that one target lacks out of the shared products."""
+        if not len(skipped):
+            return gram, cross
+        gram, cross, width = gram.copy(), cross.copy(), len(gram)
+        skipped = np.setdiff1d(skipped, self.held_out, assume_unique=True)
+        cuts = np.searchsorted(skipped, self.problem.edges)
+        for b in np.flatnonzero(np.diff(cuts)):
+            rows, _ = self._rows(skipped[cuts[b] : cuts[b + 1]])
+            gram[..., b] -= rows[:, :width].T @ rows[:, :width]
+            cross[:, b] -= rows[:, width + target] @ rows[:, :width]
+        return gram, cross
+
+
+def block_edges(design: Design, block: int) -> np.ndarray:
+    """The multiples of `block`, except where the first block would have no row."""
+    inner = np.arange(block, design.n_samples, block)
+    return np.concatenate([[0], inner[inner > design.lags], [design.n_samples]])
+
+
+def moves(fused: Fused, edges: np.ndarray, *, peaks_only: bool) -> np.ndarray:
+    """The edges at which some coefficient moves, or at which they move more than next door."""
+    moved = fused.jumps > 1e-18
+    if peaks_only:
+        beside = np.pad(fused.jumps, 1)
+        moved &= (fused.jumps > beside[:-2]) & (fused.jumps >= beside[2:])
+    return edges[:-1][moved]
