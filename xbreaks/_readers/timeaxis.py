@@ -76,7 +76,7 @@ def _holds(column: pd.Series, test: Callable[[str], bool]) -> bool:
 
 def _cells(column: pd.Series) -> pd.Series:
     """The text of a time column, which may have no gaps."""
-    cells = column.astype(object).fillna("").astype(str).str.strip()
+    cells = column.astype(str).where(column.notna(), "").str.strip()
     gaps = cells[cells.str.len() < 8].map(is_missing).astype(bool)
     if gaps.any():
         raise ValueError(
