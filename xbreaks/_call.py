@@ -11,8 +11,10 @@ import xarray as xr
 from dask.utils import format_bytes
 
 from xbreaks import _earlier, _options
+from xbreaks._core import limits
 from xbreaks._core.settings import Settings
 from xbreaks._job import Job
+from xbreaks._labels import renamed
 from xbreaks._progress import Progress
 from xbreaks._recording import Data, Recordings
 from xbreaks._result import FIELDS, FORMAT, RESERVED_NAMES, TIME, field_names
@@ -118,8 +120,6 @@ def _handed_in(
 
 
 def _largest_sizes(job: Job, recordings: Recordings, earlier: _earlier.Fields) -> dict[str, int]:
-    from xbreaks._core import limits
-
     n_samples, n_channels = recordings.n_samples, recordings.n_channels
     handed_in = {str(dim): size for one in earlier.values() for dim, size in one.sizes.items()}
     n_breaks = handed_in.get("breakpoint", _most_breaks(job.settings, n_samples))
@@ -148,8 +148,6 @@ def _padded_bytes(fields: tuple[str, ...], sizes: Mapping[str, int]) -> int:
 
 
 def _check_memory(job: Job, recordings: Recordings, padded_bytes: int, limit: float) -> None:
-    from xbreaks._core import limits
-
     n_samples, n_channels, path = recordings.n_samples, recordings.n_channels, "path" in job.fields
     working = limits.memory_needed(n_samples, n_channels, job.settings, return_path=path)
     if working + padded_bytes <= limit:
@@ -175,7 +173,7 @@ def _coords(job: Job, recordings: Recordings, time: TimeLabels) -> dict[Hashable
     channels = recordings.channel_coords("target")
     if "source" in dims:
         channels |= {
-            f"source{str(name).removeprefix('target')}": _along("source", coord)
+            f"source{str(name).removeprefix('target')}": renamed(coord, "source")
             for name, coord in channels.items()
         }
     kept = recordings.batch_coords() | ({recordings.dim: time.variable} if TIME in dims else {})
@@ -186,10 +184,6 @@ def _coords(job: Job, recordings: Recordings, time: TimeLabels) -> dict[Hashable
                 f"for itself. Rename it first: data.rename({name}='{name}_')."
             )
     return kept | channels
-
-
-def _along(dim: str, coord: xr.Variable) -> xr.Variable:
-    return xr.Variable(dim, coord.data, coord.attrs, coord.encoding)
 
 
 def _attrs(job: Job, recordings: Recordings, on_error: str | None) -> dict[str, Any]:

@@ -40,7 +40,7 @@ def recorded_options(given: Any, data: xr.DataArray | xr.Dataset) -> dict[str, A
 
 def from_result(result: xr.Dataset, stage: str, recordings: Recordings, lags: Any) -> Fields:
     """The fields (*batch, ...) that `stage` takes from an earlier result."""
-    _check_length(result, recordings)
+    _check_same_input(result, recordings)
     wanted = _POSITIONS[stage]
     # The breaks of a screening or a detection can be screened again.
     source = wanted if wanted in result else "break_index"
@@ -127,6 +127,8 @@ def _sorted_breaks(record: Record) -> Record:
 def _flat(values: Any, what: str) -> xr.DataArray:
     if isinstance(values, set | frozenset):
         values = sorted(values)
+    if isinstance(values, pd.Index | pd.Series) and values.dtype.kind == "M":
+        values = values.astype(object)  # as Timestamps, which are on the local clock
     flat = np.atleast_1d(np.asarray(values))
     if flat.ndim > 1:
         raise ValueError(
@@ -151,7 +153,13 @@ def _check_inside(positions: np.ndarray, n_samples: int) -> None:
         )
 
 
-def _check_length(result: xr.Dataset, recordings: Recordings) -> None:
+def _check_same_input(result: xr.Dataset, recordings: Recordings) -> None:
+    batch = result["status"].dims if "status" in result else ()
+    if extra := [dim for dim in batch if dim not in recordings.batch]:
+        raise ValueError(
+            f"That result is of a batch along {extra}, and the input is not. Select the same "
+            "recordings in both."
+        )
     before = int(result.attrs.get("xbreaks_samples", recordings.n_samples))
     if before != recordings.n_samples:
         raise ValueError(

@@ -6,10 +6,13 @@ import itertools
 import math
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 
 import dask.array
+import numpy as np
 import xarray as xr
-from dask.graph_manipulation import clone
+from dask.base import tokenize
+from dask.task_spec import Task
 
 from xbreaks._parallel import active_client
 from xbreaks._recording import Recordings
@@ -20,7 +23,7 @@ Shape = tuple[int, ...]
 SHORTEST_SECONDS, LONGEST_SECONDS = 0.25, 5.0
 ENOUGH_GROUPS = 32  # to keep a laptop's workers evenly busy
 GROUP_BYTES = 32e6  # for the input, and again for the padded output
-PASS_BYTES = 256e6  # what is gathered at a time from chunks that span many recordings
+PASS_BYTES = 128e6  # what is gathered at a time from chunks that span many recordings
 
 
 def group_shape(recordings: Recordings, output_bytes: int) -> Shape:
@@ -82,23 +85,37 @@ def _regroup(variable: xr.Variable, extents: dict[Hashable, int]) -> xr.Variable
     if variable.chunks is None:
         return variable.chunk(dict(zip(variable.dims, group, strict=True)))
     array = variable.data
-    # The chunks of one group span these recordings, which a plain rechunk holds all at once.
-    held = array.itemsize * math.prod(map(max, array.chunksize, group))
-    chunk_bytes = array.itemsize * math.prod(array.chunksize)
-    # A cluster shuffles through its workers' disks, if each chunk fits in a worker.
-    if held <= 2 * PASS_BYTES or (active_client() and chunk_bytes <= PASS_BYTES):
-        return xr.Variable(variable.dims, array.rechunk(group))
-    extent = _grow(group, array.shape, PASS_BYTES / array.itemsize)
-    return xr.Variable(variable.dims, _in_passes(array, extent, group))
+    if _needs_passes(array, group):
+        array = _in_passes(array, _grow(group, array.shape, PASS_BYTES / array.itemsize))
+    return xr.Variable(variable.dims, array.rechunk(group))
 
 
-def _in_passes(
-    array: dask.array.Array, extent: Shape, group: Shape, axis: int = 0
-) -> dask.array.Array:
-    """Rechunk a part of size `extent` at a time, reading the source afresh for each part."""
-    if axis == array.ndim:
-        # A clone shares no task with the other parts, so nothing is kept in memory for them.
-        return clone(array).rechunk(group, method="tasks")
-    before = (slice(None),) * axis
-    parts = [array[(*before, part)] for part in _slices(array.shape[axis], extent[axis])]
-    return dask.array.concatenate([_in_passes(p, extent, group, axis + 1) for p in parts], axis)
+def _needs_passes(array: dask.array.Array, group: Shape) -> bool:
+    """Whether the chunks that one group is read from hold too much of the study between them."""
+    held = math.prod(map(max, array.chunksize, group))
+    if held <= 4 * max(PASS_BYTES / array.itemsize, math.prod(group)):
+        return False
+    if active_client() is None:
+        return True
+    from distributed import futures_of
+
+    # A cluster shuffles through its workers' disks, as long as each chunk fits in a worker.
+    is_oversized = array.itemsize * math.prod(array.chunksize) > 4 * PASS_BYTES
+    return is_oversized and not futures_of(array)
+
+
+def _in_passes(array: dask.array.Array, extent: Shape) -> dask.array.Array:
+    """`array` in chunks of size `extent`, each of which reads its part of the source afresh.
+
+    A plain rechunk reads each source chunk once, and so keeps all of it until its last recording
+    is done. Passes read more often, and keep only what is about to be used.
+    """
+    chunks = dask.array.core.normalize_chunks(extent, array.shape)
+    name = f"pass-{tokenize(array.name, extent)}"
+    blocks = zip(np.ndindex(*map(len, chunks)), regions(array.shape, extent), strict=True)
+    tasks = [Task((name, *block), partial(_read, array, part)) for block, part in blocks]
+    return dask.array.Array({task.key: task for task in tasks}, name, chunks, dtype=array.dtype)
+
+
+def _read(array: dask.array.Array, part: tuple[slice, ...]) -> np.ndarray:
+    return array[part].compute(scheduler="synchronous", callbacks=())

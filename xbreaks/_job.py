@@ -38,7 +38,7 @@ class Job:
     def __call__(self, group: Group, run: Map = serial_map) -> np.ndarray:
         """The group's records, in an object array (*batch)."""
         records = np.empty(group.values.shape[:-2], dtype=object)
-        with single_threaded_blas:
+        with single_threaded_blas():
             for where in np.ndindex(records.shape):
                 earlier = {name: values[where] for name, values in group.earlier.items()}
                 try:

@@ -26,10 +26,18 @@ def storable(variable: xr.Variable) -> xr.Variable:
     if zone := getattr(variable.dtype, "tz", None):
         attrs["time_zone"] = str(zone)
     values = _plain_values(variable)
-    plain = xr.Variable(variable.dims, values, attrs)
+    plain = xr.Variable(variable.dims, values, attrs, fastpath=True)
     if values.dtype.kind in "mM":
         plain.encoding = time_encoding(values)
+    elif values.dtype == object and isinstance(values.flat[0], str):
+        # Selecting one label makes it a string of fixed width, for which zarr has no standard.
+        plain.encoding = {"dtype": values.dtype}
     return plain
+
+
+def renamed(coord: xr.Variable, dim: str) -> xr.Variable:
+    """A one-dimensional coordinate, along another dimension."""
+    return xr.Variable(dim, coord.data, coord.attrs, coord.encoding, fastpath=True)
 
 
 def storable_attrs(attrs: Mapping[Any, Any]) -> dict[str, Any]:
@@ -80,7 +88,6 @@ def _plain_values(variable: xr.Variable) -> np.ndarray:
         index = index.tz_convert(None)
     values = index.to_numpy()
     if values.dtype.kind not in "biufmM" and not isinstance(index, xr.CFTimeIndex):
-        # As objects, since zarr has no standard for strings of a fixed width.
         values = np.array([_text(value) for value in values], dtype=object)
     return values.reshape(variable.shape)
 

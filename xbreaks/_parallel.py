@@ -95,6 +95,6 @@ def _run_on_cluster(
 
 
 def _run_piece(work: Callable[[Any], Any], piece: Any) -> Any:
-    # Costs nothing in the caller's process, which holds the limit, but a worker process needs it.
-    with single_threaded_blas:
+    # Changes nothing where the caller's limit reaches, but a worker process needs its own.
+    with single_threaded_blas():
         return work(piece)

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xbreaks._labels import is_multi_index, storable
+from xbreaks._labels import is_multi_index, renamed, storable
 
 Data = xr.DataArray | xr.Dataset
 ChannelDim = str | Sequence[str] | None
@@ -101,7 +101,7 @@ class Recordings:
             names = [0 if name is None else str(name) for name in self.series]
             factors.insert(0, storable(xr.Variable(dim, names)))
         if len(factors) == 1:
-            return xr.Variable(dim, factors[0].values, factors[0].attrs, factors[0].encoding)
+            return renamed(factors[0], dim)
         parts = itertools.product(*(factor.values for factor in factors))
         return xr.Variable(dim, np.array([", ".join(map(str, one)) for one in parts], dtype=object))
 

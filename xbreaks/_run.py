@@ -123,7 +123,7 @@ def _eager_records(call: Call) -> np.ndarray:
         for number, part in enumerate(parts)
     }
     amounts = {key: math.prod(records[part].shape) for key, part in zip(graph, parts, strict=True)}
-    with single_threaded_blas, call.progress.track("recordings", records.size) as advance:
+    with single_threaded_blas(), call.progress.track("recordings", records.size) as advance:
         for part, block in zip(parts, run_graph(graph, amounts, advance), strict=True):
             records[part] = block
     return records
@@ -151,7 +151,7 @@ def _times(positions: xr.Variable, time: TimeLabels, offset: int, long_name: str
         arguments = (positions.data, axes, dask.array.from_array(labels, chunks=-1), ("time",))
         meta = np.empty((0,) * positions.ndim, labels.dtype)
         values = dask.array.blockwise(take, axes, *arguments, concatenate=True, meta=meta)
-    kept = ("units", "calendar", "time_zone", "dtype")
-    attrs = {name: value for name, value in time.variable.attrs.items() if name in kept}
+    kept = time.variable.attrs.keys() & {"units", "calendar", "time_zone", "dtype"}
+    attrs = {"long_name": long_name} | {name: time.variable.attrs[name] for name in sorted(kept)}
     encoding = positions.encoding | time.variable.encoding
-    return xr.Variable(positions.dims, values, {"long_name": long_name, **attrs}, encoding)
+    return xr.Variable(positions.dims, values, attrs, encoding, fastpath=True)

@@ -110,7 +110,7 @@ def _write_pending(store: Any, call: Call, group: Shape, statuses: np.ndarray) -
         return
     graph = written.__dask_optimize__(written.dask, list(amounts))
     done = statuses.size - sum(amounts.values())
-    with single_threaded_blas, call.progress.track("recordings", statuses.size, done) as advance:
+    with single_threaded_blas(), call.progress.track("recordings", statuses.size, done) as advance:
         run_graph(graph, amounts, advance)
 
 
@@ -140,7 +140,7 @@ class _Writer:
 
         root = zarr.open_group(self.store, mode="r+")
         region = tuple(slice(int(row[0]), int(row[-1]) + 1) for row in rows)
-        for name in sorted(self.fields, key=lambda name: name == "status"):
+        for name in sorted(self.fields, key=lambda name: (name == "status", name == "n_breaks")):
             values = pad(records, name, self.sizes)
             _write(root[name], region, values)
             for time_name, (positions, offset, _) in TIME_FIELDS.items():

@@ -43,10 +43,12 @@ def located(store: Any) -> Any:
 
 def open_or_create(store: Any, call: Call, group: Shape, overwrite: bool) -> Any:
     """The zarr group for this call: the one that it began earlier, or a new one."""
-    _check_not_input(store, call.recordings)
     attrs = _attrs_in(store)
-    if attrs is not None and _STUDY not in attrs and not overwrite:
-        raise FileExistsError(f"{store} was not made by detect_to_store. {_AFRESH}")
+    if attrs is not None and _STUDY not in attrs:
+        if "xbreaks_format" not in attrs:
+            _check_not_input(store, call.recordings)
+        if not overwrite:
+            raise FileExistsError(f"{store} was not made by detect_to_store. {_AFRESH}")
     study = _fingerprint(call)
     if attrs is None or overwrite or "xbreaks_format" not in attrs:
         _create(store, call, group, study)
@@ -97,10 +99,13 @@ def _listing(store: Any) -> list[str]:
 
 
 def _check_not_input(store: Any, recordings: Recordings) -> None:
-    encodings = (recordings.data.encoding, *(one.encoding for one in recordings.series.values()))
-    for source in {encoding["source"] for encoding in encodings if "source" in encoding}:
-        if isinstance(store, Path) and Path(source).resolve().is_relative_to(store):
-            raise FileExistsError(f"The input is read from {store}. Choose another store.")
+    """Arithmetic hides where a lazy array is read from, so go by the length of its time axis."""
+    members = zarr.open_group(store, mode="r", use_consolidated=False).members(max_depth=None)
+    if any(recordings.n_samples in getattr(member, "shape", ()) for _, member in members):
+        raise FileExistsError(
+            f"{store} holds data as long as the input, and may be the input itself. Choose "
+            "another store, or delete it yourself."
+        )
 
 
 def _create(store: Any, call: Call, group: Shape, study: str) -> None:

@@ -179,8 +179,7 @@ def _usual_step(index: pd.Index, dim: str) -> float:
         return float(steps.mean(dtype=np.float64))
     usual = float(np.median(steps))
     is_even = max(most - usual, usual - least) <= _EVEN_WITHIN * usual + rounding
-    # A named frequency, such as business days, is even by intent.
-    if not is_even and not (isinstance(index, pd.DatetimeIndex) and index.inferred_freq):
+    if not is_even and not _is_business_days(index):
         unit = "" if _is_numeric(index) else " s"
         warn(
             f"{dim!r} is unevenly sampled, with steps from {least:g} to {most:g}{unit}, and is "
@@ -189,12 +188,19 @@ def _usual_step(index: pd.Index, dim: str) -> float:
     return usual
 
 
+def _is_business_days(index: pd.Index) -> bool:
+    if not isinstance(index, pd.DatetimeIndex):
+        return False
+    days = index.tz_localize(None).to_numpy().astype("datetime64[D]")
+    return bool(np.is_busday(days).all() and (np.busday_count(days[:-1], days[1:]) == 1).all())
+
+
 def _steps(index: pd.Index) -> tuple[np.ndarray, float]:
     """The differences between labels, and the error that rounding the labels can put in them."""
     if isinstance(index, xr.CFTimeIndex):
         return np.diff(index.asi8) / 1e6, 0.0
     if not _is_numeric(index):
-        return np.diff(index.values) / np.timedelta64(1, "s"), 0.0
+        return np.diff(index.asi8) * _SECONDS_PER_UNIT[index.unit], 0.0
     times = index.to_numpy()
     if times.dtype.kind == "f":
         return np.diff(times), float(np.spacing(np.abs(times[[0, -1]]).max()))

@@ -1,0 +1,50 @@
+import threading
+
+import pytest
+
+from xbreaks import _groups
+
+pytest.register_assert_rewrite("support")
+
+
+@pytest.fixture
+def one_recording_per_task(monkeypatch):
+    """Cut even a tiny study into many groups."""
+    monkeypatch.setattr(_groups, "LONGEST_SECONDS", 0.0)
+
+
+@pytest.fixture
+def detections(monkeypatch):
+    """A list that gains the values of each recording that reaches the core's `detect`."""
+    from xbreaks._core import pipeline
+
+    seen, lock, detect = [], threading.Lock(), pipeline.detect
+
+    def counted(values, *args):
+        with lock:
+            seen.append(values)
+        return detect(values, *args)
+
+    monkeypatch.setattr(pipeline, "detect", counted)
+    return seen
+
+
+@pytest.fixture(scope="session")
+def cluster():
+    """Two worker processes on loopback, which no test uses unless it opens a client."""
+    distributed = pytest.importorskip("distributed")
+    with distributed.LocalCluster(
+        n_workers=2,
+        threads_per_worker=1,
+        processes=True,
+        host="127.0.0.1",
+        dashboard_address=None,
+        scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+    ) as running:
+        yield running
+
+
+@pytest.fixture
+def client(cluster):
+    with cluster.get_client() as connected:
+        yield connected

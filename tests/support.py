@@ -1,0 +1,55 @@
+"""Small recordings whose breaks nobody could miss, and checks that several test files share."""
+
+import json
+
+import numpy as np
+import xarray as xr
+
+
+def series(breaks=(60,), n_samples=120, n_channels=2, seed=0):
+    """White noise (time, channel) whose level jumps by 20 deviations at each break."""
+    values = np.random.default_rng(seed).normal(size=(n_samples, n_channels))
+    segment = np.searchsorted(breaks, np.arange(n_samples), side="right")
+    return values + 20.0 * (segment % 2)[:, None]
+
+
+def recording(breaks=(60,), time=None, **shape):
+    values = series(breaks, **shape)
+    coords = {"channel": [f"c{number}" for number in range(values.shape[1])]}
+    if time is not None:
+        coords["time"] = time
+    return xr.DataArray(values, dims=("time", "channel"), coords=coords, name="signal")
+
+
+def study(breaks=((60,), (), (40, 80)), time=None):
+    """A batch (subject, time, channel) with the given breaks for each subject."""
+    parts = [recording(one, time, seed=seed) for seed, one in enumerate(breaks)]
+    names = [f"s{number}" for number in range(len(parts))]
+    return xr.concat(parts, "subject").assign_coords(subject=names)
+
+
+def options_of(result):
+    return json.loads(result.attrs["xbreaks_options"])
+
+
+def status_of(result):
+    """The meaning of each recording's status, by the file's own CF attributes."""
+    status = result["status"]
+    values, meanings = status.attrs["flag_values"], status.attrs["flag_meanings"].split()
+    return np.vectorize(dict(zip(values, meanings, strict=True)).get)(status.values).tolist()
+
+
+def assert_same_but_for_padding(padded, tight):
+    """`padded` starts with `tight` along every dimension, and beyond that holds only padding."""
+    padded = padded.compute()
+    corner = {dim: slice(size) for dim, size in tight.sizes.items()}
+    xr.testing.assert_equal(padded.isel(corner), tight)
+    for name, variable in padded.data_vars.items():
+        for dim in variable.dims:
+            rest = variable.isel({dim: slice(tight.sizes[dim], None)})
+            if rest.size and rest.dtype != object:
+                assert (rest == -1 if rest.dtype.kind == "i" else rest.isnull()).all(), name
+
+
+def refuse_to_compute(*args, **kwargs):
+    raise AssertionError("something was computed")
