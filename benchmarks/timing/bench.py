@@ -1,0 +1,96 @@
+"""Start the measuring processes, one at a time, and remember what they found."""
+
+from __future__ import annotations
+
+import json
+import math
+import os
+import signal
+import subprocess
+import sys
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+
+from timing.recordings import Size, simulate
+from timing.tools import PEERS
+from xbreaks import metrics
+
+OWN_LIMIT = 60.0  # seconds for a run of xbreaks, which also gets sizes that no peer is given
+MARGIN = 5  # samples between a true break and one that counts as finding it
+_THREAD_COUNTS = ("DASK_NUM_WORKERS", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
+
+
+@dataclass(frozen=True)
+class Run:
+    seconds: float = math.nan
+    added_bytes: float = math.nan
+    n_found: float = math.nan
+    f1: float = math.nan
+    distance: float = math.nan  # Hausdorff, in samples
+    failure: str = ""
+
+
+@dataclass
+class Bench:
+    folder: Path
+    peer_limit: float
+    _runs: dict[tuple[str, Size, int | None], Run] = field(default_factory=dict)
+    _truths: dict[Size, np.ndarray] = field(default_factory=dict)
+    _too_slow: list[tuple[str, Size]] = field(default_factory=list)
+
+    def run(self, tool: str, size: Size, cores: int | None = None) -> Run:
+        """The figures of `tool` on a recording of `size`, by default with all cores."""
+        key = (tool, size, cores)
+        if key not in self._runs:
+            hopeless = any(tool == slow and size.covers(small) for slow, small in self._too_slow)
+            self._runs[key] = Run(failure="skipped") if hopeless else self._measure(*key)
+        return self._runs[key]
+
+    def file(self, size: Size) -> Path:
+        """The recording as a .npy file, which every tool reads."""
+        path = self.folder / ("-".join(map(str, size)) + ".npy")
+        if size not in self._truths:
+            simulation = simulate(size)
+            np.save(path, simulation["data"].values)
+            self._truths[size] = simulation["break_index"].values
+        return path
+
+    def _measure(self, tool: str, size: Size, cores: int | None) -> Run:
+        limit = self.peer_limit if tool in PEERS else OWN_LIMIT
+        done = python("-m", "timing.worker", tool, self.file(size), limit, cores=cores)
+        if done.returncode == -signal.SIGALRM:
+            self._too_slow.append((tool, size))
+            return Run(failure=f"over {limit:g} s")
+        if done.returncode:
+            print(f"{tool} failed on {size}:\n{done.stderr[-1000:]}", file=sys.stderr)
+            return Run(failure="failed")
+        figures = json.loads(done.stdout.splitlines()[-1])
+        truth, found = self._truths[size], figures.pop("found")
+        return Run(
+            n_found=len(found),
+            f1=metrics.f1_score(truth, found, margin=MARGIN),
+            distance=metrics.hausdorff(truth, found),
+            **figures,
+        )
+
+
+def python(
+    *arguments: object, cores: int | None = None, **variables: str
+) -> subprocess.CompletedProcess[str]:
+    """Run a new interpreter, held to so many `cores` and with more environment `variables`."""
+
+    def pin() -> None:
+        os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:cores])
+
+    threads = dict.fromkeys(_THREAD_COUNTS, str(cores)) if cores else {}
+    return subprocess.run(
+        [sys.executable, *map(str, arguments)],
+        cwd=Path(__file__).parent.parent,
+        env=os.environ | threads | variables,
+        preexec_fn=pin if cores and hasattr(os, "sched_setaffinity") else None,
+        capture_output=True,
+        text=True,
+        check=False,
+    )

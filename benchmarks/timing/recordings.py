@@ -1,0 +1,76 @@
+"""The simulated recordings that get timed."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+
+import xbreaks
+
+
+class Size(NamedTuple):
+    samples: int
+    channels: int
+    breaks: int
+    scenario: str | None = None
+
+    def __str__(self) -> str:
+        return f"{self.samples:,} x {self.channels:,}"
+
+    def covers(self, other: Size) -> bool:
+        return self.samples >= other.samples and self.channels >= other.channels
+
+
+class Plan(NamedTuple):
+    peers: list[Size]  # smallest first; the floors are measured on these too
+    growth: dict[str, list[Size]]  # a title begins with the field of `Size` that grows
+    cores: list[tuple[str, Size]]  # tool and recording
+
+
+PAPER1, PAPER3 = Size(300, 20, 2, "paper1"), Size(80, 100, 1, "paper3")
+FULL = Plan(
+    peers=[
+        PAPER1,
+        Size(1000, 20, 2),
+        Size(5000, 20, 4),
+        Size(5000, 50, 4),
+        Size(2000, 200, 2),
+        Size(100_000, 20, 9),
+        Size(1_000_000, 20, 9),
+    ],
+    growth={
+        "samples": [Size(n, 20, 9) for n in (10_000, 100_000, 1_000_000)],
+        "samples and breaks": [Size(n, 20, 3 * n // 10_000) for n in (10_000, 100_000, 1_000_000)],
+        "channels": [Size(2000, p, 2) for p in (20, 50, 200, 1000)],
+        "breaks": [Size(100_000, 20, count) for count in (3, 30, 300)],
+    },
+    cores=[("xbreaks", Size(2000, 200, 2)), ("xbreaks (paper)", PAPER3)],
+)
+QUICK = Plan(
+    peers=[Size(300, 5, 2), Size(600, 5, 2)],
+    growth={
+        "samples": [Size(300, 5, 2), Size(600, 5, 2)],
+        "channels": [Size(300, 5, 2), Size(300, 10, 2)],
+    },
+    cores=[("xbreaks", Size(600, 5, 2))],
+)
+
+
+def simulate(size: Size) -> xr.Dataset:
+    """Each channel follows the next, with a weight that changes sign at uneven intervals.
+
+    The noise has variance 1, which the peers' penalties rely on.
+    """
+    if size.scenario:
+        return xbreaks.simulate(size.scenario, noise_covariance=1.0)
+    rng = np.random.default_rng(0)
+    places = np.arange(1, size.breaks + 1) + rng.uniform(-0.25, 0.25, size.breaks)
+    weights = np.resize([-0.6, 0.75, -0.8, 0.6], size.breaks + 1)
+    return xbreaks.simulate(
+        coefficients=weights[:, None, None] * np.eye(size.channels, k=1),
+        breaks=(places * size.samples / (size.breaks + 1)).astype(int),
+        n_samples=size.samples,
+        seed=rng,
+    )
