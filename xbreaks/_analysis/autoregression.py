@@ -7,8 +7,6 @@ from __future__ import annotations
 
 import numpy as np
 
-from xbreaks._analysis.matching import length_error
-
 # How far before the end missing samples are predicted one by one. Earlier ones count as the mean.
 LOOK_BACK = 500
 
@@ -26,7 +24,6 @@ def residuals(
     errors = np.full(values.shape, np.nan)
     if lags < 0:
         return errors
-    _check_end(values, segment_stop.max(), used)
     for segment in np.flatnonzero(segment_start >= 0):
         start, stop = max(segment_start[segment], segment_start[0] + lags), segment_stop[segment]
         if start < stop:
@@ -53,7 +50,6 @@ def forecast(
     if lags < 0:
         return future
     last = segment_stop.argmax()
-    _check_end(values, segment_stop[last], used)
     start = max(segment_start[last], segment_stop[last] - LOOK_BACK) - lags
     rows = np.vstack([values[max(start, 0) : segment_stop[last]], future])[:, used]
     if np.isnan(rows[:lags]).any():
@@ -80,8 +76,3 @@ def _lagged_effect(rows: np.ndarray, matrices: np.ndarray) -> np.ndarray:
         if missing.any():
             effect[missing[past].astype(np.float32) @ (matrix.T != 0) > 0] = np.nan
     return effect
-
-
-def _check_end(values: np.ndarray, stop: int, used: np.ndarray) -> None:
-    if np.isfinite(values[stop:, used]).any():
-        raise length_error(len(values), stop)

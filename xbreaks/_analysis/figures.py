@@ -12,6 +12,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
+from matplotlib.layout_engine import ConstrainedLayoutEngine
 
 from xbreaks._analysis.reading import segment_number
 from xbreaks._analysis.times import as_text
@@ -25,7 +26,11 @@ DIVERGING = plt.get_cmap("RdBu_r").with_extremes(bad=MISSING)
 
 
 def panels(
-    count: int, size: tuple[float, float], col_wrap: int | None, ax: Any, margin: float = 0.0
+    count: int,
+    size: tuple[float, float],
+    col_wrap: int | None,
+    ax: Any,
+    margin: tuple[float, float] = (0.0, 0.0),
 ) -> np.ndarray:
     """The axes that were handed in, or a new grid of panels of `size` inches plus a `margin`."""
     if ax is not None:
@@ -40,7 +45,8 @@ def panels(
     elif not isinstance(col_wrap, Integral) or col_wrap < 1:
         raise ValueError(f"col_wrap must be a positive number of panels, not {col_wrap!r}.")
     columns, rows = min(col_wrap, count), math.ceil(count / col_wrap)
-    figure = plt.figure(figsize=(columns * size[0] + margin, rows * size[1]), layout="constrained")
+    inches = (columns * size[0] + margin[0], rows * size[1] + margin[1])
+    figure = plt.figure(figsize=inches, layout=ConstrainedLayoutEngine(h_pad=0.08, w_pad=0.06))
     grid = figure.add_gridspec(rows, columns)
     return np.array([figure.add_subplot(grid[number]) for number in range(count)])
 
@@ -71,6 +77,11 @@ def segment_titles(recording: xr.Dataset) -> list[str]:
         f"Segment {number}\n{texts[number]} to {texts[count + number]} {unit}".rstrip()
         for number in range(count)
     ]
+
+
+def title_width(titles: list[str]) -> float:
+    """About how many inches the widest of `titles` takes."""
+    return 0.085 * max(len(line) for title in titles for line in title.splitlines())
 
 
 def axis_label(name: object, attrs: Mapping[Any, Any]) -> str:

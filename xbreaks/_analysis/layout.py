@@ -19,7 +19,7 @@ class Layout:
     """The nodes of a network, in the units of their positions."""
 
     points: np.ndarray  # (channel,)
-    outward: np.ndarray  # (channel,): the direction in which there is room for a name
+    on_circle: bool  # the unit circle
     extent: float  # the longer side of the drawing
     radius: float
 
@@ -32,8 +32,14 @@ class Layout:
         rim = self.radius / length
         head = np.minimum(head_length / length, 0.8 * (1 - 2 * rim))
 
+        bend = np.full(len(start), -BEND)
+        if self.on_circle:
+            # Short links curve inwards, or they would run behind the nodes in between.
+            inwards = np.sign((start.conj() * chord).imag)
+            bend += inwards * 0.6 * np.sqrt(np.clip(1 - length / 2, 0, 1))
+
         def along(share: np.ndarray) -> np.ndarray:
-            return start + chord * (share - 2j * BEND * share * (1 - share))
+            return start + chord * (share + 2j * bend * share * (1 - share))
 
         shafts = along(np.linspace(rim, 1 - rim - head, 16))
         base, tip = shafts[-1], along(1 - rim)
@@ -45,14 +51,15 @@ def lay_out(recording: xr.Dataset, positions: Any) -> Layout:
     """The channels at `positions`, or clockwise on a circle."""
     count = recording.sizes["target"]
     if positions is None:
-        points = outward = 1j * np.exp(-2j * np.pi * np.arange(count) / count)
+        points = 1j * np.exp(-2j * np.pi * np.arange(count) / count)
     else:
-        points, outward = _points(recording, positions), np.full(count, 1j)
+        points = _points(recording, positions)
     extent = float(max(np.ptp(points.real), np.ptp(points.imag))) or 1.0
     distance = np.abs(points - points[:, None])
     nearest = np.where(distance > 0, distance, np.inf).min(axis=1)
-    share = 0.33 if count <= 40 else 0.22
-    return Layout(points, outward, extent, min(share * float(np.median(nearest)), 0.055 * extent))
+    share = 0.3 if count <= 40 else 0.22
+    radius = min(share * float(np.median(nearest)), 0.055 * extent)
+    return Layout(points, positions is None, extent, radius)
 
 
 def _points(recording: xr.Dataset, positions: Any) -> np.ndarray:

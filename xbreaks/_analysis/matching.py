@@ -24,11 +24,15 @@ SAME_DATA = "Pass the data that the result came from, after the same differencin
 
 
 def check_is_data(result: xr.Dataset, data: Data) -> None:
-    """Raise unless `data` is labelled and has the result's time dimension."""
+    """Raise unless `data` is labelled and has the result's time dimension and length."""
     if not isinstance(data, xr.DataArray | xr.Dataset):
         raise TypeError(f"data must be a DataArray or Dataset, not {type(data).__name__}.")
     if (dim := option(result, "dim")) not in data.dims:
         raise ValueError(f"data has no dimension {dim!r}, only {list(data.dims)}. {SAME_DATA}")
+    if data.sizes[dim] != (expected := result.attrs["xbreaks_samples"]):
+        raise ValueError(
+            f"data has {data.sizes[dim]} samples, but the result came from {expected}. {SAME_DATA}"
+        )
 
 
 def match_recordings(result: xr.Dataset, data: Data) -> xr.Dataset:
@@ -72,8 +76,8 @@ def match_times(result: xr.Dataset, data: Data) -> xr.Dataset:
     if not batch_dims(result):
         result = result.compute()
     check = partial(_checked_stops, times=storable(data[dim].variable).values)
-    inputs = [*fields(result, *EDGES), (_ends_in_values(data, dim, batch_dims(result)), ())]
-    stops = per_recording(check, inputs, {"segment": result.sizes["segment"]}, np.int64)
+    sizes: dict[Hashable, int] = {"segment": result.sizes["segment"]}
+    stops = per_recording(check, fields(result, *EDGES), sizes, np.int64)
     return result.assign(segment_stop=stops.variable)
 
 
@@ -83,17 +87,14 @@ def recordings_of(result: xr.Dataset, data: Data) -> Recordings:
     Where the result was selected from a batch and `data` is still the whole study, the same
     selection is made.
     """
-    dim, channel_dim = option(result, "dim"), option(result, "channel_dim")
-    if channel_dim is not None:
-        names = [channel_dim] if isinstance(channel_dim, str) else channel_dim
-        channel_dim = [name for name in names if name in data.dims]
-    recordings = Recordings.of(data, dim, channel_dim)
+    dim = option(result, "dim")
+    channel_dims = [name for name in option(result, "channel_dim") if name in data.dims]
     selection = {
         name: _position_of_selected(result, data, name)
-        for name in recordings.batch
+        for name in Recordings.of(data, dim, channel_dims).batch
         if name not in batch_dims(result)
     }
-    return Recordings.of(data.isel(selection), dim, list(recordings.channel_dims))
+    return Recordings.of(data.isel(selection), dim, channel_dims)
 
 
 def check_same_recordings(result: xr.Dataset, recordings: Recordings) -> None:
@@ -146,33 +147,15 @@ def _some(labels: list) -> str:
     return ", ".join(map(repr, labels[:4])) + (", ..." if len(labels) > 4 else "")
 
 
-def _ends_in_values(data: Data, dim: str, batch: tuple[Hashable, ...]) -> xr.DataArray:
-    """Whether each recording's last sample is known to be whole, and so is not padding."""
-    arrays = [data] if isinstance(data, xr.DataArray) else data.data_vars.values()
-    whole = xr.Variable((), True)
-    for array in arrays:
-        if dim in array.dims:
-            if array.chunks is not None or not array.size or not set(batch) <= set(array.dims):
-                return xr.DataArray(False)
-            last = array.variable.isel({dim: -1}).notnull()
-            whole = whole & last.all([name for name in last.dims if name not in batch])
-    return xr.DataArray(whole)
-
-
 def _checked_stops(
     start: np.ndarray,
     stop: np.ndarray,
     start_time: np.ndarray,
     end_time: np.ndarray,
-    ends_in_values: bool,
     *,
     times: np.ndarray,
 ) -> np.ndarray:
     real = start >= 0
-    if not real.any():
-        return stop
-    if stop.max() > len(times) or (stop.max() < len(times) and ends_in_values):
-        raise length_error(len(times), stop.max())
     positions = np.concatenate([start[real], stop[real] - 1])
     for position, label in zip(positions, [*start_time[real], *end_time[real]], strict=True):
         if not _same_time(times[position], label):
@@ -181,13 +164,6 @@ def _checked_stops(
                 f"but at {label} in the result. {SAME_DATA}"
             )
     return stop
-
-
-def length_error(n_samples: int, expected: int) -> ValueError:
-    """The error for data that is longer or shorter than the result's recording."""
-    return ValueError(
-        f"data has {n_samples} samples, but the result covers {expected}. {SAME_DATA}"
-    )
 
 
 def _same_time(one: object, other: object) -> bool:

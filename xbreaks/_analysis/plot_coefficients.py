@@ -8,12 +8,14 @@ from typing import Any
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
+from matplotlib.image import AxesImage
 
 from xbreaks._analysis import figures
 from xbreaks._analysis.network import standardized
 from xbreaks._analysis.reading import EDGES, MODEL, one_recording, select
 
 MOST_TICKS = 24
+MOST_WRITTEN = 3  # with so few channels, there is room to write the weights in their cells
 
 
 def plot_coefficients(
@@ -29,38 +31,55 @@ def plot_coefficients(
     segments, lags = figures.chosen_segments(recording, segments), _chosen_lags(recording, lag)
     weights = _weights(recording, standardize)[segments][:, np.subtract(lags, 1)]
     limit = figures.robust_limit(weights)
-    names, titles = (
-        figures.channel_names(recording["target"].values),
-        figures.segment_titles(recording),
-    )
+    names = figures.channel_names(recording["target"].values)
+    titles = figures.segment_titles(recording)
 
-    side = float(np.interp(len(names), [1, 20, 200], [2.2, 3.2, 3.6]))
-    size = (min(side * len(lags), 11.0), side + 0.3)
-    axes = figures.panels(len(segments), size, col_wrap, ax, margin=1.0)
+    size = _panel_size(len(names), len(lags), titles)
+    axes = figures.panels(len(segments), size, col_wrap, ax, margin=(1.5, 0.6))
     for axis, segment, matrices in zip(axes, segments, weights, strict=True):
-        image = axis.imshow(
-            np.hstack(list(matrices)),
-            cmap=figures.DIVERGING,
-            vmin=-limit,
-            vmax=limit,
-            interpolation="none",
-        )
+        image = _draw_cells(axis, np.hstack(list(matrices)), limit)
         _label_channels(axis, names, len(lags))
         if recording.sizes["lag"] > 1:
             _label_lags(axis, lags, len(names))
         axis.set_title(titles[segment], fontsize="medium")
     if ax is None:
         _keep_outer_labels(axes)
-    n_rows = axes[0].get_gridspec().nrows if ax is None else 1
     axes[0].figure.colorbar(
         image,
         ax=list(axes),
         label=figures.weight_label(standardize),
         extend="both" if (np.abs(weights) > limit).any() else "neither",
-        shrink=0.8 / n_rows,
+        shrink=1 / axes[0].get_gridspec().nrows if ax is None else 1,
         pad=0.02,
     )
     return axes
+
+
+def _panel_size(n_channels: int, n_lags: int, titles: list[str]) -> tuple[float, float]:
+    """In inches: about square for each lag, with room for the title."""
+    side = float(np.interp(n_channels, [1, 20, 200], [1.1, 2.6, 3.2]))
+    width = max(min(side * n_lags, 11.0), figures.title_width(titles))
+    return width, side + (0.4 if n_lags == 1 else 0.6)
+
+
+def _draw_cells(ax: Axes, cells: np.ndarray, limit: float) -> AxesImage:
+    image = ax.imshow(
+        cells, cmap=figures.DIVERGING, vmin=-limit, vmax=limit, interpolation="none", aspect="auto"
+    )
+    if len(cells) <= MOST_WRITTEN and cells.shape[1] <= 4 * MOST_WRITTEN:
+        for (row, column), weight in np.ndenumerate(cells):
+            if abs(weight) > 0:
+                colour = "white" if abs(weight) > 0.6 * limit else "black"
+                ax.text(
+                    column,
+                    row,
+                    f"{weight:.2g}",
+                    color=colour,
+                    ha="center",
+                    va="center",
+                    size="x-small",
+                )
+    return image
 
 
 def _chosen_lags(recording: xr.Dataset, lag: int | None) -> list[int]:
@@ -109,8 +128,6 @@ def _keep_outer_labels(axes: np.ndarray) -> None:
     n_columns = axes[0].get_gridspec().ncols
     for number, ax in enumerate(axes):
         if number % n_columns:
-            ax.set_ylabel("")
-            ax.tick_params(labelleft=False)
+            ax.set(ylabel="", yticks=[])
         if number + n_columns < len(axes):
-            ax.set_xlabel("")
-            ax.tick_params(labelbottom=False)
+            ax.set(xlabel="", xticks=[])

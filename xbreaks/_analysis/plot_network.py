@@ -18,6 +18,7 @@ from xbreaks._analysis.layout import Layout, lay_out
 from xbreaks._analysis.network import strongest_edges, weight_name
 from xbreaks._analysis.reading import EDGES, MODEL, one_recording, select
 
+WIDEST = 2.2  # points; the more edges there are, the thinner they get
 MOST_NAMES = 40
 LONGEST_NAME_INSIDE = 3
 
@@ -38,12 +39,13 @@ def plot_network(
     networks = [strongest_edges(recording, one, threshold, standardize, False) for one in segments]
     weights = [edges[weight_name(standardize)].to_numpy() for edges in networks]
     limit = figures.robust_limit(np.concatenate(weights))
-    widest = float(np.interp(len(layout.points), [20, 200], [2.4, 1.2]))
+    widest = float(np.interp(max(map(len, weights)), [30, 300, 3000], [WIDEST, 1.2, 0.4]))
     names = figures.channel_names(recording["target"].values)
     titles = figures.segment_titles(recording)
 
-    side = float(np.interp(len(names), [1, 20, 200], [2.6, 3.2, 3.8]))
-    axes = figures.panels(len(segments), (side, side + 0.6), col_wrap, ax)
+    side = float(np.interp(len(names), [1, 20, 200], [1.8, 3.0, 3.8]))
+    size = (max(side, figures.title_width(titles)), side + 0.4)
+    axes = figures.panels(len(segments), size, col_wrap, ax, margin=(0.0, 0.6))
     for axis, segment, edges, weight in zip(axes, segments, networks, weights, strict=True):
         _draw_edges(axis, layout, edges, np.clip(weight / limit, -1, 1), widest)
         _draw_nodes(axis, layout, recording["channel_used"].values)
@@ -68,7 +70,7 @@ def _draw_edges(
     ax: Axes, layout: Layout, edges: pd.DataFrame, strength: np.ndarray, widest: float
 ) -> None:
     """As two collections: a patch per arrow would take minutes for a dense network."""
-    head_length = layout.extent * (0.018 + 0.022 * np.abs(strength)) * widest / 2.4
+    head_length = layout.extent * (0.018 + 0.022 * np.abs(strength)) * widest / WIDEST
     shafts, heads = layout.arrows(
         edges["source"].to_numpy(), edges["target"].to_numpy(), head_length
     )
@@ -100,12 +102,14 @@ def _make_room(ax: Axes, layout: Layout, share: float) -> None:
 
 def _name_nodes(ax: Axes, layout: Layout, names: list[str]) -> None:
     """Inside the nodes if they fit, and otherwise on the side that faces away from the rest."""
-    if len(names) > MOST_NAMES:
+    crowded = len(names) > MOST_NAMES
+    if crowded and not layout.on_circle:
         return
     longest = max(map(len, names))
-    inside = longest <= LONGEST_NAME_INSIDE and layout.radius >= 0.045 * layout.extent
-    for point, outward, name in zip(layout.points, layout.outward, names, strict=True):
-        shift = 0j if inside else outward
+    inside = longest <= LONGEST_NAME_INSIDE and layout.radius >= 0.04 * layout.extent
+    for node in figures.tick_positions(len(names), MOST_NAMES // 2 if crowded else MOST_NAMES):
+        point, name = layout.points[node], names[node]
+        shift = 0j if inside else point if layout.on_circle else 1j
         anchor = point + (layout.radius + 0.015 * layout.extent) * shift
         ax.text(
             anchor.real,
@@ -121,7 +125,7 @@ def _name_nodes(ax: Axes, layout: Layout, names: list[str]) -> None:
 
 
 def _add_legend(ax: Axes, limit: float, widest: float, title: str) -> None:
-    weights = np.array([float(f"{share * limit:.2g}") for share in (-1, 1)])
+    weights = np.array([float(f"{share * limit:.2g}") for share in (-1, -0.3, 0.3, 1)])
     colours, widths = _edge_style(weights / limit, widest)
     handles = [
         Line2D([], [], color=colour, linewidth=width, label=f"{weight:+g}")
@@ -133,6 +137,9 @@ def _add_legend(ax: Axes, limit: float, widest: float, title: str) -> None:
         loc="outside lower center",
         ncols=len(handles),
         frameon=False,
+        handlelength=1.2,
+        handletextpad=0.4,
+        columnspacing=0.9,
         fontsize="small",
         title_fontsize="small",
     )

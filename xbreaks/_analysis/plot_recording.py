@@ -37,7 +37,7 @@ def plot_recording(result: xr.Dataset, data: Data, kind: str, ax: Axes | None) -
     (axes,) = figures.panels(1, (9.0, height), None, ax)
     x = set_time_axis(axes, recording.data, recording.dim)
     if kind == "heatmap":
-        _draw_heatmap(axes, x, values, _quantity(recording))
+        _draw_heatmap(axes, x, values, _quantity(recording).partition(" [")[0])
         _name_channels(axes, recording, most=20)
     elif recording.n_channels > 1:
         _draw_stacked(axes, x, values)
@@ -47,7 +47,8 @@ def plot_recording(result: xr.Dataset, data: Data, kind: str, ax: Axes | None) -
         axes.plot(*_outline(x, values), color=figures.INK, linewidth=0.7)
         axes.set(ylabel=textwrap.fill(_quantity(recording), 28), xlim=(x[0], x[-1]))
     _draw_breaks(axes, x, result)
-    _number_segments(axes, x, result)
+    if result.sizes["breakpoint"]:
+        _number_segments(axes, x, result)
     return axes
 
 

@@ -22,7 +22,7 @@ from xbreaks._analysis.matching import (
 from xbreaks._analysis.reading import EDGES, fields, per_recording, select
 from xbreaks._analysis.times import extended
 from xbreaks._labels import storable
-from xbreaks._recording import Data, Recordings
+from xbreaks._recording import Data, Recordings, stack_channels
 
 _MODEL = ("lags", "segment_start", "segment_stop", "coefficients", "intercept", "channel_used")
 
@@ -79,7 +79,7 @@ def _inputs(
 ) -> list[tuple[xr.DataArray, Sequence[Hashable]]]:
     """The arguments of the functions in `autoregression`."""
     whole = (recordings.dim, "target")
-    values = xr.DataArray(recordings.values(), dims=(*recordings.batch, *whole))
+    values = stack_channels(recordings.data, recordings.dim, recordings.channel_dims)
     if recordings.is_lazy:
         # Joining chunks along time must not gather all recordings in one task.
         values = values.chunk(dict.fromkeys(recordings.batch, "auto") | dict.fromkeys(whole, -1))
