@@ -73,6 +73,8 @@ def match_times(result: xr.Dataset, data: Data) -> xr.Dataset:
     `segment_stop` is computed.
     """
     dim = option(result, "dim")
+    if not result.sizes["segment"]:
+        return result
     if not batch_dims(result):
         result = result.compute()
     check = partial(_checked_stops, times=storable(data[dim].variable).values)

@@ -78,7 +78,9 @@ def _draw_edges(
     ax.add_collection(
         LineCollection(list(shafts), colors=colours, linewidths=widths, label="edges")
     )
-    ax.add_collection(PolyCollection(list(heads), facecolors=colours, linewidths=0, zorder=2))
+    ax.add_collection(
+        PolyCollection(list(heads), facecolors=colours, linewidths=0, zorder=2, label="arrowheads")
+    )
 
 
 def _draw_nodes(ax: Axes, layout: Layout, used: np.ndarray) -> None:

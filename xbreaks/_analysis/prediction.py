@@ -119,9 +119,9 @@ def _future_coords(
     times = extended(time.to_index(), steps)
     if times is None or dim in coords:
         return coords
-    # A skipped recording has no end of its own.
-    last = result["segment_stop"].variable.pad(segment=(0, 1), constant_values=-1).max("segment")
-    stop = last.where(last >= 0, recordings.n_samples)
+    ((stops, _),) = fields(result, "segment_stop")
+    last = stops.variable.max("segment")
+    stop = last.where(last >= 0, recordings.n_samples)  # a skipped recording has no end of its own
     if not recordings.batch:
         return {dim: xr.Variable(dim, times[int(stop) : int(stop) + steps], time.attrs)}
     plain = storable(xr.Variable(dim, times, time.attrs))

@@ -12,7 +12,7 @@ import pandas as pd
 import xarray as xr
 
 from xbreaks._core.outcomes import Status
-from xbreaks._result import FIELDS, check_format
+from xbreaks._result import FIELDS, Field, check_format
 
 EDGES = ("segment_start", "segment_stop", "segment_start_time", "segment_end_time")
 MODEL = ("coefficients", "intercept", "noise_covariance", "channel_used")
@@ -52,7 +52,9 @@ def batch_dims(result: xr.Dataset) -> tuple[Hashable, ...]:
 
 def labels_along(result: xr.Dataset | xr.DataArray, dim: Hashable) -> pd.Index:
     """The labels of a dimension, or its positions where it has none."""
-    return result[dim].to_index()
+    labels = result[dim].to_index()
+    # Text has one type in a fresh result and another in a reopened one.
+    return pd.Index(labels.tolist(), name=dim) if labels.inferred_type == "string" else labels
 
 
 def one_recording(result: xr.Dataset) -> xr.Dataset:
@@ -111,5 +113,13 @@ def per_recording(
 
 
 def fields(result: xr.Dataset, *names: str) -> list[tuple[xr.DataArray, Sequence[Hashable]]]:
-    """Variables of the result as inputs of `per_recording`."""
-    return [(result[name], FIELDS[name].dims if name in FIELDS else ("segment",)) for name in names]
+    """Variables of the result as inputs of `per_recording`. Times are laid out like starts."""
+    return [_field(result[name], FIELDS.get(name, FIELDS["segment_start"])) for name in names]
+
+
+def _field(array: xr.DataArray, field: Field) -> tuple[xr.DataArray, Sequence[Hashable]]:
+    if not array.size:
+        # A batch of skipped recordings has no segment at all, and dask cannot run on that.
+        shape = [max(size, 1) for size in array.shape]
+        array = xr.DataArray(np.full(shape, field.padding, field.dtype), dims=array.dims)
+    return array, field.dims

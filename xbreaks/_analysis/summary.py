@@ -16,6 +16,8 @@ def summary(result: xr.Dataset) -> pd.DataFrame:
     """A row per break. See ``ResultMethods.summary``."""
     result = select(result, "break_index", "break_contribution", optional=COLUMNS[1:])
     dims = [*batch_dims(result), "breakpoint"]
+    if not result.sizes["breakpoint"]:
+        result = result.compute()  # dask cannot take the maximum of an empty array
     # Reduced before it is computed, since a study's padded contributions can be large.
     shares = result["break_contribution"].fillna(-np.inf)
     table = result[[name for name in COLUMNS if name in result]].assign(

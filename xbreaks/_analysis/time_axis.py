@@ -9,7 +9,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 
 from xbreaks._analysis.figures import axis_label, tick_positions
-from xbreaks._analysis.times import as_text, in_readable_unit
+from xbreaks._analysis.times import as_text, in_readable_unit, without_zone
 from xbreaks._labels import plain_index
 
 
@@ -39,4 +39,4 @@ def _set_dates(ax: Axes, times: pd.DatetimeIndex) -> np.ndarray:
     ax.xaxis_date(times.tz)
     ax.xaxis.set_major_locator(locator)
     ax.xaxis.set_major_formatter(mdates.ConciseDateFormatter(locator, tz=times.tz))
-    return mdates.date2num(times.values)
+    return mdates.date2num(without_zone(times))

@@ -25,6 +25,11 @@ def in_own_zone(times: pd.Index, attrs: Mapping[Any, Any]) -> pd.Index:
         return utc
 
 
+def without_zone(times: pd.Index) -> np.ndarray:
+    """The labels as a plain array, in UTC if they have a time zone."""
+    return (times.tz_convert(None) if getattr(times, "tz", None) else times).to_numpy()
+
+
 def extended(times: pd.Index, steps: int) -> pd.Index | None:
     """`times` followed by `steps` more at the same pace, or None for labels that have no pace."""
     if isinstance(times, pd.PeriodIndex):
@@ -38,7 +43,8 @@ def extended(times: pd.Index, steps: int) -> pd.Index | None:
     if is_date and len(times) >= 3 and (frequency := xr.infer_freq(times)):
         return times.append(_calendar_range(times, frequency, steps))
     pace = _usual_gap(times)
-    return times.append(type(times)([times[-1] + pace * step for step in range(1, steps + 1)]))
+    future = [times[-1] + pace * step for step in range(1, steps + 1)]
+    return times.append((xr.CFTimeIndex if isinstance(times, xr.CFTimeIndex) else pd.Index)(future))
 
 
 def _calendar_range(times: pd.Index, frequency: str, steps: int) -> pd.Index:
@@ -52,8 +58,8 @@ def _calendar_range(times: pd.Index, frequency: str, steps: int) -> pd.Index:
 
 
 def _usual_gap(times: pd.Index) -> Any:
-    values = times.values
-    gaps = np.sort(values[1:] - values[:-1])
+    values = without_zone(times)
+    gaps = np.sort(np.diff(values))
     median = gaps[len(gaps) // 2]
     if times.dtype.kind == "f" and gaps[-1] - gaps[0] < 0.5 * median:
         return (float(values[-1]) - float(values[0])) / len(gaps)  # averages the rounding away

@@ -1,0 +1,101 @@
+"""Data and results that do not belong together, or do but are in another order."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+TAKING_DATA = {
+    "labels": lambda result, data: result.breaks.labels(data),
+    "residuals": lambda result, data: result.breaks.residuals(data),
+    "forecast": lambda result, data: result.breaks.forecast(data, 2),
+    "plot": lambda result, data: result.breaks.plot(data),
+}
+
+
+@pytest.mark.parametrize("method", TAKING_DATA)
+@pytest.mark.parametrize(
+    ("spoil", "error", "message"),
+    [
+        (lambda data: data.diff("time"), ValueError, "299 samples, but the result came from 300"),
+        (lambda data: data.pad(time=(0, 1)), ValueError, "301 samples"),
+        (lambda data: data.rename(time="t"), ValueError, "no dimension 'time'"),
+        (lambda data: data.assign_coords(time=data["time"] + 1), ValueError, "at time 1.0 in data"),
+        (
+            lambda data: data.assign_coords(time=pd.date_range("2020", periods=300)),
+            ValueError,
+            "at time 2020-01-01",
+        ),
+        (lambda data: data.values, TypeError, "DataArray or Dataset, not ndarray"),
+    ],
+)
+def test_data_on_another_time_axis_is_refused(result, data, method, spoil, error, message):
+    with pytest.raises(error, match=message):
+        TAKING_DATA[method](result, spoil(data))
+
+
+@pytest.mark.parametrize("method", ["residuals", "forecast"])
+class TestMethodsThatApplyTheModel:
+    def test_channels_are_matched_by_label(self, result, data, method):
+        order = {"channel": list("cadb")}
+        expected = TAKING_DATA[method](result, data).sel(order).T
+        xr.testing.assert_allclose(TAKING_DATA[method](result, data.sel(order).T), expected)
+
+    @pytest.mark.parametrize(
+        ("channels", "message"),
+        [("abc", "lacks the result's channel.* 'd'"), ("abcde", "no channel 'e'")],
+    )
+    def test_other_channels_are_refused(self, result, data, method, channels, message):
+        with pytest.raises(ValueError, match=message):
+            TAKING_DATA[method](result, data.reindex(channel=list(channels)))
+
+    def test_another_recording_of_the_study_is_refused(self, study_result, study, method):
+        with pytest.raises(ValueError, match="for subject=whole, but data is for subject=short"):
+            TAKING_DATA[method](study_result.sel(subject="whole"), study.sel(subject="short"))
+
+    def test_an_unnamed_recording_is_not_taken_for_a_whole_study(self, study_result, data, method):
+        with pytest.raises(ValueError, match=r"result.isel\(subject=0\)"):
+            TAKING_DATA[method](study_result, data)
+
+    def test_a_study_is_not_taken_for_an_unnamed_recording(self, result, study, method):
+        with pytest.raises(ValueError, match=r"data.isel\(subject=0\)"):
+            TAKING_DATA[method](result, study)
+
+
+@pytest.mark.parametrize("method", ["labels", "residuals", "forecast"])
+class TestRecordingsOfAStudy:
+    @pytest.mark.parametrize("subjects", [["short", "whole"], "short"])
+    def test_are_matched_by_label(self, study_result, study, method, subjects):
+        found = TAKING_DATA[method](study_result, study.sel(subject=subjects))
+        expected = TAKING_DATA[method](study_result, study).sel(subject=subjects)
+        np.testing.assert_allclose(found, expected)
+        np.testing.assert_array_equal(found["subject"], subjects)
+
+    def test_must_be_in_the_result(self, study_result, study, method):
+        with pytest.raises(ValueError, match="no 'subject' label 'empty'"):
+            TAKING_DATA[method](study_result.isel(subject=[0, 1]), study)
+
+    def test_must_be_as_many_if_unlabelled(self, study_result, study, method):
+        with pytest.raises(ValueError, match="3 recordings along 'subject', and data has 2"):
+            TAKING_DATA[method](study_result, study.drop_vars("subject")[:2])
+
+
+def test_a_selected_result_finds_its_recording_in_the_study(study_result, study):
+    methods = study_result.sel(subject="short").breaks
+    expected = methods.residuals(study.sel(subject="short"))
+    xr.testing.assert_identical(methods.residuals(study), expected)
+
+
+@pytest.mark.parametrize(
+    ("spoil", "message"),
+    [
+        (lambda result: result.drop_attrs(), "not an xbreaks result"),
+        (lambda result: result.assign_attrs(xbreaks_format=2), "Upgrade"),
+        (lambda result: result.drop_vars("coefficients"), "no 'coefficients'"),
+        (lambda result: result.isel(segment=0), "lost its dimension 'segment'"),
+        (lambda result: result.sel(target=["a", "b"]), "same channels"),
+    ],
+)
+def test_a_damaged_result_is_refused(result, spoil, message):
+    with pytest.raises(ValueError, match=message):
+        spoil(result).breaks.network()
