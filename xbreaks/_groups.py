@@ -56,7 +56,7 @@ def regrouped(recordings: Recordings, group: Shape) -> dask.array.Array:
 
 def _rough_seconds(n_samples: int, n_channels: int) -> float:
     """The time for one recording. Grouping needs it only to within a factor of a few."""
-    return 0.01 + 1e-3 * n_channels + 2e-5 * n_channels**2 + 1e-7 * n_samples * n_channels
+    return 0.015 + 1e-3 * n_channels + 4e-5 * n_channels**2 + 2e-7 * n_samples * n_channels
 
 
 def _stored_chunk(recordings: Recordings) -> Shape:

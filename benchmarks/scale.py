@@ -1,0 +1,178 @@
+"""Memory and scaling on many recordings, as a Markdown table.
+
+    python benchmarks/scale.py [--quick] [--folder FOLDER]
+
+The full run needs two idle cores and 6 GB of disk. Each memory figure is the peak resident size
+of a fresh process and all its workers. Each time is the best of two, after a warm-up.
+"""
+
+from __future__ import annotations
+
+import argparse
+import multiprocessing
+import tempfile
+import time
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+import dask
+import dask.array
+import numpy as np
+import psutil
+import xarray as xr
+from distributed import Client
+
+import xbreaks
+
+Row = tuple[str, str]
+N_CHANNELS = 20
+
+
+def study(n_recordings: int, n_samples: int, n_channels: int = N_CHANNELS) -> xr.DataArray:
+    """A lazy study: one simulated recording with two breaks, under fresh noise for each subject."""
+    identity = np.eye(n_channels)
+    models = [0.6 * identity, -0.6 * identity, 0.6 * np.roll(identity, 1, axis=0)]
+    base = xbreaks.simulate(coefficients=models, n_samples=n_samples)["data"]
+    per_chunk = max(1, 200_000 // base.size)
+    noise = dask.array.random.default_rng(0).standard_normal(
+        (n_recordings, *base.shape), chunks=(per_chunk, -1, -1)
+    )
+    values = base.values + 0.3 * noise
+    return xr.DataArray(values, dims=("subject", "time", "channel"), name="signal")
+
+
+@contextmanager
+def workers(kind: str, count: int) -> Iterator[None]:
+    """Make so many threads, or processes of a local cluster, the active scheduler."""
+    if kind == "threads":
+        with dask.config.set(scheduler="threads", num_workers=count):
+            yield
+    else:
+        local = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 50}
+        with Client(n_workers=count, threads_per_worker=1, **local):
+            yield
+
+
+def process_study(source: Path, target: Path, kind: str, resumable: bool) -> None:
+    warnings.filterwarnings("ignore", "Consolidated metadata")
+    data = xr.open_zarr(source)["signal"]
+    with workers(kind, 2):
+        if resumable:
+            xbreaks.detect_to_store(data, target, overwrite=True, progress=False)
+        else:
+            data.breaks.detect().to_zarr(target, mode="w")
+
+
+def peak_and_time(*arguments: object) -> tuple[float, float]:
+    """The peak bytes and the seconds of `process_study` in a process of its own."""
+    child = multiprocessing.get_context("spawn").Process(target=process_study, args=arguments)
+    start, peak = time.perf_counter(), 0
+    child.start()
+    while child.is_alive():
+        with suppress(psutil.NoSuchProcess):
+            parent = psutil.Process(child.pid)
+            family = [parent, *parent.children(recursive=True)]
+            peak = max(peak, sum(one.memory_info().rss for one in family))
+        child.join(0.05)
+    if child.exitcode:
+        raise RuntimeError(f"process_study{arguments} failed")
+    return peak, time.perf_counter() - start
+
+
+def memory_row(data: xr.DataArray, folder: Path, kind: str, resumable: bool) -> tuple[Row, float]:
+    with tempfile.TemporaryDirectory(dir=folder) as scratch:
+        source, target = Path(scratch, "study.zarr"), Path(scratch, "breaks.zarr")
+        data.to_zarr(source)
+        peak, seconds = peak_and_time(source, target, kind, resumable)
+        padded = xr.open_zarr(target).nbytes
+        on_disk = sum(path.stat().st_size for path in target.rglob("*") if path.is_file())
+    chunks = ", chunked along time" if data.data.numblocks[1] > 1 else ""
+    call = "detect_to_store" if resumable else "to_zarr"
+    what = f"{describe(data)} ({data.nbytes / 1e9:.2g} GB{chunks}), `{call}`, 2 {kind}"
+    figures = (
+        f"{peak / 1e9:.2f} GB peak, {seconds:.0f} s; "
+        f"result {on_disk / 1e6:,.1f} MB on disk, {padded / 1e6:,.0f} MB padded"
+    )
+    return (what, figures), peak
+
+
+def memory_rows(data: xr.DataArray, folder: Path, kind: str, resumable: bool) -> Iterator[Row]:
+    """A tenth of a study, and then the whole."""
+    peaks = []
+    for part in (data[: len(data) // 10], data):
+        row, peak = memory_row(part, folder, kind, resumable)
+        peaks.append(peak)
+        yield row
+    yield "Ten times those recordings", f"{peaks[1] / peaks[0]:.2f} times the memory"
+
+
+def seconds_of(work: Callable[[], object]) -> float:
+    times = []
+    for _ in range(2):
+        start = time.perf_counter()
+        work()
+        times.append(time.perf_counter() - start)
+    return min(times)
+
+
+def batch_seconds(data: xr.DataArray, kind: str, count: int) -> float:
+    with workers(kind, count):
+        data[: len(data) // 4].breaks.detect(progress=False)
+        return seconds_of(lambda: data.breaks.detect(progress=False))
+
+
+def speed_rows(data: xr.DataArray) -> Iterator[Row]:
+    """A batch against a loop over its recordings, and two workers against one."""
+    with dask.config.set(scheduler="synchronous"):
+        data[0].breaks.detect(progress=False)
+        loop = seconds_of(lambda: [one.breaks.detect(progress=False) for one in data])
+        lazy = seconds_of(lambda: data.chunk().breaks.detect().compute())
+    one = {kind: batch_seconds(data, kind, 1) for kind in ("threads", "processes")}
+    yield f"{describe(data)}, in a loop on one core", f"{loop / len(data) * 1e3:.0f} ms each"
+    yield "The same as a batch", f"{one['threads'] / loop:.2f} times the loop"
+    yield "The same as a lazy batch", f"{lazy / loop:.2f} times the loop"
+    for kind, seconds in one.items():
+        yield (
+            f"Two {kind} against one",
+            f"{seconds / batch_seconds(data, kind, 2):.2f} times as fast",
+        )
+
+
+def graph_row(n_recordings: int) -> Row:
+    data = study(n_recordings, 100, 2)
+    return f"Building the graph for {describe(data)}", f"{seconds_of(data.breaks.detect):.2f} s"
+
+
+def describe(data: xr.DataArray) -> str:
+    return "{:,} recordings of {:,} x {:,}".format(*data.shape)
+
+
+def rows(folder: Path, quick: bool) -> Iterator[Row]:
+    long, short, few = (10, 100, 8) if quick else (250, 10_000, 16)
+    yield from memory_rows(study(long, 100_000), folder, "threads", resumable=True)
+    along_time = study(long // 5, 100_000).chunk(subject=-1, time=2000)
+    yield memory_row(along_time, folder, "threads", resumable=True)[0]
+    yield from memory_rows(study(short, 40), folder, "processes", resumable=False)
+    yield from speed_rows(study(8 * few, 300).compute())
+    if not quick:
+        yield from speed_rows(study(few, 100_000).compute())
+    yield graph_row(100_000)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--quick", action="store_true", help="small studies, to try the script")
+    parser.add_argument("--folder", type=Path, help="where the temporary studies go")
+    arguments = parser.parse_args()
+    warnings.filterwarnings("ignore", "Consolidated metadata")
+    warnings.filterwarnings("ignore", "Sending large graph")
+    study(1, 300).compute().breaks.detect()  # so that no measured process has to compile
+    print("| Case | Measured |\n|---|---|")
+    for row in rows(arguments.folder or Path(tempfile.gettempdir()), arguments.quick):
+        print("| {} | {} |".format(*row), flush=True)
+
+
+if __name__ == "__main__":
+    main()
