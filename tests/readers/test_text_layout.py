@@ -69,6 +69,8 @@ SAME_WITH_WARNING = {
     ),
     "remarks with semicolons": (CLEAN.replace("\n", ",a;1\n"), "Left out column"),
     "numbers above the names": ("2024,1,31\n" + CLEAN, "Skipped line 1, above the names"),
+    "two rows of names": ("When,Inlet,Tank\n" + CLEAN, "Took line 2 as column names"),
+    "sample in a comment": (CLEAN.replace("2,3.5", "#2,9,9\n2,3.5"), "comments, from line 4"),
     "row numbers": (pd.read_csv(io.StringIO(CLEAN)).to_csv(), "only numbers the rows"),
 }
 REFUSED = {
@@ -152,6 +154,11 @@ def test_names_with_blanks_between_blanks(read, names):
 def test_a_bad_sample_is_not_taken_for_the_names(read):
     with pytest.raises(ValueError, match="Line 3, column '1'"):
         read("t,1,2\n0,1,5\n1,ERR,ERR\n2,3,2\n3,2,2\n4,4,4\n")
+
+
+def test_names_that_may_be_a_sample_are_reported(read):
+    with pytest.warns(UserWarning, match="Took line 1 as column names"):
+        assert read("ERR,0.5\n3,2\n2,2\n4,4\n").shape == (3, 2)
 
 
 def test_r_leaves_out_the_name_of_its_row_labels(read):

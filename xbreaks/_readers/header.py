@@ -125,33 +125,38 @@ def _is_units(row: Row) -> bool:
     return most(_UNIT.fullmatch(cell.strip()) for cell in row.cells if cell.strip())
 
 
+def _rank(row: Row, columns: Sequence[int]) -> tuple:
+    """How much `row` looks like names, the weightiest sign first."""
+    cells = [row.cell(j) for j in columns]
+    filled, different = sum(map(bool, cells)), len(set(cells))
+    wordy = most(not is_value(cell) for cell in cells)
+    return filled, not is_value(cells[0]), wordy, not _is_units(row), different
+
+
 def _best_names(rows: Sequence[Row], columns: Sequence[int]) -> Row | None:
-    """The row that names the most columns; the lowest such row that is not one of units."""
-
-    def named(row: Row) -> int:
-        return sum(bool(row.cell(j)) for j in columns)
-
-    def rank(row: Row) -> tuple:
-        cells = [row.cell(j) for j in columns]
-        wordy = most(not is_value(cell) for cell in cells)
-        return (
-            named(row),
-            not is_value(cells[0]),
-            wordy,
-            not _is_units(row),
-            len(set(cells)),
-            row.line,
-        )
-
+    """The row that is most like names; the lowest one in a tie."""
     candidates = [
         row
         for row in rows
-        if 2 * named(row) >= len(columns) > 0
+        if 2 * sum(bool(row.cell(j)) for j in columns) >= len(columns) > 0
         and not _is_data(row, columns)
         and not all(map(is_missing, row.cells))
         and not row.text.startswith(("```", "sep="))
     ]
-    return max(candidates, key=rank, default=None)
+    if not candidates:
+        return None
+    *others, best = sorted(candidates, key=lambda row: _rank(row, columns))
+    has_rival = any(
+        (row.line + 1, row.width, _rank(row, columns))
+        == (best.line, best.width, _rank(best, columns))
+        for row in others
+        if not is_comment(row)
+    )
+    # A first sample with a word in it looks like names too.
+    has_decimals = any(re.fullmatch(r"-?\d*[.,]\d+", cell.strip()) for cell in best.cells)
+    if has_rival or has_decimals:
+        warn(f"Took line {best.line} as column names. header= confirms or changes that.")
+    return best
 
 
 def _numbered_names(rows: Sequence[Row], columns: Sequence[int]) -> Row | None:

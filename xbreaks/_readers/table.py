@@ -60,13 +60,16 @@ def read_table(lines: Sequence[str], request: Request) -> Table:
 
 def _sample_rows(rows: Iterator[Row], header: Header, sep: str) -> tuple[dict[int, str], list[int]]:
     """The text of each row of the body by its line, and the lines that are empty."""
-    samples, empty, short = {}, [], []
+    samples, empty, short, commented = {}, [], [], []
     width, needed = len(header.names), max(header.value_columns, default=0) + 1
     first_name = header.names[0]
     for row in rows:
-        if row.line < header.first_data_line or is_comment(row):
+        if is_comment(row):
+            if 0 < header.line < row.line and row.width == width and is_value(row.cells[-1]):
+                commented.append(row.line)
+        elif row.line < header.first_data_line:
             continue
-        if row.is_blank:
+        elif row.is_blank:
             empty.append(row.line)
         elif row.cell(0) == first_name and [c.strip() for c in row.cells] == header.names:
             warn(f"Skipped line {row.line}, which repeats the column names.")
@@ -79,6 +82,8 @@ def _sample_rows(rows: Iterator[Row], header: Header, sep: str) -> tuple[dict[in
         else:
             samples[row.line] = row.text
             short += [row.line] * (len(row.cells) < needed)
+    if commented:
+        warn(f"Skipped {len(commented)} sample(s) marked as comments, from line {commented[0]}.")
     if short:
         warn(f"{len(short)} row(s) end early, first on line {short[0]}. The rest is missing.")
     return samples, empty
