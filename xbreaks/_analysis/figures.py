@@ -101,10 +101,10 @@ def tick_positions(count: int, most: int) -> np.ndarray:
     return np.arange(0, count, next(stride for stride in strides if count <= stride * most))
 
 
-def robust_limit(values: np.ndarray) -> float:
-    """The end of a scale that holds 99% of the non-zero `values`, so that no outlier drowns it."""
+def robust_limit(values: np.ndarray, share: float = 0.99) -> float:
+    """The end of a scale that holds a `share` of the non-zero `values`, and not their outliers."""
     sizes = np.abs(values[np.isfinite(values) & (values != 0)])
-    return float(np.quantile(sizes, 0.99, method="higher")) if sizes.size else 1.0
+    return float(np.quantile(sizes, share, method="higher")) if sizes.size else 1.0
 
 
 def weight_label(standardize: bool) -> str:

@@ -57,7 +57,7 @@ def plot_coefficients(
 
 def _panel_size(n_channels: int, n_lags: int, titles: list[str]) -> tuple[float, float]:
     """In inches: about square for each lag, with room for the title."""
-    side = float(np.interp(n_channels, [1, 20, 200], [1.1, 2.6, 3.2]))
+    side = float(np.interp(n_channels, [1, 6, 20, 200], [1.1, 2.0, 2.6, 3.2]))
     width = max(min(side * n_lags, 11.0), figures.title_width(titles))
     return width, side + (0.4 if n_lags == 1 else 0.6)
 

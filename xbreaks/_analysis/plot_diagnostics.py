@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
 from xbreaks._analysis import figures
 from xbreaks._analysis.reading import one_recording, select
@@ -49,8 +49,11 @@ def _draw_curve(ax: Axes, recording: xr.Dataset, grid: str, value: str, choice: 
     ax.axvline(chosen, color=figures.VERMILION, linewidth=1.2, label=f"chosen: {chosen:.3g}")
     if choice == "n_breaks":
         ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
-    elif x.min() > 0:
+    elif 0 < 10 * x.min() < x.max():
         ax.set_xscale("log")
+        ax.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if x.max() < 100 * x.min() else (1,)))
+        ax.xaxis.set_major_formatter("{x:g}")
+        ax.xaxis.set_minor_formatter(NullFormatter())
     ax.legend(fontsize="small", frameon=False)
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -19,8 +19,18 @@ from xbreaks._analysis.network import strongest_edges, weight_name
 from xbreaks._analysis.reading import EDGES, MODEL, one_recording, select
 
 WIDEST = 2.2  # points; the more edges there are, the thinner they get
+LEGEND_WIDTH = 3.0  # inches
 MOST_NAMES = 40
+MOST_LETTERS = 150  # more than these, between nodes on a map, would hide the edges
 LONGEST_NAME_INSIDE = 3
+
+
+class Name(NamedTuple):
+    """A channel's name, where it starts, and which way it runs from there (0: centred)."""
+
+    text: str
+    anchor: complex
+    side: complex
 
 
 def plot_network(
@@ -38,20 +48,29 @@ def plot_network(
     layout = lay_out(recording, positions)
     networks = [strongest_edges(recording, one, threshold, standardize, False) for one in segments]
     weights = [edges[weight_name(standardize)].to_numpy() for edges in networks]
-    limit = figures.robust_limit(np.concatenate(weights))
+    limit = figures.robust_limit(np.concatenate(weights), share=0.95)
     widest = float(np.interp(max(map(len, weights)), [30, 300, 3000], [WIDEST, 1.2, 0.4]))
-    names = figures.channel_names(recording["target"].values)
+    names = _place_names(layout, figures.channel_names(recording["target"].values))
     titles = figures.segment_titles(recording)
 
-    side = float(np.interp(len(names), [1, 20, 200], [1.8, 3.0, 3.8]))
-    size = (max(side, figures.title_width(titles)), side + 0.4)
+    scale = float(np.interp(len(layout.points), [2, 20, 200], [2.0, 2.6, 3.4])) / layout.extent
+    corners = _corners(layout, names, scale)
+    width, height = scale * np.ptp(corners, axis=0)
+    size = (
+        max(width, figures.title_width(titles), LEGEND_WIDTH / len(segments)) + 0.1,
+        height + 0.55,
+    )
     axes = figures.panels(len(segments), size, col_wrap, ax, margin=(0.0, 0.6))
     for axis, segment, edges, weight in zip(axes, segments, networks, weights, strict=True):
         _draw_edges(axis, layout, edges, np.clip(weight / limit, -1, 1), widest)
         _draw_nodes(axis, layout, recording["channel_used"].values)
-        _name_nodes(axis, layout, names)
+        for name in names:
+            _write(axis, name)
+        axis.update_datalim(corners)
+        axis.margins(0)
         axis.set_title(titles[segment], fontsize="medium")
-        axis.set_aspect("equal")
+        # A box that shrinks to the aspect defeats the layout, and titles get cut off.
+        axis.set_aspect("equal", adjustable="datalim" if ax is None else None)
         if ax is None:
             axis.set_axis_off()
     if ax is None and any(map(len, weights)):
@@ -91,39 +110,42 @@ def _draw_nodes(ax: Axes, layout: Layout, used: np.ndarray) -> None:
             circles, facecolor="white", edgecolor=outlines, linewidth=0.6, zorder=3, label="nodes"
         )
     )
-    _make_room(ax, layout, 0.03 if len(circles) > 1 else 0.5)
 
 
-def _make_room(ax: Axes, layout: Layout, share: float) -> None:
-    reach = (layout.radius + share * layout.extent) * (1 + 1j)
-    corners = np.concatenate([layout.points - reach, layout.points + reach])
-    ax.update_datalim(np.column_stack([corners.real, corners.imag]))
-    ax.margins(0)
-    ax.autoscale_view()
-
-
-def _name_nodes(ax: Axes, layout: Layout, names: list[str]) -> None:
+def _place_names(layout: Layout, names: list[str]) -> list[Name]:
     """Inside the nodes if they fit, and otherwise on the side that faces away from the rest."""
-    crowded = len(names) > MOST_NAMES
-    if crowded and not layout.on_circle:
-        return
-    longest = max(map(len, names))
-    inside = longest <= LONGEST_NAME_INSIDE and layout.radius >= 0.04 * layout.extent
-    for node in figures.tick_positions(len(names), MOST_NAMES // 2 if crowded else MOST_NAMES):
-        point, name = layout.points[node], names[node]
-        shift = 0j if inside else point if layout.on_circle else 1j
-        anchor = point + (layout.radius + 0.015 * layout.extent) * shift
-        ax.text(
-            anchor.real,
-            anchor.imag,
-            name,
-            ha=("right", "center", "left")[int(np.digitize(shift.real, [-0.1, 0.1]))],
-            va=("top", "center_baseline", "bottom")[int(np.digitize(shift.imag, [-0.6, 0.6]))],
-            fontsize="x-small",
-            zorder=4,
-        )
-    if not inside:
-        _make_room(ax, layout, min(0.04 + 0.025 * longest, 0.5))
+    longest, crowded = max(map(len, names)), len(names) > MOST_NAMES
+    if not layout.on_circle and (crowded or len(names) * longest > MOST_LETTERS):
+        return []
+    nodes = figures.tick_positions(len(names), MOST_NAMES // 2 if crowded else MOST_NAMES)
+    points = layout.points[nodes]
+    if longest <= LONGEST_NAME_INSIDE and layout.radius >= 0.04 * layout.extent:
+        sides = np.zeros_like(points)
+    else:
+        sides = points if layout.on_circle else np.full_like(points, 1j)
+    anchors = points + (layout.radius + 0.015 * layout.extent) * sides
+    return [Name(names[node], *place) for node, *place in zip(nodes, anchors, sides, strict=True)]
+
+
+def _write(ax: Axes, name: Name) -> None:
+    ax.text(
+        name.anchor.real,
+        name.anchor.imag,
+        name.text,
+        ha=("right", "center", "left")[int(np.digitize(name.side.real, [-0.1, 0.1]))],
+        va=("top", "center_baseline", "bottom")[int(np.digitize(name.side.imag, [-0.6, 0.6]))],
+        fontsize="x-small",
+        zorder=4,
+    )
+
+
+def _corners(layout: Layout, names: list[Name], scale: float) -> np.ndarray:
+    """The lower left and upper right (x, y) of a panel, at `scale` inches per unit."""
+    letters = max((len(name.text) for name in names if name.side), default=0)
+    inches = [0.1 + 0.06 * letters * (1 if layout.on_circle else 0.5), 0.2 if letters else 0.1]
+    room = layout.radius + np.divide(inches, scale)
+    points = np.column_stack([layout.points.real, layout.points.imag])
+    return np.array([points.min(axis=0) - room, points.max(axis=0) + room])
 
 
 def _add_legend(ax: Axes, limit: float, widest: float, title: str) -> None:

@@ -17,6 +17,7 @@ from xbreaks._analysis.time_axis import set_time_axis
 from xbreaks._recording import Data, Recordings
 
 MOST_TRACES = 32
+MOST_SIGNED = 4  # with more samples in a cell, the sign of their extreme is mere noise
 TRACE_BINS = 3000  # a bin per dot, on a page-wide figure at 300 dots per inch
 
 
@@ -46,7 +47,7 @@ def plot_recording(result: xr.Dataset, data: Data, kind: str, ax: Axes | None) -
     else:
         axes.plot(*_outline(x, values), color=figures.INK, linewidth=0.7)
         axes.set(ylabel=textwrap.fill(_quantity(recording), 28), xlim=(x[0], x[-1]))
-    _draw_breaks(axes, x, result)
+    _draw_breaks(axes, x, result, "black" if kind == "heatmap" else figures.VERMILION)
     if result.sizes["breakpoint"]:
         _number_segments(axes, x, result)
     return axes
@@ -110,19 +111,20 @@ def _draw_heatmap(ax: Axes, x: np.ndarray, values: np.ndarray, quantity: str) ->
     rows = _bin_starts(values.shape[1], 0.9 * ax.bbox.height)
     scores = _z_scores(_extremes(values, columns), values)
     style: dict[str, Any]
-    if (len(columns), len(rows)) == values.shape:
-        cells, label, extend = scores[:, 0], "z-score", "both"
+    if len(x) <= MOST_SIGNED * len(columns) and len(rows) == values.shape[1]:
+        low, high = scores[:, 0], scores[:, 1]
+        cells, label, extend = np.where(-low > high, low, high), "z-score", "both"
         style = {"cmap": figures.DIVERGING, "vmin": -4, "vmax": 4}
     else:
         cells = np.fmax.reduceat(np.fmax.reduce(np.abs(scores), axis=1), rows, axis=1)
         label, extend = "largest |z-score|", "max"
         shades = plt.get_cmap("Blues").with_extremes(bad=figures.MISSING)
         style = {"cmap": shades, "vmin": 0, "vmax": 1.5 * figures.robust_limit(cells)}
-    x_edges = np.append(x[columns], 2 * x[-1] - x[-2])
+    x_edges = np.append(x[columns], 2 * x[-1] - x[-2]) - (x[-1] - x[-2]) / 2
     y_edges = np.append(rows, values.shape[1]) - 0.5
     mesh = ax.pcolormesh(x_edges, y_edges, cells.T, rasterized=True, **style)
     ax.set(xlim=x_edges[[0, -1]], ylim=y_edges[[-1, 0]])
-    label = textwrap.fill(f"{label} of {quantity}" if quantity else label, 50)
+    label = textwrap.fill(f"{label} of {quantity}" if quantity else label, 60)
     ax.figure.colorbar(mesh, ax=ax, label=label, extend=extend, pad=0.02, aspect=30)
 
 
@@ -137,15 +139,15 @@ def _z_scores(extremes: np.ndarray, values: np.ndarray) -> np.ndarray:
     return scores
 
 
-def _draw_breaks(ax: Axes, x: np.ndarray, result: xr.Dataset) -> None:
+def _draw_breaks(ax: Axes, x: np.ndarray, result: xr.Dataset, colour: str) -> None:
     whole_height = ax.get_xaxis_transform()
     lower, upper = x[result["break_lower"].values], x[result["break_upper"].values]
     ax.broken_barh(
         list(zip(lower, upper - lower, strict=True)),
         (0, 1),
         transform=whole_height,
-        facecolor=figures.VERMILION,
-        alpha=0.25,
+        facecolor=colour,
+        alpha=0.2,
         label="95% interval",
     )
     ax.vlines(
@@ -153,7 +155,7 @@ def _draw_breaks(ax: Axes, x: np.ndarray, result: xr.Dataset) -> None:
         0,
         1,
         transform=whole_height,
-        color=figures.VERMILION,
+        color=colour,
         linewidth=1.2,
         zorder=3,
         label="break",
