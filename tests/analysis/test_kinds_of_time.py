@@ -89,3 +89,10 @@ def test_plots_are_on_the_recordings_own_time(data, kind, position, label, span)
     assert breaks.get_segments()[0][0, 0] == pytest.approx(position, abs=1e-6)
     assert ax.get_xlabel() == label
     assert result.breaks.plot_network(1)[0].get_title() == f"Segment 1\n{span}"
+
+
+def test_ticks_of_another_calendar_fall_on_round_dates(data):
+    timed, result = on_axis(data, "360-day months")
+    ax = result.breaks.plot(timed)
+    assert ax.get_xticks()[:2].tolist() == [12, 72]
+    assert [tick.get_text() for tick in ax.get_xticklabels()[:2]] == ["2001-01-01", "2006-01-01"]

@@ -80,6 +80,13 @@ class TestRecordingsOfAStudy:
             TAKING_DATA[method](study_result, study.drop_vars("subject")[:2])
 
 
+@pytest.mark.parametrize("channels", [[1.0, np.nan, 2.0, 3.0], list("aacd")])
+def test_missing_or_repeated_channel_labels_match_in_their_own_order(result, data, channels):
+    odd = data.assign_coords(channel=channels)
+    residuals = odd.breaks.fit([150], lags=2).breaks.residuals(odd)
+    np.testing.assert_allclose(residuals, result.breaks.residuals(data))
+
+
 def test_a_selected_result_finds_its_recording_in_the_study(study_result, study):
     methods = study_result.sel(subject="short").breaks
     expected = methods.residuals(study.sel(subject="short"))

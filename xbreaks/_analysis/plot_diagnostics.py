@@ -54,7 +54,7 @@ def _draw_curve(ax: Axes, recording: xr.Dataset, grid: str, value: str, choice: 
         ax.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if x.max() < 100 * x.min() else (1,)))
         ax.xaxis.set_major_formatter("{x:g}")
         ax.xaxis.set_minor_formatter(NullFormatter())
-    ax.legend(fontsize="small", frameon=False)
+    ax.legend(fontsize="small", framealpha=1, edgecolor="none")
 
 
 def _draw_candidates(ax: Axes, recording: xr.Dataset) -> None:

@@ -56,10 +56,9 @@ def plot_network(
     scale = float(np.interp(len(layout.points), [2, 20, 200], [2.0, 2.6, 3.4])) / layout.extent
     corners = _corners(layout, names, scale)
     width, height = scale * np.ptp(corners, axis=0)
-    size = (
-        max(width, figures.title_width(titles), LEGEND_WIDTH / len(segments)) + 0.1,
-        height + 0.55,
-    )
+    # With width to spare, the height limits a panel, and the layout keeps its title in view.
+    width = max(width + 0.4, figures.title_width(titles) + 0.1, LEGEND_WIDTH / len(segments))
+    size = (width, height + 0.5)
     axes = figures.panels(len(segments), size, col_wrap, ax, margin=(0.0, 0.6))
     for axis, segment, edges, weight in zip(axes, segments, networks, weights, strict=True):
         _draw_edges(axis, layout, edges, np.clip(weight / limit, -1, 1), widest)
@@ -69,8 +68,7 @@ def plot_network(
         axis.update_datalim(corners)
         axis.margins(0)
         axis.set_title(titles[segment], fontsize="medium")
-        # A box that shrinks to the aspect defeats the layout, and titles get cut off.
-        axis.set_aspect("equal", adjustable="datalim" if ax is None else None)
+        axis.set_aspect("equal")
         if ax is None:
             axis.set_axis_off()
     if ax is None and any(map(len, weights)):

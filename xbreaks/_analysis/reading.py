@@ -35,7 +35,7 @@ def select(result: xr.Dataset, *names: str, optional: Sequence[str] = ()) -> xr.
                 "Select only along the dimensions that count recordings."
             )
     part = result[list(names)]
-    if "source" in part.dims and not np.array_equal(part["source"], part["target"]):
+    if "source" in part.dims and not part["source"].to_index().equals(part["target"].to_index()):
         raise ValueError("Select the same channels along 'target' and 'source', in one order.")
     return part
 

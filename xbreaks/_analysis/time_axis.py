@@ -28,10 +28,19 @@ def set_time_axis(ax: Axes, data: xr.DataArray | xr.Dataset, dim: str) -> np.nda
     else:
         # Matplotlib knows no other calendars, so these label the samples' positions.
         positions = np.arange(len(times), dtype=float)
-        ticks = tick_positions(len(times), 7)
+        ticks = _calendar_ticks(times)
         ax.set_xticks(ticks, as_text(times[ticks], {})[0])
     ax.set_xlabel(axis_label(dim, attrs))
     return positions
+
+
+def _calendar_ticks(dates: xr.CFTimeIndex) -> np.ndarray:
+    """The first samples of a few years, or of the largest unit that begins three times."""
+    for field in ("year", "month", "day", "hour", "minute"):
+        starts = np.flatnonzero(np.diff(getattr(dates, field))) + 1
+        if len(starts) >= 3:
+            return starts[tick_positions(len(starts), 6)]
+    return tick_positions(len(dates), 4)
 
 
 def _set_dates(ax: Axes, times: pd.DatetimeIndex) -> np.ndarray:
