@@ -90,7 +90,7 @@ def memory_row(data: xr.DataArray, folder: Path, kind: str, resumable: bool) -> 
         on_disk = sum(path.stat().st_size for path in target.rglob("*") if path.is_file())
     chunks = ", chunked along time" if data.data.numblocks[1] > 1 else ""
     call = "detect_to_store" if resumable else "to_zarr"
-    what = f"{describe(data)} ({data.nbytes / 1e9:.2g} GB{chunks}), `{call}`, 2 {kind}"
+    what = f"{describe(data)} ({data.nbytes / 1e6:,.0f} MB{chunks}), `{call}`, 2 {kind}"
     figures = (
         f"{peak / 1e9:.2f} GB peak, {seconds:.0f} s; "
         f"result {on_disk / 1e6:,.1f} MB on disk, {padded / 1e6:,.0f} MB padded"
@@ -150,14 +150,15 @@ def describe(data: xr.DataArray) -> str:
 
 
 def rows(folder: Path, quick: bool) -> Iterator[Row]:
-    long, short, few = (10, 100, 8) if quick else (250, 10_000, 16)
-    yield from memory_rows(study(long, 100_000), folder, "threads", resumable=True)
-    along_time = study(long // 5, 100_000).chunk(subject=-1, time=2000)
+    long = study(10, 5000) if quick else study(250, 100_000)
+    yield from memory_rows(long, folder, "threads", resumable=True)
+    along_time = long[: len(long) // 5].chunk(subject=-1, time=2000)
     yield memory_row(along_time, folder, "threads", resumable=True)[0]
-    yield from memory_rows(study(short, 40), folder, "processes", resumable=False)
-    yield from speed_rows(study(8 * few, 300).compute())
+    short = study(20 if quick else 10_000, 30, 16)
+    yield from memory_rows(short, folder, "processes", resumable=False)
+    yield from speed_rows(study(12 if quick else 64, 300).compute())
     if not quick:
-        yield from speed_rows(study(few, 100_000).compute())
+        yield from speed_rows(study(8, 50_000).compute())
     yield graph_row(100_000)
 
 

@@ -13,8 +13,6 @@ from support import assert_same_but_for_padding, refuse_to_compute, status_of, s
 from xbreaks import _groups
 from xbreaks._recording import Recordings
 
-pytestmark = pytest.mark.filterwarnings("ignore:Consolidated metadata")
-
 
 def two_way_study():
     """(subject, run, time, channel), with coordinates of several kinds."""
@@ -173,6 +171,14 @@ def test_padding_takes_next_to_no_disk(write, tmp_path):
     getattr(result, write)(tmp_path / "result")
     on_disk = sum(path.stat().st_size for path in tmp_path.rglob("*") if path.is_file())
     assert on_disk < result.nbytes / 40
+
+
+def test_an_unfinished_to_zarr_reads_as_pending(tmp_path):
+    two_way_study().chunk().breaks.detect().to_zarr(tmp_path / "result", compute=False)
+    unwritten = xr.open_zarr(tmp_path / "result")
+    assert status_of(unwritten) == [["pending"] * 2] * 3
+    assert (unwritten["n_breaks"] == -1).all()
+    assert unwritten["break_time"].isnull().all()
 
 
 def test_an_eager_batch_is_spread_over_dask(one_recording_per_task):

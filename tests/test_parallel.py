@@ -51,9 +51,11 @@ USUAL_BLAS_THREADS = blas_threads()
 
 @pytest.mark.parametrize("method", ["adaptive", "paper"])
 def test_dask_runs_several_tasks_in_each_of_the_first_two_stages(method, simulated):
+    # With fewer breaks, the default's screening is too small to be worth a second task.
+    many_breaks = recording((75, 150, 225), n_samples=300, n_channels=20)
     tasks = Counter()
     with Callback(pretask=lambda key, *_: tasks.update([dask.utils.key_split(key)])):
-        simulated.breaks.detect(method=method)
+        (many_breaks if method == "adaptive" else simulated).breaks.detect(method=method)
     assert tasks["candidates"] > 1
     assert tasks["screening"] > 1
 

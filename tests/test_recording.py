@@ -8,8 +8,6 @@ from support import recording, series, status_of, study
 
 from xbreaks._recording import stack_channels
 
-pytestmark = pytest.mark.filterwarnings("error")
-
 
 def grid():
     values = series(n_channels=6).reshape(120, 2, 3)

@@ -14,12 +14,9 @@ import zarr
 from support import recording, status_of, study
 
 import xbreaks
-from xbreaks import _groups, _store
+from xbreaks import _groups, _store_writing
 
-pytestmark = [
-    pytest.mark.usefixtures("one_recording_per_task"),
-    pytest.mark.filterwarnings("error", "ignore:numpy.ndarray size changed"),
-]
+pytestmark = pytest.mark.usefixtures("one_recording_per_task")
 
 
 @pytest.fixture(scope="module")
@@ -40,7 +37,7 @@ def store(tmp_path):
 @pytest.fixture
 def interrupted(data, store, monkeypatch):
     """A store in which the disk filled up halfway through the second recording to be written."""
-    write, begun = _store._write, []
+    write, begun = _store_writing._write, []
 
     def failing(array, region, values):
         begun.extend([region] if region not in begun else [])
@@ -49,7 +46,7 @@ def interrupted(data, store, monkeypatch):
         write(array, region, values)
 
     with monkeypatch.context() as patch, dask.config.set(scheduler="synchronous"):
-        patch.setattr(_store, "_write", failing)
+        patch.setattr(_store_writing, "_write", failing)
         with pytest.raises(OSError, match="No space"):
             xbreaks.detect_to_store(data, store)
     return store
@@ -96,6 +93,28 @@ def test_after_a_failed_write_only_the_rest_is_done(interrupted, data, expected,
 def test_a_resumed_run_keeps_the_stores_groups(interrupted, data, expected, monkeypatch):
     monkeypatch.setattr(_groups, "LONGEST_SECONDS", 5.0)
     xr.testing.assert_equal(xbreaks.detect_to_store(data, interrupted).compute(), expected)
+
+
+@pytest.mark.parametrize("unit", ["s", "ns"])
+def test_a_resumed_run_keeps_the_stores_unit_of_time(unit, interrupted, data, expected):
+    reread = data.assign_coords(time=data.indexes["time"].as_unit(unit))
+    xr.testing.assert_equal(xbreaks.detect_to_store(reread, interrupted).compute(), expected)
+
+
+def test_a_task_that_outlives_its_store_writes_nothing(data, store, monkeypatch):
+    from xbreaks._core import pipeline
+
+    detect = pipeline.detect
+
+    def overtaken(*arguments):
+        monkeypatch.setattr(pipeline, "detect", detect)
+        xbreaks.detect_to_store(data, store, overwrite=True, lags=2)
+        return detect(*arguments)
+
+    monkeypatch.setattr(pipeline, "detect", overtaken)
+    with dask.config.set(scheduler="synchronous"), pytest.raises(OSError, match="another run"):
+        xbreaks.detect_to_store(data, store)
+    assert xr.open_zarr(store)["lags"].values.tolist() == [2, 2, 2]
 
 
 def snapshot(folder):
@@ -225,7 +244,7 @@ def test_a_cluster_that_loses_a_worker_finishes_all_the_same(client, data, expec
     lost = store.with_name("lost")
 
     def die_once_while_writing():
-        write = _store._write
+        write = _store_writing._write
 
         def dying(array, region, values):
             if array.basename == "coefficients" and region[0].start == 1 and not lost.exists():
@@ -233,7 +252,7 @@ def test_a_cluster_that_loses_a_worker_finishes_all_the_same(client, data, expec
                 os._exit(1)
             write(array, region, values)
 
-        _store._write = dying
+        _store_writing._write = dying
 
     client.run(die_once_while_writing)
     result = xbreaks.detect_to_store(data.chunk(time=60), store)

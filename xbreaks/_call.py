@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from dask.utils import format_bytes
 
 from xbreaks import _earlier, _options
 from xbreaks._core import limits
@@ -162,9 +161,13 @@ def _check_memory(job: Job, recordings: Recordings, padded_bytes: int, limit: fl
         hint = " If the array is transposed, name the dimension that runs along time with dim=."
     raise ValueError(
         f"A recording of {n_samples:,} samples and {n_channels:,} channels needs about "
-        f"{format_bytes(working + padded_bytes)}, and max_memory is {format_bytes(int(limit))}."
+        f"{_in_words(working + padded_bytes)}, and max_memory is {_in_words(limit)}."
         f"{hint} To go on, {', or '.join(cures)}."
     )
+
+
+def _in_words(n_bytes: float) -> str:
+    return f"{n_bytes / 1e9:,.1f} GB" if n_bytes >= 1e9 else f"{n_bytes / 1e6:.3g} MB"
 
 
 def _coords(job: Job, recordings: Recordings, time: TimeLabels) -> dict[Hashable, xr.Variable]:

@@ -12,6 +12,7 @@ import xarray as xr
 
 NOT_A_TIME = np.iinfo(np.int64).min
 _UNIT_NAMES = {"s": "seconds", "ms": "milliseconds", "us": "microseconds", "ns": "nanoseconds"}
+UNIT_CODES = {name: code for code, name in _UNIT_NAMES.items()}
 
 
 def storable(variable: xr.Variable) -> xr.Variable:
@@ -21,8 +22,7 @@ def storable(variable: xr.Variable) -> xr.Variable:
     """
     attrs = storable_attrs(variable.attrs)
     if variable.chunks is not None:
-        # Zarr refuses the uneven chunks that a concatenation of files leaves.
-        return xr.Variable(variable.dims, variable.data.rechunk(-1), attrs)
+        return _storable_lazily(variable, attrs)
     if zone := getattr(variable.dtype, "tz", None):
         attrs["time_zone"] = str(zone)
     values = _plain_values(variable)
@@ -77,6 +77,16 @@ def plain_index(index: pd.Index) -> pd.Index:
 def is_multi_index(data: xr.DataArray | xr.Dataset, name: Hashable) -> bool:
     """Whether the coordinate holds the tuples of a MultiIndex, whose levels say the same."""
     return name in data.dims and isinstance(data.indexes.get(name), pd.MultiIndex)
+
+
+def _storable_lazily(variable: xr.Variable, attrs: dict[str, Any]) -> xr.Variable:
+    # Zarr refuses the uneven chunks that a concatenation of files leaves.
+    values = variable.data.rechunk(-1)
+    if values.dtype.kind == "U":
+        # Not as objects, which xarray would compute to learn their type.
+        values = values.astype(np.dtypes.StringDType())
+    encoding = time_encoding(values) if values.dtype.kind in "mM" else {}
+    return xr.Variable(variable.dims, values, attrs, encoding)
 
 
 def _plain_values(variable: xr.Variable) -> np.ndarray:

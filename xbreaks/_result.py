@@ -138,9 +138,10 @@ def field_variable(name: str, values: Any, batch: Iterable[Hashable], dim: str) 
     if name == "status":
         attrs["flag_values"] = [int(status) for status in Status]
         attrs["flag_meanings"] = " ".join(status.name.lower() for status in Status)
-    variable = xr.Variable(dims, values, attrs)
+    # What zarr reads where nothing was written. Unlike `_FillValue`, it leaves integers alone.
+    variable = xr.Variable(dims, values, attrs, {"fill_value": field.padding})
     if batch and field.dims and variable.size:
-        variable.encoding = _compression(variable)
+        variable.encoding |= _compression(variable)
     return variable
 
 

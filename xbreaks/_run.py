@@ -21,6 +21,7 @@ from xbreaks._blas import single_threaded_blas
 from xbreaks._call import Call
 from xbreaks._groups import Shape, group_shape, regions, regrouped
 from xbreaks._job import Group, Job, warn_if_not_converged
+from xbreaks._labels import NOT_A_TIME
 from xbreaks._parallel import DaskMap, run_graph
 from xbreaks._result import FIELDS, TIME, TIME_FIELDS, field_variable, longest, pad
 from xbreaks._time import TimeLabels, take_labels
@@ -154,4 +155,7 @@ def _times(positions: xr.Variable, time: TimeLabels, offset: int, long_name: str
     kept = time.variable.attrs.keys() & {"units", "calendar", "time_zone", "dtype"}
     attrs = {"long_name": long_name} | {name: time.variable.attrs[name] for name in sorted(kept)}
     encoding = positions.encoding | time.variable.encoding
+    # As stored: dates become integers, and cftime has none that means "missing".
+    stored_padding = {"m": NOT_A_TIME, "M": NOT_A_TIME, "O": 0}
+    encoding["fill_value"] = stored_padding.get(labels.dtype.kind, time.padding)
     return xr.Variable(positions.dims, values, attrs, encoding, fastpath=True)

@@ -18,9 +18,10 @@ from zarr.errors import GroupNotFoundError
 
 from xbreaks._call import Call
 from xbreaks._core.outcomes import Status
-from xbreaks._groups import Shape
+from xbreaks._groups import group_shape
+from xbreaks._labels import UNIT_CODES, time_encoding
 from xbreaks._recording import Recordings
-from xbreaks._result import FIELDS, TIME_FIELDS, check_format
+from xbreaks._result import FIELDS, check_format
 from xbreaks._run import label
 from xbreaks._time import TimeLabels
 
@@ -41,7 +42,7 @@ def located(store: Any) -> Any:
     return store
 
 
-def open_or_create(store: Any, call: Call, group: Shape, overwrite: bool) -> Any:
+def open_or_create(store: Any, call: Call, overwrite: bool) -> Any:
     """The zarr group for this call: the one that it began earlier, or a new one."""
     attrs = _attrs_in(store)
     if attrs is not None and _STUDY not in attrs:
@@ -51,23 +52,24 @@ def open_or_create(store: Any, call: Call, group: Shape, overwrite: bool) -> Any
             raise FileExistsError(f"{store} was not made by detect_to_store. {_AFRESH}")
     study = _fingerprint(call)
     if attrs is None or overwrite or "xbreaks_format" not in attrs:
-        _create(store, call, group, study)
+        _create(store, call, study)
         return zarr.open_group(store, mode="r")
     root = zarr.open_group(store, mode="r")
     _check_same_run(root, store, call, study)
     return root
 
 
-def encoded(time: TimeLabels) -> TimeLabels:
-    """The labels as the numbers that the store holds, so that a task need not encode them."""
-    labels = time.variable
-    if labels.dtype.kind not in "mMO":
+def encoded(time: TimeLabels, units: str | None = None) -> TimeLabels:
+    """The labels as the numbers that a store holds, in its `units` if it exists already."""
+    labels, kind = time.variable, time.variable.dtype.kind
+    if kind not in "mMO":
         return time
-    values = np.append(labels.values, time.padding)
-    coder = (
-        xr.coders.CFTimedeltaCoder() if labels.dtype.kind == "m" else xr.coders.CFDatetimeCoder()
-    )
-    numbers = coder.encode(xr.Variable(labels.dims, values, labels.attrs, labels.encoding))
+    values, encoding = np.append(labels.values, time.padding), labels.encoding
+    if units is not None and kind != "O":
+        values = values.astype(f"{kind}8[{UNIT_CODES[units.split()[0]]}]")
+        encoding = time_encoding(values)
+    coder = xr.coders.CFTimedeltaCoder() if kind == "m" else xr.coders.CFDatetimeCoder()
+    numbers = coder.encode(xr.Variable(labels.dims, values, labels.attrs, encoding))
     return TimeLabels(numbers[:-1], numbers.values[-1])
 
 
@@ -108,8 +110,8 @@ def _check_not_input(store: Any, recordings: Recordings) -> None:
         )
 
 
-def _create(store: Any, call: Call, group: Shape, study: str) -> None:
-    template = _template(call, group)
+def _create(store: Any, call: Call, study: str) -> None:
+    template = _template(call)
     root = zarr.create_group(store, overwrite=True, zarr_format=3, attributes={_STUDY: study})
     template.attrs = dict(root.attrs)
     template.to_zarr(store, mode="a", compute=False, consolidated=False, zarr_format=3)
@@ -119,18 +121,14 @@ def _create(store: Any, call: Call, group: Shape, study: str) -> None:
         zarr.consolidate_metadata(store).attrs.update(call.attrs)
 
 
-def _template(call: Call, group: Shape) -> xr.Dataset:
+def _template(call: Call) -> xr.Dataset:
     """A result with the right shapes, chunks and fill values, which is never computed."""
-    arrays = {}
+    group, arrays = group_shape(call.recordings, call.padded_bytes), {}
     for name in call.job.fields:
         inner = tuple(call.sizes[dim] for dim in FIELDS[name].dims)
         shape = (*call.recordings.batch.values(), *inner)
         arrays[name] = dask.array.empty(shape, dtype=FIELDS[name].dtype, chunks=(*group, *inner))
-    time = encoded(call.time)
-    template = label(call, arrays, time)
-    for name in (*arrays, *TIME_FIELDS):
-        padding = FIELDS[name].padding if name in FIELDS else time.padding
-        template.variables[name].encoding["fill_value"] = padding
+    template = label(call, arrays, encoded(call.time))
     for coord in template.coords.variables.values():
         coord.load()
     return template
@@ -193,7 +191,8 @@ def _probes(recordings: Recordings) -> list[dict[Any, Any]]:
 def _as_bytes(values: np.ndarray) -> bytes:
     """The same bytes for the same values, in whichever type a file hands them back."""
     if values.dtype.kind in "mM":
-        return values.astype(f"{values.dtype.kind}8[ns]").tobytes()
+        seconds = values.astype(f"{values.dtype.kind}8[s]")
+        return seconds.tobytes() + (values - seconds).astype("m8[ns]").tobytes()
     if values.dtype.kind in "biuf":
         return np.where(np.isnan(values), np.nan, values.astype(np.float64)).tobytes()
     return "\0".join(map(str, values.flat)).encode()
