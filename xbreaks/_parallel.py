@@ -10,6 +10,7 @@ from typing import Any
 
 import dask.base
 import dask.config
+import dask.local
 import dask.threaded
 from dask.callbacks import Callback
 from dask.task_spec import DataNode, Task
@@ -64,22 +65,24 @@ def _scheduler() -> Any:
     # Asking dask would import distributed, which is slow, to find that no client can exist.
     if "distributed" not in sys.modules and not dask.config.get("scheduler", None):
         return dask.threaded.get
+    if _in_cluster_task():
+        # The user's task holds a worker's thread, and waiting on other tasks could deadlock.
+        return dask.local.get_sync
     return dask.base.get_scheduler() or dask.threaded.get
+
+
+def _in_cluster_task() -> bool:
+    try:
+        sys.modules["distributed"].get_worker()
+    except (KeyError, ValueError):
+        return False
+    return True
 
 
 def _run_on_cluster(
     client: Any, graph: Any, amounts: Mapping[Any, int], advance: Callable[[int], None]
 ) -> list:
-    from distributed import as_completed, get_worker, worker_client
-
-    try:
-        get_worker()
-    except ValueError:
-        pass
-    else:
-        # Called from a task of the user's, which must give up its thread while it waits.
-        with worker_client() as inner:
-            return list(inner.gather(inner.get(graph, list(amounts), sync=False)))
+    from distributed import as_completed
 
     futures = client.get(graph, list(amounts), sync=False)
     try:
