@@ -154,6 +154,7 @@ CALM: dict[str, Scenario] = {
     "GARCH 0.95, 1,000 x 1": calm(1000, own(1, 0.2), garch),
     "GARCH 0.95, 2,000 x 10": calm(2000, chain(10, 0.5), garch),
     "GARCH 0.98, 3,000 x 4": calm(3000, chain(4, 0.5), partial(garch, shock=0.08, memory=0.9)),
+    "GARCH 0.98, wild, 2,000 x 3": calm(2000, own(3, 0.1), partial(garch, shock=0.15, memory=0.83)),
     "joint GARCH 0.95, 1,500 x 10": calm(1500, chain(10, 0.5), partial(garch, together=True)),
     "rounded to 2 sd, 1,000 x 8": spoiled(calm(1000, chain(8, 0.5)), rounding, step=2),
     "rounded, persistent, 1,000 x 4": spoiled(calm(1000, own(4, 0.95)), rounding, step=4),

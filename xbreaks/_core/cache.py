@@ -1,15 +1,31 @@
-"""Costs of segments, each worked out once and shared out over the workers."""
+"""Things that are worked out once: the costs of segments, and attributes."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 
 from .ranges import in_tasks
 from .settings import Map, serial_map
 
-_FEW = 32  # ranges that are not worth two tasks, whatever their size
+Value = TypeVar("Value")
+
+_FEW = 12  # ranges that are not worth two tasks, whatever their size
+
+
+class once(Generic[Value]):
+    """`functools.cached_property` without the lock that, in Python 3.11, all instances share."""
+
+    def __init__(self, compute: Callable[[Any], Value]) -> None:
+        self._compute, self.__doc__ = compute, compute.__doc__
+
+    def __get__(self, instance: Any, owner: type | None = None) -> Value:
+        if instance is None:
+            return self._compute  # type: ignore[return-value]
+        value = instance.__dict__[self._compute.__name__] = self._compute(instance)
+        return value
 
 
 class RangeCache:

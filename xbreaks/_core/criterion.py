@@ -2,109 +2,138 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
-from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
-from .cache import RangeCache
-from .likelihood import deviance_of, work_of_fit
-from .limits import fewest_samples
+from .calibration import Discount, Gains
 from .noise import Noise
-from .price import Discount, Gains, chance_price, design_effect, measured_discount, spread_of, P
-from .ranges import gain_of, parts_of
+from .price import chance_gain, design_effect
+from .ranges import gain_of, parts_of, segments_of, splits_of
 from .refinement import refine
+from .residuals import standardized_sample, tail_factor
 from .scan import Windows
+from .search import segment_graph
 from .survey import Survey
-from .search import Cost, segment_graph
-from .settings import Map
-from .stepwise import SparseFitter
 
-_MOST_WINDOWS = 2000  # of one width: more would not sharpen the calibration
+_MOST_WINDOWS = 1000  # of one width: more would not sharpen the calibration
+
+
+class _Parts(NamedTuple):
+    """The (range, target) deviance, split into its two kinds."""
+
+    fit: np.ndarray  # what a range's own model leaves, against the reference model
+    fit_optimism: np.ndarray
+    noise: np.ndarray  # the size of the reference model's residuals
+    noise_optimism: np.ndarray
 
 
 class AdaptiveCriterion:
-    converged = True
+    """The deviance, discounted until a split with no break gains what the price assumes.
+
+    With `dynamics_only`, the noise's part is left out.
+    """
+
+    converged = True  # forward selection has no iteration limit
 
     def __init__(self, survey: Survey, *, dynamics_only: bool = False) -> None:
-        self.survey, self.dynamics_only = survey, dynamics_only
-        design = survey.fitter.design
-        n_samples, n_channels = design.n_samples, design.n_channels
-        self.noise = Noise(survey.fitter, survey.breaks)
-        self.price, self.eta = survey.price, survey.fitter.price
-        ones = np.ones(n_channels)
-        sample = self.noise.sample
-        self.fit = Discount(
-            ones,
-            spread_of(
-                design_effect(sample),
-                max(survey.n_terms / n_channels, 1),
-                survey.n_terms,
-                n_samples,
-            ),
-        )
-        self.level = Discount(
-            self.noise.tail_factor(),
-            spread_of(design_effect(np.abs(sample)), 1, n_channels, n_samples),
-        )
+        self._survey, self._dynamics_only = survey, dynamics_only
+        fitter = survey.fitter
+        n_channels, n_samples = fitter.design.values.shape
+        # Alone, the fit's part needs a reference that is right in every segment.
+        self._noise = Noise(fitter, survey.breaks if dynamics_only else survey.breaks[:0])
+        self.eta = fitter.price
+
+        sample = standardized_sample(fitter, survey.breaks)
+        size = np.abs(sample)
+        of_fit, of_noise = design_effect(sample), design_effect(size)
+        # Skewed noise makes the two kinds gain together.
+        skew = max(1.0, 2 * design_effect(np.vstack([sample, size])) / (of_fit + of_noise))
+        self.price = skew * chance_gain((survey.n_terms + n_channels) / skew, n_samples)
+
+        self._tails = tail_factor(sample)
+        terms_each = max(survey.n_terms / n_channels, 1.0)
+        fit = Discount(fitter.caution, 1.0, terms_each, n_samples, survey.price)
+        noise = Discount(self._tails, 1.0, 1.0, n_samples, survey.price)
+        self._of_fit = fit.correlated(of_fit, survey.n_terms)
+        self._of_noise = noise.correlated(of_noise, n_channels)
         self._calibrate()
 
-    def _calibrate(self) -> None:
-        survey, design = self.survey, self.survey.fitter.design
-        graph = segment_graph(survey.candidates, design.n_samples, survey.min_size, survey.cost)
-        parts = self._parts(graph.ranges)
-        levels = [self._kinds(level) for level in survey.windows]
-        breaks, seen = survey.breaks, set()
-        self.log = []
-        while breaks.tobytes() not in seen:
-            seen.add(breaks.tobytes())
-            fit, level = ([g for l in levels for g in _inside(l[0], l[k], breaks)] for k in (1, 2))
-            new = [measured_discount(x, design.n_channels, design.n_samples) for x in (fit, level)]
-            new = [
-                Discount(d.inflation, d.spread * np.mean(d.inflation) ** (P["power"] - 1))
-                for d in new
-            ]
-            self.fit = self.fit.worst(new[0])
-            self.level = self.level.worst(new[1])
-            n = len(breaks)
-            breaks = graph.cheapest(self._weighed(parts).sum(axis=1), self.price)
-            self.log.append((n, self.fit, self.level))
+    def channel_costs(self, ranges: np.ndarray) -> np.ndarray:
+        """The (range, target) costs."""
+        return self._discounted(self._parts(ranges))
 
-    def _kinds(self, level: Windows):
-        keep = slice(None, None, 1 + len(level.splits) // _MOST_WINDOWS)
-        splits = level.splits[keep]
-        gaussian, robust, optimism = np.moveaxis(
-            gain_of(self.noise.deviances(parts_of(splits))), 1, 0
-        )
-        return splits, (level.gain[keep] - gaussian, level.chance[keep]), (robust, -optimism)
-
-    def _parts(self, ranges):
-        value, optimism = np.moveaxis(self.survey.deviance(ranges), 1, 0)
-        gaussian, robust, noise_optimism = np.moveaxis(self.noise.deviances(ranges), 1, 0)
-        return value - gaussian, optimism, robust, noise_optimism
-
-    def _weighed(self, parts):
-        cost = self.fit.cost(*parts[:2])
-        return cost if self.dynamics_only else cost + self.level.cost(*parts[2:])
-
-    def channel_costs(self, ranges):
-        return self._weighed(self._parts(ranges))
-
-    def cost(self, ranges):
+    def cost(self, ranges: np.ndarray) -> np.ndarray:
+        """The (range,) costs."""
         return self.channel_costs(ranges).sum(axis=1)
 
+    def sharpened(self, candidates: np.ndarray) -> np.ndarray:
+        """`candidates`, and the exact positions of the best of them."""
+        return self._survey.sharpen(candidates, self.cost, self.price, self._say)[0]
 
-def _inside(splits, kind, breaks):
-    start, middle, stop = splits.T
-    inside = np.searchsorted(breaks, start, "right") == np.searchsorted(breaks, stop, "left")
-    if inside.any():
-        start, stop = start[inside], stop[inside]
-        width = (stop - start).max()
-        covered = (stop - np.maximum(start, np.r_[0, stop[:-1]])).sum()
-        yield Gains(kind[0][inside], kind[1][inside], min(inside.sum(), 2 * covered / width - 1))
+    def refined(self, breaks: np.ndarray, min_size: int, price: float) -> np.ndarray:
+        """Each break moved to its best sample, unless it would not be worth `price` there."""
+        fitter = self._survey.plain_fitter
 
+        def gains(at: np.ndarray) -> np.ndarray:
+            return gain_of(self.cost(parts_of(splits_of(at, fitter.design.n_samples))))
 
-AdaptiveCriterion.weight = property(lambda self: 1 / self.fit.inflation)
-AdaptiveCriterion.sharpened = lambda self, c: self.survey.sharpen(
-    c, self.cost, self.price, self.weight
-)[0]
+        moved = refine(fitter, breaks, min_size, self._say)
+        sound = gains(moved) >= np.minimum(gains(breaks), price)
+        return moved if sound.all() else refine(fitter, breaks, min_size, self._say, only=sound)
+
+    @property
+    def _say(self) -> np.ndarray:
+        """Each channel's say in where a break goes."""
+        return self._of_fit.inflation.min() / self._of_fit.inflation
+
+    def _calibrate(self) -> None:
+        """Measure the discounts between the breaks, search again, and repeat until they settle.
+
+        False breaks hide part of the inflation. As they go, wider windows come into view.
+        """
+        survey, design = self._survey, self._survey.fitter.design
+        graph = segment_graph(survey.candidates, design.n_samples, survey.min_size, survey.cost)
+        parts = self._parts(graph.ranges)
+        widths = [self._gains(windows) for windows in survey.windows]
+        breaks, seen = survey.breaks, set()
+        while breaks.tobytes() not in seen:
+            seen.add(breaks.tobytes())
+            clear = [(fit.between(breaks), noise.between(breaks)) for fit, noise in widths]
+            of_fit, of_noise = zip(*clear, self._gains_of_halving(breaks), strict=True)
+            self._of_fit = self._of_fit.measured(of_fit, fewest=4, doubtful=0.1)
+            self._of_fit = self._of_fit.inflated(self._noise.wandering(breaks))
+            # A gradual change of noise is common and real, so it takes more windows to discount.
+            self._of_noise = self._of_noise.measured(of_noise, fewest=12, doubtful=0.25)
+            inflation, effect = self._noise.clustering(breaks, self._tails)
+            self._of_noise = self._of_noise.inflated(inflation).correlated(effect, len(inflation))
+            breaks = graph.cheapest(self._discounted(parts).sum(axis=1), self.price)
+
+    def _gains(self, windows: Windows) -> tuple[Gains, Gains]:
+        keep = slice(None, None, 1 + len(windows.splits) // _MOST_WINDOWS)
+        splits = windows.splits[keep]
+        gaussian, robust, optimism = map(gain_of, self._noise.deviances(parts_of(splits)))
+        fit = Gains(splits, windows.gain[keep] - gaussian, windows.chance[keep])
+        return fit, Gains(splits, robust, -optimism)
+
+    def _gains_of_halving(self, breaks: np.ndarray) -> tuple[Gains, Gains]:
+        """The widest windows that there are: the segments themselves."""
+        design = self._survey.fitter.design
+        start, stop = segments_of(breaks, design.n_samples).T
+        middle = (start + stop) // 2 // design.block * design.block
+        splits = np.column_stack([start, middle, stop])
+        splits = splits[middle - start >= self._survey.min_size // 2]
+        gain = _Parts(*map(gain_of, self._parts(parts_of(splits))))
+        fit = Gains(splits, gain.fit, -gain.fit_optimism)
+        return fit, Gains(splits, gain.noise, -gain.noise_optimism)
+
+    def _parts(self, ranges: np.ndarray) -> _Parts:
+        deviance, optimism = self._survey.deviance(ranges).swapaxes(0, 1)
+        gaussian, robust, noise_optimism = self._noise.deviances(ranges)
+        return _Parts(deviance - gaussian, optimism, robust, noise_optimism)
+
+    def _discounted(self, parts: _Parts) -> np.ndarray:
+        cost = self._of_fit.cost(parts.fit, parts.fit_optimism)
+        if self._dynamics_only:
+            return cost
+        return cost + self._of_noise.cost(parts.noise, parts.noise_optimism)

@@ -17,7 +17,7 @@ from .refit import refit_path
 from .settings import Map
 from .stepwise import SparseFitter
 
-_REFIT_GRID = np.array([6.0, 5.0, 4.4, 4.0, 3.7, 3.4, 3.2, 3.0, 2.8, 2.5, 2.2])
+_REFIT_GRID = np.array([6.0, 5.0, 4.4, 4.0, 3.7, 3.5, 3.3, 3.2, 3.1, 3.0, 2.8, 2.5])
 
 
 class Path(NamedTuple):
@@ -48,15 +48,12 @@ class SegmentModels:
         path = self.along(grid)
         n_rows = np.maximum(self._n_rows, 2)
         misfit = np.log(path.rss / n_rows + self._design.floor)
-        if self._refit:  # the extended BIC: a link is also picked from among the predictors
-            charge = np.log(n_rows) + 1.5 * np.log(self._design.n_predictors - 1)
-            terms = self._n_rows * misfit + charge * path.n_links
-        else:
-            terms = misfit + np.log(n_rows) / n_rows * path.n_links
-        # As a fit nears interpolation its misfit falls without bound.
-        saturated = (2 * path.n_links.mean(axis=2) > n_rows.mean(axis=1)).any(axis=1)
-        valid = ~np.logical_or.accumulate(saturated & (np.arange(len(grid)) > 0))
-        return Curve(grid[valid], terms.sum(axis=(1, 2))[valid]), path.converged
+        # A link also pays for being picked from many, and more once it is free of shrinkage.
+        choice = self._design.n_predictors - 1
+        charge = np.log(n_rows * (10 * choice if self._refit else np.sqrt(choice)))
+        terms = n_rows * misfit + charge * path.n_links
+        total = terms.sum(axis=(1, 2))
+        return Curve(grid[np.isfinite(total)], total[np.isfinite(total)]), path.converged
 
     def along(self, grid: np.ndarray) -> Path:
         """Fit at each rho of a falling `grid`."""
@@ -82,7 +79,7 @@ class SegmentModels:
             np.abs(centered(cross_products(self._design, *span))[width:, :width]).max()
             for span in self._ranges
         )
-        return 2 * largest / self._n_total * np.geomspace(1, 1e-2, BIC_STEPS)
+        return 2 * largest / self._n_total * np.geomspace(1, 0.01, BIC_STEPS)
 
 
 @dataclass(frozen=True)
@@ -111,12 +108,14 @@ class _Task:
 
     def _of_target(self, products: np.ndarray, segment: int, target: int) -> tuple:
         width, n_rows = self.design.n_predictors, int(self.n_rows[segment, target])
-        unit, tolerance = np.ones(width), 1e-14
+        unit, tolerance = np.ones(width), 1e-14 if len(self.grid) == 1 else 1e-8
         if self.refit:  # the lasso only proposes, so it need not be as exact
             unit = self.deviation[segment, target] * np.sqrt(np.abs(products[:width, width]))
             tolerance = 1e-7
+        # As a fit nears interpolation its misfit falls without bound, which BIC would reward.
+        most_links = width if self.refit else max(n_rows // 2, 5)
         slopes, rss, converged = lasso_path(
-            products, target, self.grid, unit, tolerance, lasso.MOST_SWEEPS
+            products, target, self.grid, unit, most_links, tolerance, lasso.MOST_SWEEPS
         )
         if self.refit:
             refit_path(products, target, n_rows, self.design.floor[target], self.grid, slopes, rss)

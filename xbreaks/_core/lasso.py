@@ -118,16 +118,25 @@ def lasso_path(
     target: int,
     grid: np.ndarray,
     unit: np.ndarray,
+    most_links: int,
     tolerance: float,
     most_sweeps: int,
 ) -> tuple[np.ndarray, np.ndarray, bool]:
-    """The slopes and the residual sum of squares at each penalty `grid[step] * unit`."""
+    """The slopes and the residual sum of squares at each penalty `grid[step] * unit`.
+
+    After a step with more than `most_links` links, the rest get an infinite sum of squares.
+    """
     width = len(unit)
     slopes, rss, penalty = np.zeros((len(grid), width)), np.empty(len(grid)), np.empty(width)
     all_converged = True
     for step in range(len(grid)):
+        n_links = 0
         for k in range(width):
             penalty[k], slopes[step, k] = grid[step] * unit[k], slopes[step - 1, k]
+            n_links += slopes[step, k] != 0
+        if n_links > most_links:
+            rss[step] = np.inf
+            continue
         rss[step], converged = _descend(
             products, target, penalty, tolerance, most_sweeps, slopes[step]
         )

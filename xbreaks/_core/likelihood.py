@@ -2,35 +2,29 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
 import numpy as np
 
-from .ranges import in_tasks
-from .settings import Map
-from .stepwise import Fits, SparseFitter
+from .stepwise import SparseFitter
 
-
-class Deviance(NamedTuple):
-    """Twice the negative log-likelihood, and how far chance alone is expected to lower it.
-
-    Their sum is a cost under which a needless split gains nothing on average.
-    """
-
-    value: np.ndarray
-    optimism: np.ndarray
+# A random walk's own lag gains 3.06 by chance (the squared Dickey-Fuller statistic), not 1.
+_UNIT_ROOT_EXCESS = 2.06
+_UNIT_ROOT_FADES = 5.0  # the excess is halved in a segment this many memories long
 
 
 def deviance_of(fitter: SparseFitter, ranges: np.ndarray) -> np.ndarray:
-    """The (range, 2, target) value and optimism of the sparse fits."""
-    fits: Fits = fitter.fits(ranges)
+    """The (range, 2, target) deviance of the sparse fits, and its optimism.
+
+    The optimism is how far fitting is expected to lower the deviance by chance. With it added, a
+    needless split gains nothing on average, however short its parts.
+    """
+    fits = fitter.fits(ranges)
     n_rows = np.maximum(fits.n_rows, 1)
     variance = fits.rss / n_rows
     floored = variance + fitter.design.floor
-    value = fits.n_rows * np.log(floored) + fitter.price * fits.n_added
-    spare = np.maximum(n_rows - fits.n_terms - 1, 0.5)
-    optimism = fits.n_rows * np.log1p(fits.n_terms / spare) * variance / floored
-    return np.stack([value, optimism], axis=1)
+    deviance = fits.n_rows * np.log(floored) + fitter.price * fitter.caution * fits.n_added
+    optimism = fits.n_rows * np.log1p(fits.n_terms / np.maximum(n_rows - fits.n_terms - 1, 0.5))
+    optimism += _UNIT_ROOT_EXCESS / (1 + n_rows * fitter.forgetting / _UNIT_ROOT_FADES)
+    return np.stack([deviance, optimism * variance / floored], axis=1)
 
 
 def work_of_fit(fitter: SparseFitter) -> float:

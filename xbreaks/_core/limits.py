@@ -7,7 +7,7 @@ import math
 from .settings import Settings
 
 CV_STEPS = 8
-BIC_STEPS = 24
+BIC_STEPS = 56
 IC_STEPS = 33
 
 _TABLE_BYTES = 64 * 2**20  # what a table of cross-products may take, however short the recording

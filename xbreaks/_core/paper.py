@@ -27,6 +27,19 @@ def trimming_radius(design: Design) -> int:
     return int(np.ceil(_log_n_log_p(design) / _OMEGA_DIVISOR))
 
 
+def paper_margins(design: Design, segments: np.ndarray, uncertain: np.ndarray) -> np.ndarray:
+    """The (break, 2) samples to trim before and after each break.
+
+    The radius is a bound. A segment with fewer samples than predictors cannot spare that many,
+    and loses only the `uncertain` ones.
+    """
+    radius = trimming_radius(design)
+    scarce = segments[:, 1] - segments[:, 0] < design.n_predictors
+    return np.where(
+        np.column_stack([scarce[:-1], scarce[1:]]), np.minimum(uncertain, radius), radius
+    )
+
+
 def noise_variance(fitter: SparseFitter) -> float:
     """The noise variance of a typical stretch, averaged over channels.
 

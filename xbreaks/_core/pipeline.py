@@ -13,7 +13,7 @@ from .estimation import SegmentModels
 from .limits import fused_block
 from .models import model_of, trimmed
 from .outcomes import Candidates, Curve, Detection, Estimation, RecordingError, Screening, Status
-from .paper import trimming_radius
+from .paper import paper_margins, trimming_radius
 from .problem import Problem
 from .ranges import segments_of
 from .refinement import intervals
@@ -116,10 +116,11 @@ def _stage_three(problem: Problem, index: np.ndarray) -> Estimation:
 
     bounds = intervals(problem.fitter, breaks)
     margins, radius = np.abs(bounds - breaks[:, None]), problem.tuning.radius
-    if radius is None and not problem.adaptive:
-        radius = trimming_radius(design)
     if radius is not None:
         margins[:] = radius
+    elif not problem.adaptive:
+        radius = trimming_radius(design)
+        margins = paper_margins(design, segments, margins)
     ranges = trimmed(segments, margins, problem.lags)
 
     lasso = SegmentModels(problem.fitter, ranges, problem.run, refit=problem.adaptive)

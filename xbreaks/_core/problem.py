@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from functools import cached_property
 
 import numpy as np
 
+from .cache import once
 from .design import build_design
 from .limits import fewest_samples, most_lags
+from .nuisance import trending_channels, without_levels, without_trend
 from .order import best_order
 from .outcomes import RecordingError, Status
 from .paper import noise_variance
@@ -16,6 +17,8 @@ from .series import Series, prepare
 from .settings import Map, Settings
 from .stepwise import SparseFitter
 from .survey import Survey
+
+_DETRENDING_ROUNDS = 3
 
 
 class Problem:
@@ -55,24 +58,40 @@ class Problem:
                 Status.BREAKS_DO_NOT_FIT,
             )
 
-    @cached_property
+    @once
     def fitter(self) -> SparseFitter:
         eta = self.tuning.eta if self.adaptive else None
         return SparseFitter.plain(self.design, eta).with_standing_links()
 
-    @cached_property
+    @once
     def noise_variance(self) -> float:
         return noise_variance(SparseFitter.plain(self.design))
 
-    @cached_property
+    @once
     def survey(self) -> Survey:
-        return Survey(self.fitter, self.run)
+        """The first look for breaks, with any trend taken out that would be cut into steps."""
+        values, position = self.series.values, self.series.position
+        survey = Survey(self.fitter, self.run)
+        for attempt in range(_DETRENDING_ROUNDS):
+            trending = trending_channels(values, position, survey.breaks)
+            if not trending.any():
+                break
+            # With no true break, the trend is best measured across the whole recording.
+            flatter = without_trend(
+                values, position, survey.breaks[: None if attempt else 0], trending
+            )
+            retried = self._survey_of(flatter)
+            if len(retried.breaks) < len(survey.breaks):
+                values, survey = flatter, retried
+            elif attempt:
+                break
+        return survey
 
     def survey_without_levels(self) -> Survey:
         """The survey of the recording once each segment's mean is taken out."""
-        values = self.series.values.copy()
-        for piece in np.split(values, self.survey.breaks, axis=1):
-            piece -= piece.mean(axis=1, keepdims=True)
+        return self._survey_of(without_levels(self.survey.fitter.design.values, self.survey.breaks))
+
+    def _survey_of(self, values: np.ndarray) -> Survey:
         design = build_design(replace(self.series, values=values), self.lags)
         return Survey(SparseFitter.plain(design, self.tuning.eta).with_standing_links(), self.run)
 

@@ -36,11 +36,18 @@ class _Profile(NamedTuple):
 
 
 def refine(
-    fitter: SparseFitter, breaks: np.ndarray, min_size: int, weight: np.ndarray | None = None
+    fitter: SparseFitter,
+    breaks: np.ndarray,
+    min_size: int,
+    weight: np.ndarray | None = None,
+    only: np.ndarray | None = None,
 ) -> np.ndarray:
-    """Move each break to its best sample. `weight` is each channel's say."""
+    """Move each break, or `only` those marked, to its best sample.
+
+    `weight` is each channel's say.
+    """
     edges = edges_of(breaks, fitter.design.n_samples)
-    for i in range(1, len(edges) - 1):
+    for i in 1 + (np.arange(len(breaks)) if only is None else np.flatnonzero(only)):
         for _ in range(_PASSES):
             start, guess, stop = edges[i - 1 : i + 2]
             edges[i] = _profile(fitter, start, guess, stop, min_size, weight).median

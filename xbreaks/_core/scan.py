@@ -82,10 +82,7 @@ def _peaks_of(level: Windows, least: float) -> tuple[np.ndarray, np.ndarray]:
     beside = np.pad(excess, 1, constant_values=-np.inf)
     is_peak = (excess > beside[:-2]) & (excess >= beside[2:])
     # Where the model is off, all windows gain. Among many, only those that stand out matter.
-    usual = 0.0
-    if len(excess) > 64:
-        lower, middle = np.quantile(excess, [0.1, 0.4])
-        usual = max(0.0, middle + 6 * (middle - lower))
+    usual = 3 * np.quantile(excess, 0.1) if len(excess) > 64 else 0.0
     return level.splits[is_peak], excess[is_peak] / max(least, usual)
 
 

@@ -10,7 +10,6 @@ from .outcomes import Curve, RecordingError, Screening, Status
 from .paper import PaperCriterion
 from .problem import Problem
 from .ranges import gain_of, parts_of, splits_of
-from .refinement import refine
 from .search import Cost, SegmentGraph, eliminate_backward, segment_graph
 
 Criterion = AdaptiveCriterion | PaperCriterion
@@ -29,7 +28,7 @@ def screen_candidates(problem: Problem, candidates: np.ndarray) -> Screening:
     graph = segment_graph(candidates, series.n_samples, problem.min_size, criterion.cost)
     breaks = _search(problem, graph, criterion.cost, price)
     if isinstance(criterion, AdaptiveCriterion):
-        breaks = refine(criterion.survey.plain_fitter, breaks, problem.min_size, criterion.weight)
+        breaks = criterion.refined(breaks, problem.min_size, price)
 
     gains = gain_of(criterion.channel_costs(parts_of(splits_of(breaks, series.n_samples))))
     strongest = np.sort(np.argsort(-gains.sum(axis=1), kind="stable")[: settings.max_breaks])

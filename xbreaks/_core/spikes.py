@@ -7,12 +7,15 @@ import numpy as np
 from .kernel import kernel
 
 _NEIGHBOURS = 24  # on each side
-_HEIGHT = 4.0  # in upper quartiles of the neighbours' sizes: 4.6 deviations of Gaussian noise
 _WIDEST = 3  # samples
+
+# Heights are in upper quartiles of the neighbours' sizes: 1.15 deviations of Gaussian noise.
+OUTLIER_HEIGHT = 4.0
+_SPIKE_HEIGHT = 5.0  # higher, since a spike is also kept out of the fitted models
 
 
 @kernel
-def isolated(errors: np.ndarray, grain: float) -> np.ndarray:
+def isolated(errors: np.ndarray, height: float, grain: float) -> np.ndarray:
     """Mark the errors that tower over their neighbours on both sides.
 
     The start of a loud stretch has loud neighbours on one side, so it is not marked.
@@ -20,7 +23,7 @@ def isolated(errors: np.ndarray, grain: float) -> np.ndarray:
     n = len(errors)
     marked = np.zeros(n, dtype=np.bool_)
     for t in range(n):
-        bar = abs(errors[t]) / _HEIGHT
+        bar = abs(errors[t]) / height
         if not bar > grain:
             continue
         marked[t] = True
@@ -39,15 +42,14 @@ def isolated(errors: np.ndarray, grain: float) -> np.ndarray:
 
 
 def blank_spikes(samples: np.ndarray, grain: float) -> None:
-    """Set to NaN each excursion that leaps away and is back within a few samples."""
+    """Set to NaN the samples that leap away from the running median. A lasting step does not."""
     steps = samples[1:] - samples[:-1]
-    leaps = np.flatnonzero(isolated(steps, grain))
-    if len(leaps) < 2:
+    leaps = np.flatnonzero(isolated(steps, _SPIKE_HEIGHT, grain))
+    if not len(leaps):
         return
-    away, back = leaps[:-1], leaps[1:]
-    returns = np.abs(steps[away] + steps[back]) < np.abs(steps[away] - steps[back]) / 3
-    done = -1
-    for pair in np.flatnonzero(returns & (back - away <= _WIDEST)):
-        if away[pair] > done:  # the way back from one spike is not the start of another
-            samples[away[pair] + 1 : back[pair] + 1] = np.nan
-            done = back[pair]
+    suspects = np.clip(leaps[:, None] + np.arange(1 - _WIDEST, 1 + _WIDEST), 0, len(samples) - 1)
+    first = np.clip(suspects - _WIDEST, 0, len(samples) - 2 * _WIDEST - 1)
+    around = np.sort(samples[first[..., None] + np.arange(2 * _WIDEST + 1)])  # NaN sorts last
+    middle = np.isfinite(around).sum(axis=-1, keepdims=True) // 2
+    away = np.abs(samples[suspects] - np.take_along_axis(around, middle, axis=-1)[..., 0])
+    samples[suspects[away > 0.6 * np.abs(steps[leaps, None])]] = np.nan

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .cache import once
 from .design import Design, count_usable, cross_products, rows_at, skipped_samples
 from .kernel import kernel
 
@@ -122,7 +123,7 @@ def select(
 
 @kernel
 def _fit_ranges(
-    design: Design, ranges: np.ndarray, given: np.ndarray, price: float, fits: Fits
+    design: Design, ranges: np.ndarray, given: np.ndarray, price: np.ndarray, fits: Fits
 ) -> None:
     n_channels, width = len(design.values), design.table.shape[2] - 1
     factor = new_factor(min(width, 1 + MOST_LINKS), width)
@@ -138,8 +139,8 @@ def _fit_ranges(
             n_rows = n_usable - len(lacking)
             most = min(len(factor.terms), n_rows // _ROWS_PER_TERM)
             rss, n_terms, n_added = select(
-                total, lacking, target, n_rows, design.floor[target], given[target], price, most,
-                factor,
+                total, lacking, target, n_rows, design.floor[target], given[target], price[target],
+                most, factor,
             )  # fmt: skip
             fits.rss[i, target], fits.n_rows[i, target] = rss, n_rows
             fits.n_terms[i, target], fits.n_added[i, target] = n_terms, n_added
@@ -164,20 +165,36 @@ class SparseFitter:
     design: Design
     price: float  # what a new link must gain, in twice the log-likelihood
     given: np.ndarray  # (target, term) the predictors that enter for free, padded with -1
+    caution: np.ndarray  # (target,) multiplies the price
 
     @classmethod
     def plain(cls, design: Design, price: float | None = None) -> SparseFitter:
         """Only the constant is free, and the default price is more than chance usually offers."""
         price = 2 * np.log(design.n_predictors) + 6 if price is None else price
-        return cls(design, float(price), np.zeros((design.n_channels, 1), dtype=np.int64))
+        constant = np.zeros((design.n_channels, 1), dtype=np.int64)
+        return cls(design, float(price), constant, np.ones(design.n_channels))
 
     def with_standing_links(self) -> SparseFitter:
         """Make the links of the whole recording free, so that a break does not pay them twice."""
-        size = np.abs(self.models([(0, self.design.n_samples)]).coefficients[0])
+        size = np.abs(self.whole.coefficients[0])
         size[:, 0] = np.inf
         order = np.argsort(-size, axis=1, kind="stable")[:, : 1 + MOST_LINKS]
         given = np.where(np.take_along_axis(size, order, axis=1) > 0, order, -1)
         return replace(self, given=np.ascontiguousarray(given))
+
+    @once
+    def whole(self) -> Fits:
+        """One model for the whole recording."""
+        return self.models([(0, self.design.n_samples)])
+
+    @once
+    def forgetting(self) -> np.ndarray:
+        """One less each channel's persistence: 0 for a random walk."""
+        design = self.design
+        total = cross_products(design, 0, design.n_samples)[design.n_predictors :, -1]
+        unexplained = self.variance(self.whole)[0] / (total / design.n_samples + design.floor)
+        # Least squares makes a random walk seem to forget about 5 / n.
+        return np.maximum(1 - np.sqrt(np.maximum(1 - unexplained, 0)) - 5 / design.n_samples, 0)
 
     def fits(self, ranges: ArrayLike) -> Fits:
         """Fit each (start, stop), and leave the coefficients out."""
@@ -201,5 +218,5 @@ class SparseFitter:
             np.empty(shape, dtype=np.int8),
             np.zeros((len(ranges) if coefficients else 0, shape[1], self.design.n_predictors)),
         )
-        _fit_ranges(self.design, ranges, self.given, self.price, fits)
+        _fit_ranges(self.design, ranges, self.given, self.price * self.caution, fits)
         return fits

@@ -10,12 +10,13 @@ import numpy as np
 from .cache import RangeCache
 from .likelihood import deviance_of, work_of_fit
 from .limits import fewest_samples
-from .price import chance_price
+from .nuisance import without_misleading_rows
+from .price import chance_gain
 from .refinement import refine
+from .residuals import link_caution
 from .scan import peaks, scan
 from .search import Cost, segment_graph
 from .settings import Map
-from .spikes import isolated
 from .stepwise import SparseFitter
 
 
@@ -28,13 +29,14 @@ class Survey:
 
     def __init__(self, fitter: SparseFitter, run: Map) -> None:
         self.plain_fitter = fitter
-        self.fitter = _without_outliers(fitter)
+        robust = without_misleading_rows(fitter)
+        self.fitter = replace(robust, caution=link_caution(robust))
         design = fitter.design
         self.min_size = fewest_samples(design.lags)
         self.deviance = RangeCache(partial(deviance_of, self.fitter), work_of_fit(fitter), run)
         self.windows = scan(self.fitter, run)
         self.n_terms = float(self.deviance(np.array([[0, design.n_samples]]))[0, 1].sum())
-        self.price = chance_price(self.n_terms + design.n_channels, design.n_samples)
+        self.price = chance_gain(self.n_terms + design.n_channels, design.n_samples)
         found = peaks(self.fitter, self.windows, self.price / 2)
         self.candidates, self.breaks = self.sharpen(found, self.cost, self.price)
 
@@ -57,6 +59,10 @@ class Survey:
         breaks = best()
         for _ in range(2):
             refined = refine(self.plain_fitter, breaks, self.min_size, weight)
+            if len(merged := _merge_close(refined, 2 * self.min_size)) < len(refined):
+                between = ~np.isin(merged, refined)
+                moved = refine(self.plain_fitter, merged, self.min_size, weight, only=between)
+                refined = np.union1d(refined, moved)
             if np.isin(refined, candidates).all():
                 break
             candidates = np.union1d(candidates, refined)
@@ -66,13 +72,12 @@ class Survey:
         return candidates, breaks
 
 
-def _without_outliers(fitter: SparseFitter) -> SparseFitter:
-    """Leave out of each target's fits the samples at which it takes an isolated leap."""
-    design = fitter.design
-    model = fitter.models([(0, design.n_samples)]).coefficients[0]
-    skipped, grain = [design.skipped], np.sqrt(design.floor)
-    for first, errors in design.error_chunks(model, 0, design.n_samples):
-        for target, error in enumerate(errors):
-            leaps = np.flatnonzero(isolated(error, grain[target]))
-            skipped.append(target * design.n_samples + first + leaps)
-    return replace(fitter, design=design._replace(skipped=np.sort(np.concatenate(skipped))))
+def _merge_close(breaks: np.ndarray, distance: int) -> np.ndarray:
+    """Put one break midway in place of each two that are closer than `distance`."""
+    merged: list[int] = []
+    for here in breaks:
+        if merged and here - merged[-1] < distance:
+            merged[-1] = (merged[-1] + here) // 2
+        else:
+            merged.append(here)
+    return np.array(merged, dtype=np.int64)
