@@ -7,7 +7,7 @@ from typing import Any, Generic, TypeVar
 
 import numpy as np
 
-from .ranges import in_tasks
+from .ranges import distinct, in_tasks
 from .settings import Map, serial_map
 
 Value = TypeVar("Value")
@@ -40,7 +40,8 @@ class RangeCache:
 
     def __call__(self, ranges: np.ndarray) -> np.ndarray:
         keys = ranges[:, 0] << 32 | ranges[:, 1]
-        new = np.setdiff1d(keys, self._keys)
+        known = np.append(self._keys, -1)[np.searchsorted(self._keys, keys)] == keys
+        new = distinct(keys[~known])
         if len(new):
             self._learn(new)
         return self.rows[np.searchsorted(self._keys, keys)]

@@ -16,6 +16,7 @@ from .price import chance_gain, proven_inflation, proven_ratio
 
 # The most of the price that one kind's tail may take, so that the other kind has room too.
 _SHARE_OF_PRICE = 0.8
+_WINDOWS_FOR_A_TAIL = 16  # fewer can show a mean, but one missed break would pass for a tail
 
 
 class Gains(NamedTuple):
@@ -75,6 +76,8 @@ class Discount:
             observed, freedom = _capped(gain, doubtful).sum(axis=0), n_windows * chance.mean(axis=0)
             discount = discount.inflated(proven_inflation(observed, chance.sum(axis=0), freedom))
         for (_, gain, chance), n_windows in counted:
+            if n_windows < _WINDOWS_FOR_A_TAIL:
+                continue
             excess = _capped((gain / discount.inflation - chance).sum(axis=1), doubtful)
             freedom = max(chance.sum(axis=1).mean(), 1.0)
             discount = discount.correlated(_upper_variance(excess, freedom, n_windows), freedom)

@@ -19,7 +19,7 @@ TOLERANCE = 1e-4
 ROUGH_TOLERANCE = 5e-2  # enough to rank the grid, and to see where the large jumps are
 _HELD_OUT_EVERY = 10
 _MOST_HELD_OUT = 2000
-_GRID = 2.0 ** (2.5 - np.arange(CV_STEPS) / 2)
+_GRID = np.geomspace(2, 0.15, CV_STEPS)
 
 
 class Fused(NamedTuple):

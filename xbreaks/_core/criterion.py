@@ -53,7 +53,7 @@ class AdaptiveCriterion:
 
         self._tails = tail_factor(sample)
         terms_each = max(survey.n_terms / n_channels, 1.0)
-        fit = Discount(fitter.caution, 1.0, terms_each, n_samples, survey.price)
+        fit = Discount(survey.rhythm, 1.0, terms_each, n_samples, survey.price)
         noise = Discount(self._tails, 1.0, 1.0, n_samples, survey.price)
         self._of_fit = fit.correlated(of_fit, survey.n_terms)
         self._of_noise = noise.correlated(of_noise, n_channels)

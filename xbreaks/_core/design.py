@@ -60,7 +60,8 @@ class Design(NamedTuple):
     ) -> Iterator[tuple[int, np.ndarray]]:
         """`errors` in pieces of bounded size, each with its first sample."""
         n_pieces = 1 + (stop - start) // max(1024, 2**17 // self.n_channels)
-        for first, last in pairwise(np.linspace(start, stop, n_pieces + 1).astype(int)):
+        cuts = [start + (stop - start) * piece // n_pieces for piece in range(n_pieces + 1)]
+        for first, last in pairwise(cuts):
             yield first, self.errors(coefficients, first, last)
 
 

@@ -113,14 +113,14 @@ class Noise:
         return _Blocks(sums, means, len(segment) - len(first), max(swing, 1))
 
     def _up_to(self, samples: np.ndarray) -> np.ndarray:
-        block, past = np.divmod(samples, self._design.block)
+        points, again = np.unique(samples, return_inverse=True)
+        block, past = np.divmod(points, self._design.block)
         sums = self._sums[block]
-        for sample in np.unique(samples[past > 0]):
-            if sample not in self._off_grid:
-                self._off_grid[sample] = self._since_block_edge(sample)
         for i in np.flatnonzero(past):
-            sums[i] += self._off_grid[samples[i]]
-        return sums
+            if points[i] not in self._off_grid:
+                self._off_grid[points[i]] = self._since_block_edge(points[i])
+            sums[i] += self._off_grid[points[i]]
+        return sums[again]
 
     def _since_block_edge(self, sample: int) -> np.ndarray:
         block = self._design.block

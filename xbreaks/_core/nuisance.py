@@ -9,6 +9,7 @@ import numpy as np
 from scipy.special import chdtri
 
 from .limits import fewest_samples
+from .ranges import distinct
 from .spikes import OUTLIER_HEIGHT, isolated
 from .stepwise import SparseFitter
 
@@ -24,7 +25,7 @@ def without_misleading_rows(fitter: SparseFitter) -> SparseFitter:
     skipped = np.concatenate([design.skipped, *_leaps(fitter), *_undriven(fitter)])
     if len(skipped) == len(design.skipped):
         return fitter
-    return replace(fitter, design=design._replace(skipped=np.unique(skipped)))
+    return replace(fitter, design=design._replace(skipped=distinct(skipped)))
 
 
 def _leaps(fitter: SparseFitter) -> Iterator[np.ndarray]:

@@ -14,12 +14,18 @@ from .ranges import segments_of
 from .settings import Map, Tuning
 from .stepwise import SparseFitter
 
-_NOISE_VARIANCE = 0.01  # in the simulations for which the constants were set
+# The simulations for which the constants were set had this noise, and at least these channels.
+_NOISE_VARIANCE, _FEWEST_CHANNELS = 0.01, 20
 _OMEGA_DIVISOR = 1.75
 
 
 def _log_n_log_p(design: Design) -> float:
-    return float(np.log(design.usable.sum()) * np.log(max(design.n_channels, 2)))
+    """Below the sizes that the constants were set for, log p gives way to a line through zero.
+
+    A break's gain falls in proportion to p, and log p is far too high at 5 and vanishes at 1.
+    """
+    size = max(design.n_channels, _FEWEST_CHANNELS)
+    return float(np.log(design.usable.sum()) * np.log(size) * design.n_channels / size)
 
 
 def trimming_radius(design: Design) -> int:

@@ -36,6 +36,12 @@ def gain_of(costs: np.ndarray) -> np.ndarray:
     return whole - left - right
 
 
+def distinct(keys: np.ndarray) -> np.ndarray:
+    """`np.unique` by sorting, which on many integers is far faster than its hashing."""
+    keys = np.sort(keys)
+    return keys[np.diff(keys, prepend=-1) > 0]
+
+
 def in_tasks(
     items: np.ndarray, work_each: float, fewest: int = 1, most: int = 16
 ) -> list[np.ndarray]:

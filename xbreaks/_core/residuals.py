@@ -43,8 +43,8 @@ def tail_factor(sample: np.ndarray) -> np.ndarray:
     return np.maximum((squares / np.maximum(mean**2, 1e-12) - 1) / GAUSSIAN_SCATTER, 1)
 
 
-def link_caution(fitter: SparseFitter) -> np.ndarray:
-    """By how much each target's residuals make a chance link look stronger than it is.
+def misleading_factors(fitter: SparseFitter) -> tuple[np.ndarray, np.ndarray]:
+    """By how much a missed rhythm, and heavy tails, make each target's chance links stronger.
 
     This is judged under one model for the whole recording. In a short segment, chance links
     stand in for what the model misses, and hide it.
@@ -53,8 +53,7 @@ def link_caution(fitter: SparseFitter) -> np.ndarray:
     length = min(design.n_samples, _SAMPLED_ROWS)
     starts = np.linspace(0, design.n_samples - length, min(3, design.n_samples // length))
     errors = np.hstack([design.errors(model, int(start), int(start) + length) for start in starts])
-    # A chance link is a coincidence of two outliers, so the tails count twice.
-    return _rhythm_factor(errors, design.floor) * _local_tail_factor(errors, design.floor) ** 2
+    return _rhythm_factor(errors, design.floor), _local_tail_factor(errors, design.floor)
 
 
 def _rhythm_factor(errors: np.ndarray, floor: np.ndarray) -> np.ndarray:

@@ -14,6 +14,7 @@ from .stepwise import SparseFitter
 
 _NARROWEST = 8  # samples on each side of a split
 _ALWAYS_PROPOSED = 8
+_MANY_WINDOWS = 64
 
 
 @dataclass(frozen=True)
@@ -24,10 +25,6 @@ class Windows:
     splits: np.ndarray  # (window, 3) start, middle, stop
     gain: np.ndarray  # (window, target) in deviance
     chance: np.ndarray  # (window, target) the gain expected with no break, under the model
-
-    @property
-    def excess(self) -> np.ndarray:
-        return (self.gain - self.chance).sum(axis=1)
 
 
 def scan(fitter: SparseFitter, run: Map) -> list[Windows]:
@@ -66,9 +63,20 @@ def _gains(fitter: SparseFitter, splits: np.ndarray) -> np.ndarray:
     return gain_of(deviance_of(fitter, parts[first])[again]).astype(np.float32)
 
 
-def peaks(fitter: SparseFitter, windows: list[Windows], least: float) -> np.ndarray:
+def least_inflation(windows: list[Windows], n_channels: int) -> float:
+    """How far even the calmer half of the narrowest windows gain more than the model allows."""
+    if not windows or len(windows[0].splits) < _MANY_WINDOWS:
+        return 1.0
+    narrowest = windows[0]
+    ratio = narrowest.gain.sum(axis=1) / np.maximum(narrowest.chance.sum(axis=1) + n_channels, 1)
+    return max(1.0, float(np.median(ratio)))
+
+
+def peaks(
+    fitter: SparseFitter, windows: list[Windows], inflation: float, least: float
+) -> np.ndarray:
     """The block edges at which a split gains more than those nearby, and at least `least`."""
-    found = [_peaks_of(level, least) for level in windows]
+    found = [_peaks_of(level, inflation, least) for level in windows]
     if not found:
         return np.empty(0, dtype=np.int64)
     splits, strength = (np.concatenate(part) for part in zip(*found, strict=True))
@@ -77,12 +85,12 @@ def peaks(fitter: SparseFitter, windows: list[Windows], least: float) -> np.ndar
     return np.unique(_zoom(fitter, splits[keep]))
 
 
-def _peaks_of(level: Windows, least: float) -> tuple[np.ndarray, np.ndarray]:
-    excess = level.excess
+def _peaks_of(level: Windows, inflation: float, least: float) -> tuple[np.ndarray, np.ndarray]:
+    excess = (level.gain / inflation - level.chance).sum(axis=1)
     beside = np.pad(excess, 1, constant_values=-np.inf)
     is_peak = (excess > beside[:-2]) & (excess >= beside[2:])
     # Where the model is off, all windows gain. Among many, only those that stand out matter.
-    usual = 3 * np.quantile(excess, 0.1) if len(excess) > 64 else 0.0
+    usual = 3 * np.quantile(excess, 0.1) if len(excess) >= _MANY_WINDOWS else 0.0
     return level.splits[is_peak], excess[is_peak] / max(least, usual)
 
 

@@ -8,12 +8,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from .kernel import kernel
-from .ranges import edges_of, gain_of, parts_of, segments_of, splits_of
+from .ranges import distinct, edges_of, gain_of, parts_of, segments_of, splits_of
 
 Cost = Callable[[np.ndarray], np.ndarray]  # (range, 2) -> (range,)
 
 EXHAUSTIVE = 100  # up to this many candidates, every segment between two of them is weighed
-_REACH = 8
+_REACH, _THINNED_TO = 5, 24
 
 
 @dataclass(frozen=True)
@@ -75,12 +75,13 @@ def segment_graph(
     inside = candidates[(candidates >= min_size) & (candidates <= n_samples - min_size)]
     points = edges_of(inside, n_samples)
     ranges = [np.column_stack([points[:-1], np.full(len(points) - 1, n_samples)])]
-    while len(inside) > EXHAUSTIVE:
+    few_enough = len(inside) if len(inside) <= EXHAUSTIVE else _THINNED_TO
+    while len(inside) > few_enough:
         ranges.append(_ranges_ahead(edges_of(inside, n_samples), min_size, _REACH))
         inside = _thinned(inside, n_samples, cost)
     ranges.append(_ranges_ahead(edges_of(inside, n_samples), min_size, len(inside) + 1))
     start, stop = np.searchsorted(points, np.concatenate(ranges)).T
-    stop, start = np.divmod(np.unique(stop * len(points) + start), len(points))
+    stop, start = np.divmod(distinct(stop * len(points) + start), len(points))
     return SegmentGraph(points, np.column_stack([start, stop]))
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from .kernel import kernel
 from .limits import fewest_samples
 from .outcomes import RecordingError, Status
+from .ranges import distinct
 from .spikes import blank_spikes
 
 _CHUNK = 8192  # samples copied at a time, so that transposing stays in the cache
@@ -86,7 +87,7 @@ def prepare(recording: np.ndarray, lags: int, *, standardize: bool, despike: boo
             center[channel], scale[channel] = _standardize(samples)
         floor[channel] = (grain / scale[channel]) ** 2
     missing = np.flatnonzero(np.isnan(values))
-    for channel in np.unique(missing // len(position)):
+    for channel in distinct(missing // len(position)):
         _fill_from_past(values[channel])
     floor += _ROUNDING * np.einsum("ct,ct->c", values, values) / len(position) + 1e-300
 

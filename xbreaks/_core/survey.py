@@ -13,8 +13,8 @@ from .limits import fewest_samples
 from .nuisance import without_misleading_rows
 from .price import chance_gain
 from .refinement import refine
-from .residuals import link_caution
-from .scan import peaks, scan
+from .residuals import misleading_factors
+from .scan import least_inflation, peaks, scan
 from .search import Cost, segment_graph
 from .settings import Map
 from .stepwise import SparseFitter
@@ -30,19 +30,22 @@ class Survey:
     def __init__(self, fitter: SparseFitter, run: Map) -> None:
         self.plain_fitter = fitter
         robust = without_misleading_rows(fitter)
-        self.fitter = replace(robust, caution=link_caution(robust))
+        self.rhythm, tails = misleading_factors(robust)
+        self.fitter = replace(robust, caution=self.rhythm * tails)
         design = fitter.design
         self.min_size = fewest_samples(design.lags)
         self.deviance = RangeCache(partial(deviance_of, self.fitter), work_of_fit(fitter), run)
         self.windows = scan(self.fitter, run)
         self.n_terms = float(self.deviance(np.array([[0, design.n_samples]]))[0, 1].sum())
         self.price = chance_gain(self.n_terms + design.n_channels, design.n_samples)
-        found = peaks(self.fitter, self.windows, self.price / 2)
+        self._inflation = least_inflation(self.windows, design.n_channels)
+        found = peaks(self.fitter, self.windows, self._inflation, self.price / 2)
         self.candidates, self.breaks = self.sharpen(found, self.cost, self.price)
 
     def cost(self, ranges: np.ndarray) -> np.ndarray:
         """The deviance of each range, plus the optimism of its terms and its variances."""
-        return self.deviance(ranges).sum(axis=(1, 2)) + self.fitter.design.n_channels
+        deviance, optimism = self.deviance(ranges).sum(axis=2).T
+        return deviance / self._inflation + optimism + self.fitter.design.n_channels
 
     def sharpen(
         self, candidates: np.ndarray, cost: Cost, price: float, weight: np.ndarray | None = None
