@@ -19,7 +19,8 @@ TOLERANCE = 1e-4
 ROUGH_TOLERANCE = 5e-2  # enough to rank the grid, and to see where the large jumps are
 _HELD_OUT_EVERY = 10
 _MOST_HELD_OUT = 2000
-_GRID = np.geomspace(2, 0.15, CV_STEPS)
+_GRID = np.geomspace(1.6, 0.13, CV_STEPS)
+_FIRST_PIECE = 5
 
 
 class Fused(NamedTuple):
@@ -48,8 +49,15 @@ class FusedLasso:
         grid = _GRID * noise * np.sqrt(4 * np.log(self.design.n_predictors + 1) / len(usable))
         spacing = max(min(_HELD_OUT_EVERY, len(usable) // 3), len(usable) // _MOST_HELD_OUT)
         held_out = usable[np.random.default_rng(seed).integers(spacing) :: spacing]
-        fused = self._run(_Task(self, grid, held_out, ROUGH_TOLERANCE, False), run)
-        return Curve(grid, fused.errors / (len(held_out) * self.design.n_channels)), fused.converged
+        errors, converged = np.empty(0), True
+        # A small lambda1 is by far the dearest, so it is tried only while the error still falls.
+        for piece in np.split(grid, [_FIRST_PIECE]):
+            fused = self._run(_Task(self, piece, held_out, ROUGH_TOLERANCE, False), run)
+            errors, converged = np.append(errors, fused.errors), converged and fused.converged
+            if errors.argmin() < len(errors) - 1:
+                break
+        errors /= len(held_out) * self.design.n_channels
+        return Curve(grid[: len(errors)], errors), converged
 
     def solve(self, lambda1: float, tolerance: float, run: Map, *, keep_paths: bool) -> Fused:
         """The solution on all samples."""
@@ -59,7 +67,7 @@ class FusedLasso:
     def _run(self, task: _Task, run: Map) -> Fused:
         # Each target is a problem of its own, so a task takes some of them along the whole grid.
         work_each = 100 * len(task.grid) * len(self.edges) * self.design.n_predictors
-        groups = in_tasks(np.arange(self.design.n_channels), work_each, fewest=2, most=8)
+        groups = in_tasks(np.arange(self.design.n_channels), work_each, fewest=2, most=4)
         jumps, errors, converged, paths = zip(*run(task, groups, "candidates"), strict=True)
         return Fused(sum(jumps), sum(errors), all(converged), np.concatenate(paths))
 
@@ -87,9 +95,9 @@ class _Task:
             gram, cross = self._without(skipped, shared[:width], shared[width + place], target)
             scored = ~np.isin(self.held_out, skipped) if len(skipped) else slice(None)
             paths = np.zeros_like(cross)
+            least = 1e-6 * np.abs(cross).sum(axis=1).max()  # a scale even where lambda1 is zero
             for step, fusion in enumerate(half_n * self.grid):
-                # With no penalty there is still a scale to be relative to.
-                tolerance = self.tolerance * max(fusion, 1e-6 * np.abs(cross).sum(axis=1).max())
+                tolerance = self.tolerance * max(fusion, least)
                 converged &= fused_lasso.solve_fused(
                     gram, cross, fusion, sparsity, tolerance, fused_lasso.MOST_SWEEPS, paths
                 )
@@ -111,15 +119,15 @@ class _Task:
         design, edges = self.problem.design, self.problem.edges
         width = design.n_predictors - 1
         wanted = np.concatenate([np.arange(width), width + targets])
-        products = np.empty((len(wanted), width, len(edges) - 1))
+        products = np.empty((len(edges) - 1, len(wanted), width))
         rows, _ = self._rows(self.held_out)
         cuts = np.searchsorted(self.held_out, edges)
         for b in range(len(edges) - 1):
             total = cross_products(design, edges[b], edges[b + 1])[1 + wanted, 1:-1]
             if len(held := rows[cuts[b] : cuts[b + 1]]):
                 total -= held[:, wanted].T @ held[:, :width]
-            products[..., b] = total
-        return products
+            products[b] = total
+        return np.ascontiguousarray(products.transpose(1, 2, 0))
 
     def _without(
         self, skipped: np.ndarray, gram: np.ndarray, cross: np.ndarray, target: int

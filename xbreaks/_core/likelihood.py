@@ -29,4 +29,4 @@ def deviance_of(fitter: SparseFitter, ranges: np.ndarray) -> np.ndarray:
 
 def work_of_fit(fitter: SparseFitter) -> float:
     """Rough operations for one range."""
-    return 5 * fitter.design.n_channels * (fitter.design.n_predictors + 20)
+    return 10 * fitter.design.n_channels * (fitter.design.n_predictors + 20)

@@ -11,7 +11,7 @@ from .ranges import edges_of
 from .stepwise import SparseFitter
 
 _TAIL = 12.0  # degrees of freedom of the Student likelihood, which bounds an outlier's pull
-_FIRST_REACH = 64
+_FIRST_REACH = 96
 _DECISIVE = 40.0  # a fall of the log-likelihood past which the rest of a segment cannot matter
 _PASSES = 3
 _LIKELIHOOD_DROP = 3.68  # of a 95% set: -log(1 - sqrt(0.95)), one exponential for each side
@@ -123,6 +123,7 @@ def _evidence(
     return evidence
 
 
+@kernel
 def _tempering(evidence: np.ndarray, peak: int) -> float:
     """How far to trust the likelihood, from 0 to 1.
 
@@ -130,11 +131,16 @@ def _tempering(evidence: np.ndarray, peak: int) -> float:
     fitted parameters all raise the variance, and the ratio of the two undoes that.
     """
     drift = variance = 0.0
-    for side in (evidence[:peak], -evidence[peak:]):
-        if len(side) > 1:
-            wobble = side - side.mean()
-            squares, lagged = wobble @ wobble, wobble[1:] @ wobble[:-1]
-            memory = np.clip(lagged / squares, 0, 0.9) if squares > 0 else 0.0
-            drift += side.sum()
+    for sign, side in ((1, evidence[:peak]), (-1, evidence[peak:])):
+        total = squares = lagged = 0.0
+        for value in side:
+            total += value
+        mean = total / max(len(side), 1)
+        for t in range(len(side)):
+            squares += (side[t] - mean) ** 2
+            lagged += (side[t] - mean) * (side[t - 1] - mean) if t else 0.0
+        if squares > 0:
+            memory = min(max(lagged / squares, 0.0), 0.9)
+            drift += sign * total
             variance += squares * (1 + memory) / (1 - memory)
-    return float(np.clip(2 * drift / variance, 1e-3, 1)) if variance > 0 else 1.0
+    return min(max(2 * drift / variance, 1e-3), 1.0) if variance > 0 else 1.0

@@ -38,8 +38,7 @@ def scan(fitter: SparseFitter, run: Map) -> list[Windows]:
     if not layouts:
         return []
     splits = np.concatenate(list(layouts.values()))
-    tasks = in_tasks(splits, 2 * work_of_fit(fitter))
-    gains = np.concatenate(run(partial(_gains, fitter), tasks, "candidates"))
+    gains = _spread_gains(fitter, splits, run)
     by_width = np.split(gains, np.cumsum([len(layout) for layout in layouts.values()])[:-1])
     return [
         Windows(width, layout, gain[:, 0], -gain[:, 1])
@@ -53,6 +52,11 @@ def _splits(n_samples: int, block: int, half_width: int) -> np.ndarray:
     middle = np.arange(stride, n_samples, stride)
     middle = middle[np.minimum(middle, n_samples - middle) >= max(_NARROWEST, half_width // 2)]
     return np.clip(middle[:, None] + np.array([-half_width, 0, half_width]), 0, n_samples)
+
+
+def _spread_gains(fitter: SparseFitter, splits: np.ndarray, run: Map) -> np.ndarray:
+    tasks = in_tasks(splits, 2 * work_of_fit(fitter))
+    return np.concatenate(run(partial(_gains, fitter), tasks, "candidates"))
 
 
 def _gains(fitter: SparseFitter, splits: np.ndarray) -> np.ndarray:
@@ -73,7 +77,7 @@ def least_inflation(windows: list[Windows], n_channels: int) -> float:
 
 
 def peaks(
-    fitter: SparseFitter, windows: list[Windows], inflation: float, least: float
+    fitter: SparseFitter, windows: list[Windows], inflation: float, least: float, run: Map
 ) -> np.ndarray:
     """The block edges at which a split gains more than those nearby, and at least `least`."""
     found = [_peaks_of(level, inflation, least) for level in windows]
@@ -82,7 +86,7 @@ def peaks(
     splits, strength = (np.concatenate(part) for part in zip(*found, strict=True))
     keep = strength > 1
     keep[np.argsort(-strength, kind="stable")[:_ALWAYS_PROPOSED]] = True
-    return np.unique(_zoom(fitter, splits[keep]))
+    return np.unique(_zoom(fitter, splits[keep], run))
 
 
 def _peaks_of(level: Windows, inflation: float, least: float) -> tuple[np.ndarray, np.ndarray]:
@@ -94,7 +98,7 @@ def _peaks_of(level: Windows, inflation: float, least: float) -> tuple[np.ndarra
     return level.splits[is_peak], excess[is_peak] / max(least, usual)
 
 
-def _zoom(fitter: SparseFitter, splits: np.ndarray) -> np.ndarray:
+def _zoom(fitter: SparseFitter, splits: np.ndarray, run: Map) -> np.ndarray:
     """Home in on the best block edge of each window, by steps that halve."""
     block = fitter.design.block
     start, middle, stop = splits.T.copy()
@@ -106,7 +110,7 @@ def _zoom(fitter: SparseFitter, splits: np.ndarray) -> np.ndarray:
         )
         tries = np.where(fits, tries, middle[moving, None])
         tried = np.column_stack([start[moving].repeat(3), tries.ravel(), stop[moving].repeat(3)])
-        best = _gains(fitter, tried).sum(axis=(1, 2)).reshape(-1, 3).argmax(axis=1)
+        best = _spread_gains(fitter, tried, run).sum(axis=(1, 2)).reshape(-1, 3).argmax(axis=1)
         middle[moving] = tries[np.arange(len(moving)), best]
         step = block * (step // block // 2)
     return middle

@@ -15,16 +15,28 @@ _SPIKE_HEIGHT = 5.0  # higher, since a spike is also kept out of the fitted mode
 
 
 @kernel
+def _count_loud_after(errors: np.ndarray, height: float) -> np.ndarray:
+    """A first test in a form that vectorises. Nearly every sample fails it."""
+    counts = np.zeros(len(errors), dtype=np.uint8)
+    for t in range(len(errors) - _NEIGHBOURS):
+        bar, count = abs(errors[t]) / height, 0
+        for ahead in range(1, _NEIGHBOURS + 1):
+            count += abs(errors[np.uint64(t + ahead)]) >= bar  # unsigned: no test for wrap-around
+        counts[t] = count
+    return counts
+
+
+@kernel
 def isolated(errors: np.ndarray, height: float, grain: float) -> np.ndarray:
     """Mark the errors that tower over their neighbours on both sides.
 
     The start of a loud stretch has loud neighbours on one side, so it is not marked.
     """
     n = len(errors)
-    marked = np.zeros(n, dtype=np.bool_)
+    marked, loud_after = np.zeros(n, dtype=np.bool_), _count_loud_after(errors, height)
     for t in range(n):
         bar = abs(errors[t]) / height
-        if not bar > grain:
+        if 4 * loud_after[t] > _NEIGHBOURS or not bar > grain:
             continue
         marked[t] = True
         # Near an end the windows slide inwards, so that they stay full.

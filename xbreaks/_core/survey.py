@@ -19,6 +19,8 @@ from .search import Cost, segment_graph
 from .settings import Map
 from .stepwise import SparseFitter
 
+_ROUNDS = 2
+
 
 class Survey:
     """The scan of a recording, and the breaks that the lowest defensible price gives.
@@ -39,7 +41,7 @@ class Survey:
         self.n_terms = float(self.deviance(np.array([[0, design.n_samples]]))[0, 1].sum())
         self.price = chance_gain(self.n_terms + design.n_channels, design.n_samples)
         self._inflation = least_inflation(self.windows, design.n_channels)
-        found = peaks(self.fitter, self.windows, self._inflation, self.price / 2)
+        found = peaks(self.fitter, self.windows, self._inflation, self.price / 2, run)
         self.candidates, self.breaks = self.sharpen(found, self.cost, self.price)
 
     def cost(self, ranges: np.ndarray) -> np.ndarray:
@@ -59,19 +61,19 @@ class Survey:
             graph = segment_graph(candidates, self.fitter.design.n_samples, self.min_size, cost)
             return graph.cheapest(cost(graph.ranges), price)
 
-        breaks = best()
-        for _ in range(2):
-            refined = refine(self.plain_fitter, breaks, self.min_size, weight)
-            if len(merged := _merge_close(refined, 2 * self.min_size)) < len(refined):
-                between = ~np.isin(merged, refined)
-                moved = refine(self.plain_fitter, merged, self.min_size, weight, only=between)
-                refined = np.union1d(refined, moved)
+        breaks, refined = best(), np.empty(0, dtype=np.int64)
+        for _ in range(_ROUNDS):
+            rough = ~np.isin(breaks, refined)
+            refined = refine(self.plain_fitter, breaks, self.min_size, weight, only=rough)
+            merged = _merge_close(refined, 2 * self.min_size)
+            between = ~np.isin(merged, refined)
+            refined = np.union1d(
+                refined, refine(self.plain_fitter, merged, self.min_size, weight, only=between)
+            )
             if np.isin(refined, candidates).all():
                 break
             candidates = np.union1d(candidates, refined)
             breaks = best()
-            if np.isin(breaks, refined).all():
-                break
         return candidates, breaks
 
 
