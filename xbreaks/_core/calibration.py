@@ -14,8 +14,6 @@ import numpy as np
 
 from .price import chance_gain, proven_inflation, proven_ratio
 
-# The most of the price that one kind's tail may take, so that the other kind has room too.
-_SHARE_OF_PRICE = 0.8
 _WINDOWS_FOR_A_TAIL = 16  # fewer can show a mean, but one missed break would pass for a tail
 
 
@@ -48,7 +46,7 @@ class Discount:
     spread: float  # of the upper tail of the sum over channels, once the mean is right
     n_factors: float  # parameters of this kind per channel
     n_samples: int
-    price: float
+    room: float  # how far this kind alone may reach by chance
 
     def cost(self, deviance: np.ndarray, optimism: np.ndarray) -> np.ndarray:
         """The (range, target) costs, in the units of the price."""
@@ -61,7 +59,7 @@ class Discount:
     def correlated(self, design_effect: float, freedom: float) -> Discount:
         """With at least the spread of channels that depend on each other this much."""
         tail = chance_gain(freedom, self.n_samples, design_effect, self.n_factors)
-        allowed = max(chance_gain(freedom, self.n_samples), _SHARE_OF_PRICE * self.price)
+        allowed = max(chance_gain(freedom, self.n_samples), self.room)
         return replace(self, spread=max(self.spread, tail / allowed))
 
     def measured(self, widths: Iterable[Gains], *, fewest: int, doubtful: float) -> Discount:

@@ -19,7 +19,7 @@ TOLERANCE = 1e-4
 ROUGH_TOLERANCE = 5e-2  # enough to rank the grid, and to see where the large jumps are
 _HELD_OUT_EVERY = 10
 _MOST_HELD_OUT = 2000
-_GRID = np.geomspace(1.6, 0.13, CV_STEPS)
+_GRID = np.geomspace(1.4, 0.12, CV_STEPS)
 _FIRST_PIECE = 5
 
 
@@ -67,7 +67,8 @@ class FusedLasso:
     def _run(self, task: _Task, run: Map) -> Fused:
         # Each target is a problem of its own, so a task takes some of them along the whole grid.
         work_each = 100 * len(task.grid) * len(self.edges) * self.design.n_predictors
-        groups = in_tasks(np.arange(self.design.n_channels), work_each, fewest=2, most=4)
+        fewest = 1 if len(task.grid) == 1 else 2
+        groups = in_tasks(np.arange(self.design.n_channels), work_each, fewest=fewest, most=4)
         jumps, errors, converged, paths = zip(*run(task, groups, "candidates"), strict=True)
         return Fused(sum(jumps), sum(errors), all(converged), np.concatenate(paths))
 
@@ -93,21 +94,29 @@ class _Task:
         for place, target in enumerate(targets):
             skipped = skipped_samples(design, target, 0, design.n_samples)
             gram, cross = self._without(skipped, shared[:width], shared[width + place], target)
+            paths, met = self._along_grid(gram, cross, half_n, sparsity)
+            forecast = np.einsum("tk,skt->st", held_rows[:, :width], paths[..., held_blocks])
             scored = ~np.isin(self.held_out, skipped) if len(skipped) else slice(None)
-            paths = np.zeros_like(cross)
-            least = 1e-6 * np.abs(cross).sum(axis=1).max()  # a scale even where lambda1 is zero
-            for step, fusion in enumerate(half_n * self.grid):
-                tolerance = self.tolerance * max(fusion, least)
-                converged &= fused_lasso.solve_fused(
-                    gram, cross, fusion, sparsity, tolerance, fused_lasso.MOST_SWEEPS, paths
-                )
-                forecast = np.einsum("tk,kt->t", held_rows[:, :width], paths[:, held_blocks])
-                miss = (held_rows[:, width + target] - forecast)[scored]
-                errors[step] += miss @ miss
-            jumps[1:] += (np.diff(paths) ** 2).sum(axis=0)
+            errors += ((held_rows[:, width + target] - forecast)[:, scored] ** 2).sum(axis=1)
+            jumps[1:] += (np.diff(paths[-1]) ** 2).sum(axis=0)
+            converged &= met
             if self.keep_paths:
-                kept.append(paths)
+                kept.append(paths[-1])
         return Fused(jumps, errors, converged, np.reshape(kept, (-1, width, len(n_rows))))
+
+    def _along_grid(
+        self, gram: np.ndarray, cross: np.ndarray, half_n: float, sparsity: np.ndarray
+    ) -> tuple[np.ndarray, bool]:
+        """One target's (lambda1, predictor, block) solutions, and whether they all converged."""
+        paths, converged = np.zeros((len(self.grid), *cross.shape)), True
+        least = 1e-6 * np.abs(cross).sum(axis=1).max()  # a scale even where lambda1 is zero
+        for step, fusion in enumerate((half_n * self.grid).tolist()):
+            paths[step] = paths[step - 1]
+            tolerance = self.tolerance * max(fusion, least)
+            converged &= fused_lasso.solve_fused(
+                gram, cross, fusion, sparsity, tolerance, fused_lasso.MOST_SWEEPS, paths[step]
+            )
+        return paths, converged
 
     def _rows(self, samples: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The rows at `samples`, without the constant, and the block of each."""

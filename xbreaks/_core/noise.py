@@ -15,7 +15,7 @@ from .stepwise import SparseFitter
 
 _COUNT, _SIZE, _SQUARES, _LEVEL = range(4)  # the sums that are kept
 _SHORT_BLOCK = 16  # samples
-_SWING = 6  # blocks for which a swing of level or volatility is taken to last
+_SWING = 5  # blocks for which a swing of level or volatility is taken to last
 _FEWEST_BLOCKS, _MOST_BLOCKS = 4, 4000
 
 
