@@ -46,7 +46,7 @@ class Discount:
     spread: float  # of the upper tail of the sum over channels, once the mean is right
     n_factors: float  # parameters of this kind per channel
     n_samples: int
-    room: float  # how far this kind alone may reach by chance
+    price: float
 
     def cost(self, deviance: np.ndarray, optimism: np.ndarray) -> np.ndarray:
         """The (range, target) costs, in the units of the price."""
@@ -57,10 +57,9 @@ class Discount:
         return replace(self, inflation=np.maximum(self.inflation, inflation))
 
     def correlated(self, design_effect: float, freedom: float) -> Discount:
-        """With at least the spread of channels that depend on each other this much."""
+        """With the spread that keeps channels which depend on each other this much under the price."""
         tail = chance_gain(freedom, self.n_samples, design_effect, self.n_factors)
-        allowed = max(chance_gain(freedom, self.n_samples), self.room)
-        return replace(self, spread=max(self.spread, tail / allowed))
+        return replace(self, spread=max(self.spread, tail / self.price))
 
     def measured(self, widths: Iterable[Gains], *, fewest: int, doubtful: float) -> Discount:
         """Raised to what windows prove, at the width at which they prove most.

@@ -18,9 +18,6 @@ from .survey import Survey
 
 _MOST_WINDOWS = 1000  # of one width: more would not sharpen the calibration
 
-# Chance links have heavier tails than their variance shows, so they get less than the full price.
-_ROOM_FOR_FIT = 0.8
-
 
 class _Parts(NamedTuple):
     """The (range, target) deviance, split into its two kinds."""
@@ -56,7 +53,7 @@ class AdaptiveCriterion:
 
         self._tails = tail_factor(sample)
         terms_each = max(survey.n_terms / n_channels, 1.0)
-        fit = Discount(survey.rhythm, 1.0, terms_each, n_samples, _ROOM_FOR_FIT * survey.price)
+        fit = Discount(survey.rhythm, 1.0, terms_each, n_samples, survey.price)
         noise = Discount(self._tails, 1.0, 1.0, n_samples, survey.price)
         self._of_fit = fit.correlated(of_fit, survey.n_terms)
         self._of_noise = noise.correlated(of_noise, n_channels)

@@ -30,10 +30,16 @@ def without_misleading_rows(fitter: SparseFitter) -> SparseFitter:
 
 def _leaps(fitter: SparseFitter) -> Iterator[np.ndarray]:
     design, grain = fitter.design, np.sqrt(fitter.design.floor)
+    precision = 1 / (fitter.variance(fitter.whole)[0] * design.n_channels)
+    # The mean square of many channels is steadier than one, so a smaller leap stands out in it.
+    joint_height = OUTLIER_HEIGHT / 2 * (1 + design.n_channels**-0.5)
     for first, errors in design.error_chunks(fitter.whole.coefficients[0], 0, design.n_samples):
+        known = errors == errors
+        size = np.sqrt(precision @ np.square(errors, where=known, out=np.zeros_like(errors)))
+        joint = isolated(size, joint_height, np.sqrt(precision @ design.floor))
         for target, error in enumerate(errors):
-            leaps = np.flatnonzero(isolated(error, OUTLIER_HEIGHT, grain[target]))
-            yield target * design.n_samples + first + leaps
+            leaps = isolated(error, OUTLIER_HEIGHT, grain[target]) | (joint & known[target])
+            yield target * design.n_samples + first + np.flatnonzero(leaps)
 
 
 def _undriven(fitter: SparseFitter) -> Iterator[np.ndarray]:
