@@ -7,6 +7,7 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+from scipy.signal import lfilter
 
 Rng = np.random.Generator
 _BURN_IN = 300
@@ -15,7 +16,6 @@ _BURN_IN = 300
 class Case(NamedTuple):
     values: np.ndarray  # (time, channel)
     breaks: Sequence[int] = ()
-    lags: int = 1
 
 
 Scenario = Callable[[Rng], Case]
@@ -161,6 +161,13 @@ CALM: dict[str, Scenario] = {
     "10% missing, 500 x 10": spoiled(calm(500, own(10, 0.9)), holes, share=0.1),
     "trend, 1,000 x 1": spoiled(calm(1000, own(1, 0)), trend, rise=10),
     "trend, 1,000 x 5": spoiled(calm(1000, own(5, 0)), trend, rise=20),
+}
+
+LARGE: dict[str, Scenario] = {
+    "t(4), 1,000,000 x 2": lambda rng: Case(
+        lfilter([1], [1, -0.5], _T4(rng, 10**6, 2)[: 10**6], axis=0)
+    ),
+    "Gaussian, 500 x 300": calm(500, chain(300, 0.5)),
 }
 
 _FLIP = changing(600, [200, 400], chain(10, 0.5), chain(10, -0.5), chain(10, 0.5))

@@ -124,7 +124,10 @@ class TimeAxis:
     def _search_date(self, date: pd.Timestamp) -> int:
         if self.index.tz is not None and date.tz is None:
             date = date.tz_localize(self.index.tz)
-        return self.index.slice_locs(date)[0]
+        if (self.index.tz is None) != (date.tz is None):
+            raise TypeError("they have a time zone and the time coordinate has none.")
+        # NumPy compares in the finer unit, where pandas 2 would cut the label to the index's.
+        return int(np.searchsorted(self.index.values, date.to_datetime64()))
 
     def _search_numbers(self, labels: np.ndarray) -> np.ndarray:
         if labels.dtype.kind not in "iuf":

@@ -57,7 +57,7 @@ class Discount:
         return replace(self, inflation=np.maximum(self.inflation, inflation))
 
     def correlated(self, design_effect: float, freedom: float) -> Discount:
-        """With the spread that keeps channels which depend on each other this much under the price."""
+        """With a spread that keeps channels this dependent on each other under the price."""
         tail = chance_gain(freedom, self.n_samples, design_effect, self.n_factors)
         return replace(self, spread=max(self.spread, tail / self.price))
 

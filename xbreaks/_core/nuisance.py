@@ -14,9 +14,9 @@ from .spikes import OUTLIER_HEIGHT, isolated
 from .stepwise import SparseFitter
 
 _AROUND_GAP = 200  # samples on each side from which to learn what depends on the missing channel
-_TREND_DEGREE = 2
-_TREND_ROWS = 5000
-_TREND_RISK = 1e-4
+_GLARING = 100  # times a channel's median step
+_SAMPLED_ROWS = 5000
+_TREND_DEGREE, _TREND_RISK = 2, 1e-4
 
 
 def without_misleading_rows(fitter: SparseFitter) -> SparseFitter:
@@ -30,6 +30,10 @@ def without_misleading_rows(fitter: SparseFitter) -> SparseFitter:
 
 def _leaps(fitter: SparseFitter) -> Iterator[np.ndarray]:
     design, grain = fitter.design, np.sqrt(fitter.design.floor)
+    # Spikes are gone by now, so a step this far beyond any tail is a shift of level, and stays.
+    stride = 1 + design.n_samples // _SAMPLED_ROWS
+    steps = np.abs(design.values[:, 1::stride] - design.values[:, :-1:stride])
+    glaring = _GLARING * np.maximum(np.median(steps, axis=1), grain)
     precision = 1 / (fitter.variance(fitter.whole)[0] * design.n_channels)
     # The mean square of many channels is steadier than one, so a smaller leap stands out in it.
     joint_height = OUTLIER_HEIGHT / 2 * (1 + design.n_channels**-0.5)
@@ -39,7 +43,9 @@ def _leaps(fitter: SparseFitter) -> Iterator[np.ndarray]:
         joint = isolated(size, joint_height, np.sqrt(precision @ design.floor))
         for target, error in enumerate(errors):
             leaps = isolated(error, OUTLIER_HEIGHT, grain[target]) | (joint & known[target])
-            yield target * design.n_samples + first + np.flatnonzero(leaps)
+            samples = first + np.flatnonzero(leaps)
+            step = np.abs(design.values[target, samples] - design.values[target, samples - 1])
+            yield target * design.n_samples + samples[step < glaring[target]]
 
 
 def _undriven(fitter: SparseFitter) -> Iterator[np.ndarray]:
@@ -105,7 +111,7 @@ def _fit_trend(
     values: np.ndarray, position: np.ndarray, breaks: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The weights of one polynomial for all segments, what it explains, and what it leaves."""
-    stride = 1 + len(position) // _TREND_ROWS
+    stride = 1 + len(position) // _SAMPLED_ROWS
     cuts = np.unique(-(-breaks // stride))
     cuts = cuts[cuts * stride < len(position)]
     basis = without_levels(_basis(position)[:, ::stride], cuts)

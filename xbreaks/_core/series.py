@@ -13,6 +13,7 @@ from .ranges import distinct
 from .spikes import blank_spikes
 
 _CHUNK = 8192  # samples copied at a time, so that transposing stays in the cache
+_FEW_MOVES = 4  # so few changes of value are events, and say nothing of a grid
 _ROUNDING = 1e-10  # the share of a channel's variance below which sums of squares are noise
 
 
@@ -141,7 +142,7 @@ def _grain(samples: np.ndarray) -> float:
     stride = max(1, len(samples) // 5000)
     steps = np.abs(samples[1::stride] - samples[:-1:stride])
     n_ties, moves = np.count_nonzero(steps == 0), steps[steps > 0]
-    if not n_ties:
+    if not n_ties or (stride == 1 and len(moves) <= _FEW_MOVES):
         return 0.0
     step = np.median(moves) if len(moves) else np.nanmax(samples) - np.nanmin(samples)
     return float(step / 2 * np.sqrt(n_ties / (n_ties + len(moves))))

@@ -69,8 +69,11 @@ def denoise(
             a, b, high = a - slope[right], b - offset[right], knot[right]
             right -= 1
         highs[i] = high = max(knot[right], min(high, (fusion - b) / a))
-        right += 1
-        knot[right], slope[right], offset[right] = high, -a, fusion - b
+        if right == left and high == low:  # both cuts fall in one jump of the derivative
+            slope[left], offset[left] = 0.0, 2 * fusion
+        else:
+            right += 1
+            knot[right], slope[right], offset[right] = high, -a, fusion - b
 
     path[n - 1] = lows[n - 1]
     for i in range(n - 2, -1, -1):
