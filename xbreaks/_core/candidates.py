@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -21,6 +22,7 @@ _HELD_OUT_EVERY = 10
 _MOST_HELD_OUT = 2000
 _GRID = np.geomspace(1.4, 0.12, CV_STEPS)
 _FIRST_PIECE = 5
+_CV_LINKS = 40_000  # possible links that take part in cross-validation
 
 
 class Fused(NamedTuple):
@@ -49,26 +51,35 @@ class FusedLasso:
         grid = _GRID * noise * np.sqrt(4 * np.log(self.design.n_predictors + 1) / len(usable))
         spacing = max(min(_HELD_OUT_EVERY, len(usable) // 3), len(usable) // _MOST_HELD_OUT)
         held_out = usable[np.random.default_rng(seed).integers(spacing) :: spacing]
-        errors, converged = np.empty(0), True
+        targets, errors, converged = self._sample_of_targets(), np.empty(0), True
         # A small lambda1 is by far the dearest, so it is tried only while the error still falls.
         for piece in np.split(grid, [_FIRST_PIECE]):
-            fused = self._run(_Task(self, piece, held_out, ROUGH_TOLERANCE, False), run)
+            fused = self._run(_Task(self, piece, held_out, ROUGH_TOLERANCE, False), targets, run)
             errors, converged = np.append(errors, fused.errors), converged and fused.converged
             if errors.argmin() < len(errors) - 1:
                 break
-        errors /= len(held_out) * self.design.n_channels
+        errors /= len(held_out) * len(targets)
         return Curve(grid[: len(errors)], errors), converged
 
     def solve(self, lambda1: float, tolerance: float, run: Map, *, keep_paths: bool) -> Fused:
         """The solution on all samples."""
         nothing = np.empty(0, dtype=np.int64)
-        return self._run(_Task(self, np.array([lambda1]), nothing, tolerance, keep_paths), run)
+        task = _Task(self, np.array([lambda1]), nothing, tolerance, keep_paths)
+        return self._run(task, np.arange(self.design.n_channels), run)
 
-    def _run(self, task: _Task, run: Map) -> Fused:
+    def _sample_of_targets(self) -> np.ndarray:
+        """Enough targets to choose one number by, whatever the order of the channels."""
+        values, count = self.design.values, _CV_LINKS // (self.design.n_predictors - 1)
+        if count >= len(values):
+            return np.arange(len(values))
+        by_memory = np.argsort(np.einsum("ct,ct->c", values[:, 1:], values[:, :-1]))
+        return np.sort(by_memory[:: math.ceil(len(values) / max(count, 8))])
+
+    def _run(self, task: _Task, targets: np.ndarray, run: Map) -> Fused:
         # Each target is a problem of its own, so a task takes some of them along the whole grid.
         work_each = 100 * len(task.grid) * len(self.edges) * self.design.n_predictors
         fewest = 1 if len(task.grid) == 1 else 2
-        groups = in_tasks(np.arange(self.design.n_channels), work_each, fewest=fewest, most=4)
+        groups = in_tasks(targets, work_each, fewest=fewest, most=4)
         jumps, errors, converged, paths = zip(*run(task, groups, "candidates"), strict=True)
         return Fused(sum(jumps), sum(errors), all(converged), np.concatenate(paths))
 

@@ -65,6 +65,9 @@ class Problem:
 
     @once
     def noise_variance(self) -> float:
+        """The scale of the tuning constants. `adaptive` only lays a grid by it, so roughly."""
+        if self.adaptive:
+            return float(self.fitter.variance(self.fitter.whole).mean())
         return noise_variance(SparseFitter.plain(self.design))
 
     @once
