@@ -16,13 +16,14 @@ class Tuning:
     lambda1 : float, optional
         Stage one's penalty on changes of the coefficients. Chosen by cross-validation.
     lambda2 : float, optional
-        Stage one's penalty on the coefficients themselves. ``method="paper"`` chooses 0.
+        Stage one's penalty on the coefficients themselves. By default 0.
     eta : float, optional
-        Stage two's penalty on the coefficients of a segment.
+        Stage two's penalty on the coefficients of a segment. For ``method="adaptive"``, the
+        deviance that a new link must gain.
     omega : float, optional
         The price of a break in stage two, before ``penalty`` multiplies it.
     rho : float, optional
-        Stage three's lasso penalty. Chosen by BIC.
+        Stage three's lasso penalty, in standard errors for ``method="adaptive"``. Chosen by BIC.
     radius : int, optional
         Samples trimmed on each side of a break before stage three.
     block_size : int, optional
