@@ -115,7 +115,7 @@ def find_edges(
 def standardized(coefficients: np.ndarray, noise_covariance: np.ndarray) -> np.ndarray:
     """Coefficients (segment, lag, target, source) of channels scaled to noise of deviation one.
 
-    The noise is the yardstick because, unlike a channel's variance, it exists in an unstable
+    The noise is the unit because, unlike a channel's variance, it exists in an unstable
     segment too. A channel without noise has no scale, so its coefficients stay as they are.
     """
     deviation = np.sqrt(np.einsum("sii->si", noise_covariance).clip(0))
