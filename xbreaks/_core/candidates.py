@@ -78,7 +78,7 @@ class FusedLasso:
     def _run(self, task: _Task, targets: np.ndarray, run: Map) -> Fused:
         # Each target is a problem of its own, so a task takes some of them along the whole grid.
         work_each = 100 * len(task.grid) * len(self.edges) * self.design.n_predictors
-        fewest = 1 if len(task.grid) == 1 else 2
+        fewest = 2 if len(task.grid) == _FIRST_PIECE else 1
         groups = in_tasks(targets, work_each, fewest=fewest, most=4)
         jumps, errors, converged, paths = zip(*run(task, groups, "candidates"), strict=True)
         return Fused(sum(jumps), sum(errors), all(converged), np.concatenate(paths))

@@ -15,7 +15,7 @@ from .price import chance_gain
 from .refinement import refine
 from .residuals import misleading_factors
 from .scan import least_inflation, peaks, scan
-from .search import Cost, segment_graph
+from .search import EXHAUSTIVE, Cost, segment_graph
 from .settings import Map
 from .stepwise import SparseFitter
 
@@ -42,7 +42,9 @@ class Survey:
         self.price = chance_gain(self.n_terms + design.n_channels, design.n_samples)
         self._inflation = least_inflation(self.windows, design.n_channels)
         found = peaks(self.fitter, self.windows, self._inflation, self.price / 2, run)
-        self.candidates, self.breaks = self.sharpen(found, self.cost, self.price)
+        # Where the model is off and breaks abound, few will stand, and blocks are exact enough.
+        rounds = 0 if self._inflation > 1 and len(found) > EXHAUSTIVE else _ROUNDS
+        self.candidates, self.breaks = self.sharpen(found, self.cost, self.price, rounds=rounds)
 
     def cost(self, ranges: np.ndarray) -> np.ndarray:
         """The deviance of each range, plus the optimism of its terms and its variances."""
@@ -50,7 +52,12 @@ class Survey:
         return deviance / self._inflation + optimism + self.fitter.design.n_channels
 
     def sharpen(
-        self, candidates: np.ndarray, cost: Cost, price: float, weight: np.ndarray | None = None
+        self,
+        candidates: np.ndarray,
+        cost: Cost,
+        price: float,
+        weight: np.ndarray | None = None,
+        rounds: int = _ROUNDS,
     ) -> tuple[np.ndarray, np.ndarray]:
         """Add the best breaks' exact positions to `candidates`. Return those, and the breaks.
 
@@ -62,7 +69,7 @@ class Survey:
             return graph.cheapest(cost(graph.ranges), price)
 
         breaks, refined = best(), np.empty(0, dtype=np.int64)
-        for _ in range(_ROUNDS):
+        for _ in range(rounds):
             rough = ~np.isin(breaks, refined)
             refined = refine(self.plain_fitter, breaks, self.min_size, weight, only=rough)
             merged = _merge_close(refined, 2 * self.min_size)
