@@ -127,7 +127,8 @@ class TimeAxis:
         if (self.index.tz is None) != (date.tz is None):
             raise TypeError("they have a time zone and the time coordinate has none.")
         # NumPy compares in the finer unit, where pandas 2 would cut the label to the index's.
-        return int(np.searchsorted(self.index.values, date.to_datetime64()))
+        utc = self.index if date.tz is None else self.index.tz_convert(None)
+        return int(np.searchsorted(utc.to_numpy(), date.to_datetime64()))
 
     def _search_numbers(self, labels: np.ndarray) -> np.ndarray:
         if labels.dtype.kind not in "iuf":

@@ -170,9 +170,7 @@ def test_a_step_without_noise():
 
 def test_a_glaring_jump_in_a_persistent_series():
     walk = np.random.default_rng(0).standard_normal((600, 1)).cumsum(axis=0)
-    found = breaks(walk + 500 * (np.arange(600) >= 250)[:, None])
-    assert 250 in found
-    assert len(found) <= 2
+    assert breaks(walk + 500 * (np.arange(600) >= 250)[:, None]) == [250]
 
 
 @pytest.mark.parametrize("kept", [slice(9), slice(None, None, 2)])

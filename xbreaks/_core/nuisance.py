@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import chdtri
 
+from .design import Design
 from .limits import fewest_samples
 from .ranges import distinct
 from .spikes import OUTLIER_HEIGHT, isolated
@@ -30,10 +31,6 @@ def without_misleading_rows(fitter: SparseFitter) -> SparseFitter:
 
 def _leaps(fitter: SparseFitter) -> Iterator[np.ndarray]:
     design, grain = fitter.design, np.sqrt(fitter.design.floor)
-    # Spikes are gone by now, so a step this far beyond any tail is a shift of level, and stays.
-    stride = 1 + design.n_samples // _SAMPLED_ROWS
-    steps = np.abs(design.values[:, 1::stride] - design.values[:, :-1:stride])
-    glaring = _GLARING * np.maximum(np.median(steps, axis=1), grain)
     precision = 1 / (fitter.variance(fitter.whole)[0] * design.n_channels)
     # The mean square of many channels is steadier than one, so a smaller leap stands out in it.
     joint_height = OUTLIER_HEIGHT / 2 * (1 + design.n_channels**-0.5)
@@ -43,9 +40,22 @@ def _leaps(fitter: SparseFitter) -> Iterator[np.ndarray]:
         joint = isolated(size, joint_height, np.sqrt(precision @ design.floor))
         for target, error in enumerate(errors):
             leaps = isolated(error, OUTLIER_HEIGHT, grain[target]) | (joint & known[target])
-            samples = first + np.flatnonzero(leaps)
-            step = np.abs(design.values[target, samples] - design.values[target, samples - 1])
-            yield target * design.n_samples + samples[step < glaring[target]]
+            yield target * design.n_samples + first + np.flatnonzero(leaps)
+
+
+def glaring_jumps(design: Design, missing: np.ndarray) -> np.ndarray:
+    """The (jump, 2) target and sample of the skipped leaps that no tail could explain.
+
+    Spikes are gone by now, so these are shifts of level. In a persistent series the leap is all
+    the evidence that there is of one.
+    """
+    values, stride = design.values, 1 + design.n_samples // _SAMPLED_ROWS
+    usual = np.median(np.abs(values[:, 1::stride] - values[:, :-1:stride]), axis=1)
+    target, sample = np.divmod(design.skipped, design.n_samples)
+    observed = ~np.isin(design.skipped, missing) & ~np.isin(design.skipped - 1, missing)
+    step = np.abs(values[target, sample] - values[target, sample - 1])
+    glaring = step > _GLARING * np.maximum(usual, np.sqrt(design.floor))[target]
+    return np.column_stack([target, sample])[glaring & observed]
 
 
 def _undriven(fitter: SparseFitter) -> Iterator[np.ndarray]:

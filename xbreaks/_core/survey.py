@@ -10,7 +10,7 @@ import numpy as np
 from .cache import RangeCache
 from .likelihood import deviance_of, work_of_fit
 from .limits import fewest_samples
-from .nuisance import without_misleading_rows
+from .nuisance import glaring_jumps, without_misleading_rows
 from .price import chance_gain
 from .refinement import refine
 from .residuals import misleading_factors
@@ -20,6 +20,7 @@ from .settings import Map
 from .stepwise import SparseFitter
 
 _ROUNDS = 2
+_JUMP_PRICES = 10  # what it costs to run a segment across a glaring jump
 
 
 class Survey:
@@ -36,12 +37,17 @@ class Survey:
         self.fitter = replace(robust, caution=self.rhythm * tails)
         design = fitter.design
         self.min_size = fewest_samples(design.lags)
-        self.deviance = RangeCache(partial(deviance_of, self.fitter), work_of_fit(fitter), run)
         self.windows = scan(self.fitter, run)
-        self.n_terms = float(self.deviance(np.array([[0, design.n_samples]]))[0, 1].sum())
+        self.n_terms = float(
+            deviance_of(self.fitter, np.array([[0, design.n_samples]]))[0, 1].sum()
+        )
         self.price = chance_gain(self.n_terms + design.n_channels, design.n_samples)
+        jumps = glaring_jumps(self.fitter.design, missing=design.skipped)
+        evaluate = partial(_deviance_with_jumps, self.fitter, jumps, _JUMP_PRICES * self.price)
+        self.deviance = RangeCache(evaluate, work_of_fit(fitter), run)
         self._inflation = least_inflation(self.windows, design.n_channels)
         found = peaks(self.fitter, self.windows, self._inflation, self.price / 2, run)
+        found = np.union1d(found, jumps[:, 1])
         # Where the model is off and breaks abound, few will stand, and blocks are exact enough.
         rounds = 0 if self._inflation > 1 and len(found) > EXHAUSTIVE else _ROUNDS
         self.candidates, self.breaks = self.sharpen(found, self.cost, self.price, rounds=rounds)
@@ -82,6 +88,17 @@ class Survey:
             candidates = np.union1d(candidates, refined)
             breaks = best()
         return candidates, breaks
+
+
+def _deviance_with_jumps(
+    fitter: SparseFitter, jumps: np.ndarray, cost: float, ranges: np.ndarray
+) -> np.ndarray:
+    deviance = deviance_of(fitter, ranges)
+    for target in set(jumps[:, 0]):
+        samples = jumps[jumps[:, 0] == target, 1]
+        crossed = samples.searchsorted(ranges[:, 1]) - samples.searchsorted(ranges[:, 0], "right")
+        deviance[:, 0, target] += cost * np.maximum(crossed, 0)
+    return deviance
 
 
 def _merge_close(breaks: np.ndarray, distance: int) -> np.ndarray:
