@@ -157,8 +157,6 @@ def rows(folder: Path, quick: bool) -> Iterator[Row]:
     short = study(20 if quick else 10_000, 30, 16)
     yield from memory_rows(short, folder, "processes", resumable=False)
     yield from speed_rows(study(12 if quick else 64, 300).compute())
-    if not quick:
-        yield from speed_rows(study(8, 50_000).compute())
     yield graph_row(100_000)
 
 
