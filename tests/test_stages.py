@@ -71,7 +71,9 @@ def test_plain_positions_leave_the_earlier_stages_values_missing():
     assert screened["lambda1"].isnull()
     fitted, detected = data.breaks.fit([60]), data.breaks.detect()
     assert set(fitted) == set(detected)
-    assert fitted[["break_score", "break_contribution", "omega"]].isnull().all().to_array().all()
+    assert (
+        fitted[["break_score", "break_contribution", "omega"]].isnull().all().to_dataarray().all()
+    )
     xr.testing.assert_equal(fitted["coefficients"], detected["coefficients"])
 
 

@@ -112,6 +112,6 @@ def test_short_segments_that_the_caller_asks_for_get_finite_models():
     for method in ("adaptive", "paper"):
         result = values.breaks.fit([1, 2, 20, 39], method=method)
         assert np.isfinite(
-            result[["coefficients", "intercept", "noise_covariance"]].to_array()
+            result[["coefficients", "intercept", "noise_covariance"]].to_dataarray()
         ).all()
         assert (result["fit_start"] < result["fit_stop"]).all()
