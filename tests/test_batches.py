@@ -142,16 +142,18 @@ def test_groups_are_even_and_bounded(chunks, n_samples):
 @pytest.mark.parametrize("layout", ["zarr along time", "one netCDF chunk", "a file per stretch"])
 def test_chunks_that_span_the_study_are_never_all_in_memory(layout, tmp_path, monkeypatch):
     monkeypatch.setattr(_groups, "PASS_BYTES", 2e6)
-    values = np.random.default_rng(0).normal(size=(64, 8000, 4))
+    # A reader holds a few copies of the chunk that it decodes, how many depending on its threads.
+    # So the study has far more chunks than that.
+    values = np.random.default_rng(0).normal(size=(64, 16_000, 4))
     source = xr.Dataset({"signal": (("subject", "time", "channel"), values)})
     if layout == "zarr along time":
-        source.chunk(time=1000).to_zarr(tmp_path / "study")
+        source.chunk(time=500).to_zarr(tmp_path / "study")
         opened = xr.open_zarr(tmp_path / "study")
     elif layout == "one netCDF chunk":
         source.to_netcdf(tmp_path / "study.nc")
         opened = xr.open_dataset(tmp_path / "study.nc", chunks={})
     else:
-        paths = [tmp_path / f"{part}.nc" for part in range(8)]
+        paths = [tmp_path / f"{part}.nc" for part in range(16)]
         for part, path in enumerate(paths):
             source.isel(time=slice(1000 * part, 1000 * (part + 1))).to_netcdf(path)
         opened = xr.open_mfdataset(paths, combine="nested", concat_dim="time")
