@@ -81,7 +81,7 @@ class FusedLasso:
         fewest = 2 if len(task.grid) == _FIRST_PIECE else 1
         groups = in_tasks(targets, work_each, fewest=fewest, most=4)
         jumps, errors, converged, paths = zip(*run(task, groups, "candidates"), strict=True)
-        return Fused(sum(jumps), sum(errors), all(converged), np.concatenate(paths))
+        return Fused(np.sum(jumps, 0), np.sum(errors, 0), all(converged), np.concatenate(paths))
 
 
 @dataclass(frozen=True)
