@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
+from scipy.ndimage import binary_dilation
 
 from .calibration import Discount, Gains
 from .noise import Noise
@@ -72,15 +73,20 @@ class AdaptiveCriterion:
         return self._survey.sharpen(candidates, self.cost, self.price, self._say)[0]
 
     def refined(self, breaks: np.ndarray, min_size: int, price: float) -> np.ndarray:
-        """Each break moved to its best sample, unless it would not be worth `price` there."""
+        """Each break moved to its best sample, unless that leaves one not worth `price`."""
         fitter = self._survey.plain_fitter
 
         def gains(at: np.ndarray) -> np.ndarray:
             return gain_of(self.cost(parts_of(splits_of(at, fitter.design.n_samples))))
 
-        moved = refine(fitter, breaks, min_size, self._say)
-        sound = gains(moved) >= np.minimum(gains(breaks), price)
-        return moved if sound.all() else refine(fitter, breaks, min_size, self._say, only=sound)
+        least, held = np.minimum(gains(breaks), price), np.zeros(len(breaks), dtype=bool)
+        while True:
+            moved = refine(fitter, breaks, min_size, self._say, only=~held)
+            weakened = gains(moved) < least
+            if not weakened.any():
+                return moved
+            # A break that was held in place can only have been weakened by its neighbours.
+            held |= weakened | binary_dilation(weakened & held)
 
     @property
     def _say(self) -> np.ndarray:
