@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from xbreaks._core.ranges import segments_of
-from xbreaks._core.search import EXHAUSTIVE, eliminate_backward, segment_graph
+from xbreaks._core.search import EXHAUSTIVE, eliminate_backward, segment_graph, widened
 
 N = 100
 
@@ -77,3 +77,29 @@ def test_many_candidates_take_a_linear_number_of_segments_and_keep_the_true_brea
     assert len(candidates) > EXHAUSTIVE
     assert len(graph.arcs) < 20 * len(candidates)
     np.testing.assert_array_equal(graph.cheapest(cost(graph.ranges), 30.0), truth)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_widened_search_leaves_no_single_change_that_gains(seed):
+    rng, n, price = np.random.default_rng(seed), 1500, 12.0
+    sums = np.append(0, np.cumsum(rng.standard_normal(n) + np.cumsum(rng.normal(0, 0.1, n))))
+
+    def cost(ranges):
+        return -(np.diff(sums[ranges]).ravel() ** 2) / np.diff(ranges).ravel()
+
+    def criterion(breaks):
+        return cost(segments_of(np.array(sorted(breaks)), n)).sum() + price * len(breaks)
+
+    candidates = np.arange(5, n, 5)
+    graph = widened(segment_graph(candidates, n, 5, cost), 5, cost, price)
+    best = set(graph.cheapest(cost(graph.ranges), price))
+    added = [best | {candidate} for candidate in candidates]
+    dropped = [best - {index} for index in best]
+    edges = [0, *sorted(best), n]
+    moved = [
+        best - {index} | {candidate}
+        for before, index, after in zip(edges, edges[1:], edges[2:], strict=False)
+        for candidate in range(before + 5, after, 5)
+    ]
+    assert min(map(criterion, added + dropped + moved)) >= criterion(best) - 1e-9
+    assert len(graph.arcs) < 30 * len(candidates)

@@ -10,7 +10,7 @@ from .outcomes import Curve, RecordingError, Screening, Status
 from .paper import PaperCriterion
 from .problem import Problem
 from .ranges import gain_of, parts_of, splits_of
-from .search import Cost, SegmentGraph, eliminate_backward, segment_graph
+from .search import Cost, SegmentGraph, eliminate_backward, segment_graph, widened
 
 Criterion = AdaptiveCriterion | PaperCriterion
 
@@ -23,9 +23,7 @@ def screen_candidates(problem: Problem, candidates: np.ndarray) -> Screening:
     price = omega * settings.penalty
 
     # Nothing before the search depends on `penalty`, so a larger one never gives more breaks.
-    if isinstance(criterion, AdaptiveCriterion):
-        candidates = criterion.sharpened(candidates)
-    graph = segment_graph(candidates, series.n_samples, problem.min_size, criterion.cost)
+    graph = _graph(problem, criterion, candidates, omega)
     breaks = _search(problem, graph, criterion.cost, price)
     if isinstance(criterion, AdaptiveCriterion):
         breaks = criterion.refined(breaks, problem.min_size, price)
@@ -55,6 +53,15 @@ def _criterion(problem: Problem) -> Criterion:
     if problem.settings.changes == "dynamics":
         return AdaptiveCriterion(problem.survey_without_levels(), dynamics_only=True)
     return AdaptiveCriterion(problem.survey)
+
+
+def _graph(
+    problem: Problem, criterion: Criterion, candidates: np.ndarray, omega: float
+) -> SegmentGraph:
+    n_samples, min_size, cost = problem.series.n_samples, problem.min_size, criterion.cost
+    if isinstance(criterion, AdaptiveCriterion):
+        return segment_graph(criterion.sharpened(candidates), n_samples, min_size, cost)
+    return widened(segment_graph(candidates, n_samples, min_size, cost), min_size, cost, omega)
 
 
 def _search(problem: Problem, graph: SegmentGraph, cost: Cost, price: float) -> np.ndarray:

@@ -23,6 +23,13 @@ class SegmentGraph:
     points: np.ndarray  # the candidates and both ends
     arcs: np.ndarray  # (arc, 2) indices of points
 
+    @classmethod
+    def of(cls, points: np.ndarray, ranges: np.ndarray) -> SegmentGraph:
+        """The graph of (range, 2) pairs of `points`, which may repeat."""
+        start, stop = np.searchsorted(points, ranges).T
+        stop, start = np.divmod(distinct(stop * len(points) + start), len(points))
+        return cls(points, np.column_stack([start, stop]))
+
     @property
     def ranges(self) -> np.ndarray:
         return self.points[self.arcs]
@@ -80,9 +87,24 @@ def segment_graph(
         ranges.append(_ranges_ahead(edges_of(inside, n_samples), min_size, _REACH))
         inside = _thinned(inside, n_samples, cost)
     ranges.append(_ranges_ahead(edges_of(inside, n_samples), min_size, len(inside) + 1))
-    start, stop = np.searchsorted(points, np.concatenate(ranges)).T
-    stop, start = np.divmod(distinct(stop * len(points) + start), len(points))
-    return SegmentGraph(points, np.column_stack([start, stop]))
+    return SegmentGraph.of(points, np.concatenate(ranges))
+
+
+def widened(graph: SegmentGraph, min_size: int, cost: Cost, price: float) -> SegmentGraph:
+    """`graph` with enough segments that moving, adding or dropping one best break gains nothing.
+
+    Thinning may have passed over the very candidate at which a break belongs.
+    """
+    points, n_arcs = graph.points, 0
+    while len(points) - 2 > EXHAUSTIVE and len(graph.arcs) > n_arcs:
+        n_arcs = len(graph.arcs)
+        edges = edges_of(graph.cheapest(cost(graph.ranges), price), points[-1])
+        nearby = np.searchsorted(edges, points)[:, None] + np.arange(-2, 2)
+        ends = edges[np.clip(nearby, 0, len(edges) - 1)].ravel()
+        ranges = np.sort(np.column_stack([np.repeat(points, 4), ends]))
+        ranges = ranges[ranges[:, 1] - ranges[:, 0] >= min_size]
+        graph = SegmentGraph.of(points, np.concatenate([graph.ranges, ranges]))
+    return graph
 
 
 def _ranges_ahead(points: np.ndarray, min_size: int, reach: int) -> np.ndarray:
