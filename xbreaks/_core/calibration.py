@@ -48,6 +48,11 @@ class Discount:
     n_samples: int
     price: float
 
+    @property
+    def share(self) -> float:
+        """How much of a channel's gain is taken away, on average."""
+        return float(np.mean(1 - 1 / self.inflation))
+
     def cost(self, deviance: np.ndarray, optimism: np.ndarray) -> np.ndarray:
         """The (range, target) costs, in the units of the price."""
         return (deviance / self.inflation + optimism) / self.spread

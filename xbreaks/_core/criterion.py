@@ -96,7 +96,9 @@ class AdaptiveCriterion:
     def _calibrate(self) -> None:
         """Measure the discounts between the breaks, search again, and repeat until they settle.
 
-        False breaks hide part of the inflation. As they go, wider windows come into view.
+        False breaks hide part of the inflation. As they go, wider windows come into view. The
+        marginal ones would hide just enough to stay, so the search here asks for up to twice the
+        price, the more the worse the model has proved to fit.
         """
         survey, design = self._survey, self._survey.fitter.design
         graph = segment_graph(survey.candidates, design.n_samples, survey.min_size, survey.cost)
@@ -113,7 +115,8 @@ class AdaptiveCriterion:
             self._of_noise = self._of_noise.measured(of_noise, fewest=12, doubtful=0.25)
             inflation, effect = self._noise.clustering(breaks, self._tails)
             self._of_noise = self._of_noise.inflated(inflation).correlated(effect, len(inflation))
-            breaks = graph.cheapest(self._discounted(parts).sum(axis=1), self.price)
+            doubt = max(self._of_fit.share, self._of_noise.share)
+            breaks = graph.cheapest(self._discounted(parts).sum(axis=1), (1 + doubt) * self.price)
 
     def _gains(self, windows: Windows) -> tuple[Gains, Gains]:
         keep = slice(None, None, 1 + len(windows.splits) // _MOST_WINDOWS)
