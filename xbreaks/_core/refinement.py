@@ -91,7 +91,7 @@ def _profile(
     while True:
         first, last = max(start, guess - reach), min(stop, guess + reach)
         left, right = (design.errors(model, first, last) for model in sides.coefficients)
-        evidence = _evidence(left, right, variance, weight)
+        evidence = _evidence(left, right, variance, design.floor, weight)
         evidence[: max(guess - margin - first, 0)] -= flattery[0]
         evidence[guess + margin - first :] += flattery[1]
         curve = np.concatenate([[0.0], np.cumsum(evidence)])
@@ -107,17 +107,21 @@ def _profile(
 
 @kernel
 def _evidence(
-    left: np.ndarray, right: np.ndarray, variance: np.ndarray, weight: np.ndarray
+    left: np.ndarray, right: np.ndarray, variance: np.ndarray, floor: np.ndarray, weight: np.ndarray
 ) -> np.ndarray:
-    """Each sample's log-likelihood under the left model less that under the right."""
+    """Each sample's log-likelihood under the left model less that under the right.
+
+    The variances include `floor`, so the squares do too. Otherwise the quieter model would win on
+    both sides.
+    """
     evidence = np.zeros(left.shape[1])
     for channel in range(len(left)):
         spread_left, spread_right = variance[0, channel] * _TAIL, variance[1, channel] * _TAIL
         level = np.log(spread_right / spread_left) / 2
         for t in range(len(evidence)):
             if left[channel, t] == left[channel, t]:
-                misfit_left = 1 + left[channel, t] ** 2 / spread_left
-                misfit_right = 1 + right[channel, t] ** 2 / spread_right
+                misfit_left = 1 + (left[channel, t] ** 2 + floor[channel]) / spread_left
+                misfit_right = 1 + (right[channel, t] ** 2 + floor[channel]) / spread_right
                 term = level + (_TAIL + 3) / 2 * np.log(misfit_right / misfit_left)
                 evidence[t] += weight[channel] * term
     return evidence
