@@ -8,6 +8,7 @@ from .kernel import kernel
 
 _NEIGHBOURS = 24  # on each side
 _WIDEST = 3  # samples
+_GRAINS = 4  # about twice a usual move: among zeros, a few counts or a day's rain is no spike
 
 # Heights are in upper quartiles of the neighbours' sizes: 1.15 deviations of Gaussian noise.
 OUTLIER_HEIGHT = 4.0
@@ -36,7 +37,7 @@ def isolated(errors: np.ndarray, height: float, grain: float) -> np.ndarray:
     marked, loud_after = np.zeros(n, dtype=np.bool_), _count_loud_after(errors, height)
     for t in range(n):
         bar = abs(errors[t]) / height
-        if 4 * loud_after[t] > _NEIGHBOURS or not bar > grain:
+        if 4 * loud_after[t] > _NEIGHBOURS or not bar > _GRAINS * grain:
             continue
         marked[t] = True
         # Near an end the windows slide inwards, so that they stay full.
