@@ -51,6 +51,16 @@ def garch(
     return noise
 
 
+def volatile(rng: Rng, n: int, p: int) -> np.ndarray:
+    """Stochastic volatility: the log of the variance is an autoregression of its own."""
+    return gaussian(rng, n, p) * np.exp(lfilter([0.25], [1, -0.95], gaussian(rng, n, p), 0) / 2)
+
+
+def kicked(rng: Rng, n: int, p: int) -> np.ndarray:
+    """Spikes in the noise, which the dynamics then carry on."""
+    return spikes(rng, gaussian(rng, n, p), share=0.005)
+
+
 def run(noise: np.ndarray, *models: np.ndarray, breaks: Sequence[int] = ()) -> np.ndarray:
     """Pass `noise` through (target, lag * source) models, one for each segment."""
     values, lags = noise.copy(), models[0].shape[1] // noise.shape[1]
@@ -112,8 +122,16 @@ def dense(rng: Rng) -> Case:
     return Case(run(gaussian(rng, 800, 15), 0.8 * model / np.abs(np.linalg.eigvals(model)).max()))
 
 
-def stepped(rng: Rng, n: int, p: int, n_changed: int, scale: float = 1, shift: float = 0) -> Case:
-    values, at = run(gaussian(rng, n, p), own(p, 0.3)), int(0.4 * n)
+def stepped(
+    rng: Rng,
+    n: int,
+    p: int,
+    n_changed: int,
+    scale: float = 1,
+    shift: float = 0,
+    memory: float = 0.3,
+) -> Case:
+    values, at = run(gaussian(rng, n, p), own(p, memory)), int(0.4 * n)
     values[at:, :n_changed] = scale * values[at:, :n_changed] + shift
     return Case(values, [at])
 
@@ -132,12 +150,15 @@ CALM: dict[str, Scenario] = {
     "t(3), 1,000 x 1": calm(1000, own(1, 0.5), _T3),
     "t(3), 1,000 x 10": calm(1000, chain(10, 0.5), _T3),
     "t(3), 150 x 60": calm(150, chain(60, 0.5), _T3),
+    "Cauchy, 1,000 x 4": calm(1000, own(4, 0.3), partial(student, freedom=1)),
     "joint t(4), 600 x 15": calm(600, chain(15, 0.5), partial(_T4, together=True)),
     "log-normal, 1,000 x 5": lambda rng: Case(rng.lognormal(size=(1000, 5))),
     "spikes, 1,000 x 8": spoiled(calm(1000, chain(8, 0.6)), spikes, share=0.01),
     "joint spikes, 1,000 x 8": spoiled(calm(1000, own(8, 0.9)), spikes, share=0.005, together=True),
+    "spikes that decay, 1,000 x 5": calm(1000, own(5, 0.9), kicked),
     "sparse counts, 1,000 x 1": partial(counts, n=1000, p=1, low=0.05, high=0.05),
     "sparse counts, 1,000 x 20": partial(counts, n=1000, p=20, low=0.005, high=1),
+    "bursty counts, 1,000 x 6": lambda rng: Case(rng.negative_binomial(0.2, 0.2, (1000, 6))),
     "rainfall, 1,500 x 6": rain,
     "correlated 0.9, 100 x 20": calm(100, chain(20, 0.5), partial(gaussian, shared=0.9)),
     "correlated 0.5, 500 x 40": calm(500, own(40, 0.5), partial(gaussian, shared=0.5)),
@@ -146,11 +167,14 @@ CALM: dict[str, Scenario] = {
     "random walk, 500 x 1": calm(500, own(1, 1)),
     "random walk, 60 x 5": calm(60, own(5, 1)),
     "random walk, 1,000 x 10": calm(1000, own(10, 1)),
+    "random walk, t(3), 1,000 x 5": calm(1000, own(5, 1), _T3),
     "rhythm, too few lags, 1,000 x 1": calm(1000, own(1, 1.6, -0.9)),
     "rhythm, too few lags, 2,000 x 8": calm(2000, own(8, 1.6, -0.9)),
     "fast rhythm, too few lags, 500 x 4": calm(500, own(4, 0.3, -0.9)),
     "slow drift in noise, 2,000 x 5": spoiled(calm(2000, own(5, 0.98)), sensor_noise, size=3),
     "seasonal, 1,200 x 5": spoiled(calm(1200, own(5, 0)), season, period=24),
+    "stochastic volatility, 1,500 x 4": calm(1500, own(4, 0.2), volatile),
+    "GARCH 0.95, 300 x 5": calm(300, chain(5, 0.4), garch),
     "GARCH 0.95, 1,000 x 1": calm(1000, own(1, 0.2), garch),
     "GARCH 0.95, 2,000 x 10": calm(2000, chain(10, 0.5), garch),
     "GARCH 0.98, 3,000 x 4": calm(3000, chain(4, 0.5), partial(garch, shock=0.08, memory=0.9)),
@@ -196,6 +220,7 @@ CHANGING: dict[str, Scenario] = {
     "level + 1.5 sd, 200 x 1": partial(stepped, n=200, p=1, n_changed=1, shift=1.5),
     "level + 0.5 sd, 600 x 8": partial(stepped, n=600, p=8, n_changed=8, shift=0.5),
     "level + 10 sd, 100 x 1": partial(stepped, n=100, p=1, n_changed=1, shift=10),
+    "random walk jumps by 25 sd": partial(stepped, n=500, p=3, n_changed=1, shift=25, memory=1),
     "count rate x 4, 1,000 x 10": lambda rng: Case(
         rng.poisson(np.where(np.arange(1000) < 400, 0.05, 0.2)[:, None], (1000, 10)), [400]
     ),

@@ -54,6 +54,26 @@ def test_breaks_are_found_and_their_intervals_hold_them():
     assert np.mean(covered) >= 0.92
 
 
+def test_an_interval_on_sparse_counts_is_narrow():
+    case = SCENARIOS["CHANGING"]["count rate x 4, 1,000 x 10"](np.random.default_rng(0))
+    result = detect(case.values)
+    assert 380 <= result["break_lower"].item() <= 400 <= result["break_upper"].item() <= 420
+
+
+@pytest.mark.parametrize("name", ["rainfall, 1,500 x 6", "GARCH 0.98, wild, 2,000 x 3"])
+def test_marginal_breaks_do_not_hide_the_restlessness_that_made_them(name):
+    draws = [SCENARIOS["CALM"][name](np.random.default_rng(seed)) for seed in range(40)]
+    assert sum(len(breaks(case.values)) > 0 for case in draws) <= 2
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_every_break_is_worth_its_price_after_refinement(seed):
+    restless = SCENARIOS["CALM"]["joint GARCH 0.95, 1,500 x 10"](np.random.default_rng(seed))
+    score = detect(restless.values, penalty=0.05)["break_score"]
+    assert len(score) > 3
+    assert score.min() >= 1
+
+
 @pytest.mark.parametrize("name", ["paper1", "paper2", "paper3", "paper4", "paper5"])
 @pytest.mark.parametrize(("method", "off"), [("adaptive", 0), ("paper", 5)])
 def test_the_papers_scenarios(name, method, off):

@@ -168,9 +168,22 @@ def test_a_step_without_noise():
     assert breaks((np.arange(200)[:, None] >= 77).astype(float)) == [77]
 
 
-def test_a_glaring_jump_in_a_persistent_series():
+@pytest.mark.parametrize(("size", "at"), [(35, [250]), (40, [150, 300, 450]), (500, [585])])
+def test_glaring_jumps_in_a_persistent_series(size, at):
     walk = np.random.default_rng(0).standard_normal((600, 1)).cumsum(axis=0)
-    assert breaks(walk + 500 * (np.arange(600) >= 250)[:, None]) == [250]
+    assert breaks(walk + size * np.searchsorted(at, np.arange(600), "right")[:, None]) == at
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_the_largest_step_of_a_heavy_tail_is_no_jump(seed):
+    assert breaks(np.random.default_rng(seed).standard_t(3, (1000, 4)).cumsum(axis=0)) == []
+
+
+def test_the_events_in_sparse_counts_are_not_spikes():
+    counts = np.random.default_rng(0).negative_binomial(1, 0.8, (2000, 3))
+    np.testing.assert_allclose(
+        np.diagonal(detect(counts)["noise_covariance"][0]), counts.var(axis=0), rtol=0.02
+    )
 
 
 @pytest.mark.parametrize("kept", [slice(9), slice(None, None, 2)])

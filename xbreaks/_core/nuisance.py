@@ -8,14 +8,12 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import chdtri
 
-from .design import Design
 from .limits import fewest_samples
 from .ranges import distinct
 from .spikes import OUTLIER_HEIGHT, isolated
 from .stepwise import SparseFitter
 
 _AROUND_GAP = 200  # samples on each side from which to learn what depends on the missing channel
-_GLARING = 100  # times a channel's median step
 _SAMPLED_ROWS = 5000
 _TREND_DEGREE, _TREND_RISK = 2, 1e-4
 
@@ -41,21 +39,6 @@ def _leaps(fitter: SparseFitter) -> Iterator[np.ndarray]:
         for target, error in enumerate(errors):
             leaps = isolated(error, OUTLIER_HEIGHT, grain[target]) | (joint & known[target])
             yield target * design.n_samples + first + np.flatnonzero(leaps)
-
-
-def glaring_jumps(design: Design, missing: np.ndarray) -> np.ndarray:
-    """The (jump, 2) target and sample of the skipped leaps that no tail could explain.
-
-    Spikes are gone by now, so these are shifts of level. In a persistent series the leap is all
-    the evidence that there is of one.
-    """
-    values, stride = design.values, 1 + design.n_samples // _SAMPLED_ROWS
-    usual = np.median(np.abs(values[:, 1::stride] - values[:, :-1:stride]), axis=1)
-    target, sample = np.divmod(design.skipped, design.n_samples)
-    observed = ~np.isin(design.skipped, missing) & ~np.isin(design.skipped - 1, missing)
-    step = np.abs(values[target, sample] - values[target, sample - 1])
-    glaring = step > _GLARING * np.maximum(usual, np.sqrt(design.floor))[target]
-    return np.column_stack([target, sample])[glaring & observed]
 
 
 def _undriven(fitter: SparseFitter) -> Iterator[np.ndarray]:

@@ -8,9 +8,10 @@ from functools import partial
 import numpy as np
 
 from .cache import RangeCache
+from .jumps import glaring_jumps
 from .likelihood import deviance_of, work_of_fit
 from .limits import fewest_samples
-from .nuisance import glaring_jumps, without_misleading_rows
+from .nuisance import without_misleading_rows
 from .price import chance_gain
 from .refinement import refine
 from .residuals import misleading_factors
