@@ -54,6 +54,12 @@ def test_breaks_are_found_and_their_intervals_hold_them():
     assert np.mean(covered) >= 0.92
 
 
+def test_a_change_of_rhythm_is_placed_without_bias():
+    models = own(1, 1.69, -0.81), own(1, 1.32, -0.81)
+    found = [breaks(draw(500, *models, breaks=[250], seed=seed), lags=2) for seed in range(60)]
+    assert abs(np.mean(found) - 250) < 1.5
+
+
 def test_an_interval_on_sparse_counts_is_narrow():
     case = SCENARIOS["CHANGING"]["count rate x 4, 1,000 x 10"](np.random.default_rng(0))
     result = detect(case.values)

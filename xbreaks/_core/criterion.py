@@ -11,7 +11,7 @@ from .calibration import Discount, Gains
 from .noise import Noise
 from .price import chance_gain, design_effect
 from .ranges import gain_of, parts_of, segments_of, splits_of
-from .refinement import refine
+from .refinement import Trust, refine
 from .residuals import standardized_sample, tail_factor
 from .scan import Windows
 from .search import segment_graph
@@ -70,7 +70,7 @@ class AdaptiveCriterion:
 
     def sharpened(self, candidates: np.ndarray) -> np.ndarray:
         """`candidates`, and the exact positions of the best of them."""
-        return self._survey.sharpen(candidates, self.cost, self.price, self._say)[0]
+        return self._survey.sharpen(candidates, self.cost, self.price, self._trust)[0]
 
     def refined(self, breaks: np.ndarray, min_size: int, price: float) -> np.ndarray:
         """Each break moved to its best sample, unless that leaves one not worth `price`."""
@@ -81,7 +81,7 @@ class AdaptiveCriterion:
 
         least, held = np.minimum(gains(breaks), price), np.zeros(len(breaks), dtype=bool)
         while True:
-            moved = refine(fitter, breaks, min_size, self._say, only=~held)
+            moved = refine(fitter, breaks, min_size, self._trust, only=~held)
             weakened = gains(moved) < least
             if not weakened.any():
                 return moved
@@ -89,9 +89,13 @@ class AdaptiveCriterion:
             held |= weakened | binary_dilation(weakened & held)
 
     @property
-    def _say(self) -> np.ndarray:
-        """Each channel's say in where a break goes."""
-        return self._of_fit.inflation.min() / self._of_fit.inflation
+    def _doubt(self) -> float:
+        """From 0 for a recording that fits the model, towards 1."""
+        return max(self._of_fit.share, self._of_noise.share)
+
+    @property
+    def _trust(self) -> Trust:
+        return Trust(self._of_fit.inflation.min() / self._of_fit.inflation, self._doubt)
 
     def _calibrate(self) -> None:
         """Measure the discounts between the breaks, search again, and repeat until they settle.
@@ -115,8 +119,8 @@ class AdaptiveCriterion:
             self._of_noise = self._of_noise.measured(of_noise, fewest=12, doubtful=0.25)
             inflation, effect = self._noise.clustering(breaks, self._tails)
             self._of_noise = self._of_noise.inflated(inflation).correlated(effect, len(inflation))
-            doubt = max(self._of_fit.share, self._of_noise.share)
-            breaks = graph.cheapest(self._discounted(parts).sum(axis=1), (1 + doubt) * self.price)
+            costs = self._discounted(parts).sum(axis=1)
+            breaks = graph.cheapest(costs, (1 + self._doubt) * self.price)
 
     def _gains(self, windows: Windows) -> tuple[Gains, Gains]:
         keep = slice(None, None, 1 + len(windows.splits) // _MOST_WINDOWS)

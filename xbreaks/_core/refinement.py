@@ -17,6 +17,16 @@ _PASSES = 3
 _LIKELIHOOD_DROP = 3.68  # of a 95% set: -log(1 - sqrt(0.95)), one exponential for each side
 
 
+class Trust(NamedTuple):
+    """How far the likelihood is believed. Until that is measured, it is tempered in full."""
+
+    weight: np.ndarray | float = 1.0  # each channel's say
+    doubt: float = 1.0  # the power to which the tempering is raised
+
+
+UNPROVEN = Trust()
+
+
 class _Profile(NamedTuple):
     """The log-likelihood of each position of a break, with its peak at zero."""
 
@@ -39,18 +49,15 @@ def refine(
     fitter: SparseFitter,
     breaks: np.ndarray,
     min_size: int,
-    weight: np.ndarray | None = None,
+    trust: Trust = UNPROVEN,
     only: np.ndarray | None = None,
 ) -> np.ndarray:
-    """Move each break, or `only` those marked, to its best sample.
-
-    `weight` is each channel's say.
-    """
+    """Move each break, or `only` those marked, to its best sample."""
     edges = edges_of(breaks, fitter.design.n_samples)
     for i in 1 + (np.arange(len(breaks)) if only is None else np.flatnonzero(only)):
         for _ in range(_PASSES):
             start, guess, stop = edges[i - 1 : i + 2]
-            edges[i] = _profile(fitter, start, guess, stop, min_size, weight).median
+            edges[i] = _profile(fitter, start, guess, stop, min_size, trust).median
             if abs(edges[i] - guess) <= _margin(fitter, start, guess, stop):
                 break
     return edges[1:-1]
@@ -61,7 +68,7 @@ def intervals(fitter: SparseFitter, breaks: np.ndarray) -> np.ndarray:
     edges = edges_of(breaks, fitter.design.n_samples)
     bounds = np.empty((len(breaks), 2), dtype=np.int64)
     for i, guess in enumerate(breaks):
-        lower, upper = _profile(fitter, edges[i], guess, edges[i + 2], 1, None).interval
+        lower, upper = _profile(fitter, edges[i], guess, edges[i + 2], 1, UNPROVEN).interval
         bounds[i] = min(lower, guess), max(upper, guess)
     return bounds
 
@@ -77,13 +84,12 @@ def _profile(
     guess: int,
     stop: int,
     min_size: int,
-    weight: np.ndarray | None,
+    trust: Trust,
 ) -> _Profile:
     design, margin = fitter.design, _margin(fitter, start, guess, stop)
     sides = fitter.models([(start, guess - margin), (guess + margin, stop)])
     variance = fitter.variance(sides)
-    weight = np.ones(design.n_channels) if weight is None else weight
-    weight = weight * (sides.n_rows > sides.n_terms + 2).all(axis=0)
+    weight = trust.weight * (sides.n_rows > sides.n_terms + 2).all(axis=0)
     # A fit flatters its own samples by this much each, which would hold the break in place.
     flattery = ((sides.n_terms + 1) / np.maximum(sides.n_rows, 1)) @ weight
 
@@ -95,7 +101,7 @@ def _profile(
         evidence[: max(guess - margin - first, 0)] -= flattery[0]
         evidence[guess + margin - first :] += flattery[1]
         curve = np.concatenate([[0.0], np.cumsum(evidence)])
-        curve *= _tempering(evidence, int(curve.argmax()))
+        curve *= _tempering(evidence, int(curve.argmax())) ** trust.doubt
         fallen = curve[[0, -1]] < curve.max() - _DECISIVE
         if (fallen[0] or first == start) and (fallen[1] or last == stop):
             break
@@ -132,7 +138,8 @@ def _tempering(evidence: np.ndarray, peak: int) -> float:
     """How far to trust the likelihood, from 0 to 1.
 
     A true log-likelihood ratio has twice its mean as variance. Correlated channels, memory and
-    fitted parameters all raise the variance, and the ratio of the two undoes that.
+    fitted parameters all raise the variance, and the ratio of the two undoes that. It errs on the
+    low side where single samples are decisive, which is safe for an interval but skews a median.
     """
     drift = variance = 0.0
     for sign, side in ((1, evidence[:peak]), (-1, evidence[peak:])):

@@ -13,7 +13,7 @@ from .likelihood import deviance_of, work_of_fit
 from .limits import fewest_samples
 from .nuisance import without_misleading_rows
 from .price import chance_gain
-from .refinement import refine
+from .refinement import UNPROVEN, Trust, refine
 from .residuals import misleading_factors
 from .scan import least_inflation, peaks, scan
 from .search import EXHAUSTIVE, Cost, segment_graph
@@ -63,7 +63,7 @@ class Survey:
         candidates: np.ndarray,
         cost: Cost,
         price: float,
-        weight: np.ndarray | None = None,
+        trust: Trust = UNPROVEN,
         rounds: int = _ROUNDS,
     ) -> tuple[np.ndarray, np.ndarray]:
         """Add the best breaks' exact positions to `candidates`. Return those, and the breaks.
@@ -78,11 +78,11 @@ class Survey:
         breaks, refined = best(), np.empty(0, dtype=np.int64)
         for _ in range(rounds):
             rough = ~np.isin(breaks, refined)
-            refined = refine(self.plain_fitter, breaks, self.min_size, weight, only=rough)
+            refined = refine(self.plain_fitter, breaks, self.min_size, trust, only=rough)
             merged = _merge_close(refined, 2 * self.min_size)
             between = ~np.isin(merged, refined)
             refined = np.union1d(
-                refined, refine(self.plain_fitter, merged, self.min_size, weight, only=between)
+                refined, refine(self.plain_fitter, merged, self.min_size, trust, only=between)
             )
             if np.isin(refined, candidates).all():
                 break
