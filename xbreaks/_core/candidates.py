@@ -22,6 +22,7 @@ _HELD_OUT_EVERY = 10
 _MOST_HELD_OUT = 2000
 _GRID = np.geomspace(1.4, 0.12, CV_STEPS)
 _FIRST_PIECE = 5
+_WORTHWHILE_FALL = 0.002  # of the error in one step; with less, the curve has levelled off
 _CV_LINKS = 40_000  # possible links that take part in cross-validation
 
 
@@ -56,7 +57,7 @@ class FusedLasso:
         for piece in np.split(grid, [_FIRST_PIECE]):
             fused = self._run(_Task(self, piece, held_out, ROUGH_TOLERANCE, False), targets, run)
             errors, converged = np.append(errors, fused.errors), converged and fused.converged
-            if errors.argmin() < len(errors) - 1:
+            if errors[-1] > (1 - _WORTHWHILE_FALL) * errors[:-1].min():
                 break
         errors /= len(held_out) * len(targets)
         return Curve(grid[: len(errors)], errors), converged

@@ -13,6 +13,7 @@ from scipy.special import chdtri
 
 _ALARM_RATE = 0.02  # of the 5% that are promised: the rest is room for errors of calibration
 _PROOF_RISK = 0.05
+_MOST_VALUES = 200_000  # these already give a design effect to about 1%
 
 
 def chance_gain(
@@ -33,6 +34,7 @@ def chance_gain(
 
 def design_effect(sample: np.ndarray) -> float:
     """The variance of a sum of squares over the rows of `sample`, against independent rows."""
+    sample = np.ascontiguousarray(sample[:, :: 1 + sample.size // _MOST_VALUES])
     known = np.isfinite(sample)
     count = np.maximum(known.sum(axis=1, keepdims=True), 1)
     centered = np.where(known, sample - np.nansum(sample, axis=1, keepdims=True) / count, 0.0)
