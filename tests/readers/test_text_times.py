@@ -121,6 +121,12 @@ def test_counts_since_an_epoch(read, kind, origin, unit):
     np.testing.assert_allclose(read(text, date_format="number")["time"], counts)
 
 
+def test_times_that_could_be_spreadsheet_dates_or_seconds_stay_numbers(read):
+    counts = 45352.25 + np.arange(len(HOURS))
+    with pytest.warns(UserWarning, match="date_format='excel' converts"):
+        np.testing.assert_array_equal(read(table(map(str, counts), "time"))["time"], counts)
+
+
 def test_any_other_form_by_its_format(read):
     found = read(table(DAYS.strftime("day %j of %Y"), "date"), date_format="day %j of %Y")
     np.testing.assert_array_equal(found["time"], DAYS)

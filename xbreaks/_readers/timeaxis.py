@@ -29,6 +29,7 @@ _COUNTER_NAME = re.compile(
     re.I,
 )
 _CALENDAR = ("year", "month", "day", "hour", "minute", "second")
+_EXCEL_RANGE = (20_000, 60_000)  # 1954 to 2064
 _MONTH_NUMBERS = {name: number for number, name in enumerate(MONTHS, start=1)}
 
 
@@ -134,7 +135,7 @@ def _as_dates(numbers: pd.Series, request: Request) -> pd.Series | None:
                     return when
     ranges = {"unix": (6e8, 4e9), "unix_ms": (6e11, 4e12)}  # the years 1989 to 2096
     if says_date:
-        ranges["excel"] = (20_000, 60_000)  # 1954 to 2064
+        ranges["excel"] = _EXCEL_RANGE
     for kind, (least, greatest) in ranges.items():
         if least <= low and high <= greatest:
             warn(
@@ -142,6 +143,11 @@ def _as_dates(numbers: pd.Series, request: Request) -> pd.Series | None:
                 "that, and date_format='number' keeps the numbers."
             )
             return dates.from_epoch(numbers, kind)
+    if name.lower() == "time" and _EXCEL_RANGE[0] <= low and high <= _EXCEL_RANGE[1]:
+        warn(
+            f"Kept {name!r} as numbers, although they could be spreadsheet dates. "
+            "date_format='number' confirms that, and date_format='excel' converts them."
+        )
     return None
 
 
