@@ -18,6 +18,7 @@ from .settings import Map
 # The most by which an optimality condition may be off, as a share of lambda1.
 TOLERANCE = 1e-4
 ROUGH_TOLERANCE = 5e-2  # enough to rank the grid, and to see where the large jumps are
+_ROUGH_SCALE = 0.02  # of the gradient at zero: the least lambda1 that a rough tolerance goes by
 _HELD_OUT_EVERY = 10
 _MOST_HELD_OUT = 2000
 _GRID = np.geomspace(1.4, 0.12, CV_STEPS)
@@ -121,7 +122,9 @@ class _Task:
     ) -> tuple[np.ndarray, bool]:
         """One target's (lambda1, predictor, block) solutions, and whether they all converged."""
         paths, converged = np.zeros((len(self.grid), *cross.shape)), True
-        least = 1e-6 * np.abs(cross).sum(axis=1).max()  # a scale even where lambda1 is zero
+        # Where lambda1 is next to nothing, as under a steep trend, the data give the scale.
+        share = _ROUGH_SCALE if self.tolerance == ROUGH_TOLERANCE else 1e-6
+        least = share * np.abs(cross).sum(axis=1).max()
         for step, fusion in enumerate((half_n * self.grid).tolist()):
             paths[step] = paths[step - 1]
             tolerance = self.tolerance * max(fusion, least)
