@@ -168,6 +168,7 @@ CALM: dict[str, Scenario] = {
     "random walk, 60 x 5": calm(60, own(5, 1)),
     "random walk, 1,000 x 10": calm(1000, own(10, 1)),
     "random walk, t(3), 1,000 x 5": calm(1000, own(5, 1), _T3),
+    "running totals, 2,000 x 10": lambda rng: Case(rng.poisson(3, (2000, 10)).cumsum(axis=0)),
     "rhythm, too few lags, 1,000 x 1": calm(1000, own(1, 1.6, -0.9)),
     "rhythm, too few lags, 2,000 x 8": calm(2000, own(8, 1.6, -0.9)),
     "fast rhythm, too few lags, 500 x 4": calm(500, own(4, 0.3, -0.9)),

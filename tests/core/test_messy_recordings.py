@@ -179,6 +179,17 @@ def test_the_largest_step_of_a_heavy_tail_is_no_jump(seed):
     assert breaks(np.random.default_rng(seed).standard_t(3, (1000, 4)).cumsum(axis=0)) == []
 
 
+def test_a_jump_is_no_change_of_dynamics():
+    walk = np.random.default_rng(0).standard_normal((600, 2)).cumsum(axis=0)
+    assert breaks(walk + 300 * (np.arange(600) >= 250)[:, None], changes="dynamics") == []
+
+
+@pytest.mark.parametrize("lags", [1, 3])
+def test_running_totals_are_calm_and_the_solvers_converge(lags):
+    result = detect(np.random.default_rng(0).poisson(3, (3000, 12)).cumsum(axis=0), lags=lags)
+    assert result["n_breaks"] == result["status"] == 0
+
+
 def test_the_events_in_sparse_counts_are_not_spikes():
     counts = np.random.default_rng(0).negative_binomial(1, 0.8, (2000, 3))
     np.testing.assert_allclose(

@@ -15,33 +15,43 @@ _GLARING = 100  # times a channel's median step: a jump this large needs no test
 _RISK = 0.003  # that the tail of a recording's steps passes for a jump
 _TAIL_STEPS = 24  # the largest ordinary steps, which show how heavy that tail is
 _LIGHTEST_TAIL = 0.1  # 1 / index, about the Gaussian's: rounded steps would show none at all
+_LEAST_RATIO = 2.5  # of a jump to the next step: whole numbers leave gaps of up to 2
+_SAMPLED_STEPS = 5000
 
 
 def glaring_jumps(design: Design, missing: np.ndarray) -> np.ndarray:
     """The (jump, 2) target and sample of the skipped leaps that last and that no tail explains."""
     observed = ~np.isin(design.skipped, missing) & ~np.isin(design.skipped - 1, missing)
     target, sample = np.divmod(design.skipped[observed], design.n_samples)
-    step = design.values[target, sample] - design.values[target, sample - 1]
-    glaring = _shift(design, target, sample) * step > step**2 / 2
-    near_end = np.minimum(sample, design.n_samples - sample) < _REACH // 2
-    for channel in np.unique(target[glaring]):
-        sizes = np.maximum(np.abs(np.diff(design.values[channel])), np.sqrt(design.floor[channel]))
-        bar = _GLARING * np.median(sizes)
-        own = target == channel
-        passing = np.abs(step[own & ~glaring]).max(initial=0)
-        tested = min(bar, max(passing, _largest_ordinary(sizes, _RISK / design.n_channels)))
-        glaring[own] &= np.abs(step[own]) > np.where(near_end[own], bar, tested)
+    glaring, risk = np.zeros(len(sample), dtype=bool), _RISK / design.n_channels
+    for channel in np.unique(target):
+        own, grain = target == channel, np.sqrt(design.floor[channel])
+        glaring[own] = _are_jumps(design.values[channel], sample[own], grain, risk)
     return np.column_stack([target, sample])[glaring]
 
 
-def _shift(design: Design, target: np.ndarray, sample: np.ndarray) -> np.ndarray:
+def _are_jumps(values: np.ndarray, leaps: np.ndarray, grain: float, risk: float) -> np.ndarray:
+    stride = 1 + len(values) // _SAMPLED_STEPS
+    usual = values[1::stride] - values[:-1:stride]
+    drift = np.median(usual)
+    step = values[leaps] - values[leaps - 1] - drift
+    lasting = (_shift(values, leaps) - _REACH * drift) * step > step**2 / 2
+    if not lasting.any():
+        return lasting
+    glaring = _GLARING * max(np.median(np.abs(usual - drift)), grain)
+    ordinary = _largest_ordinary(np.maximum(np.abs(np.diff(values) - drift), grain), risk)
+    # A leap is no jump if a larger one has died away. Near an end, none has had the time to.
+    ordinary = np.abs(step[~lasting]).max(initial=ordinary)
+    near_end = np.minimum(leaps, len(values) - leaps) < _REACH // 2
+    return lasting & (np.abs(step) > np.where(near_end, glaring, min(glaring, ordinary)))
+
+
+def _shift(values: np.ndarray, samples: np.ndarray) -> np.ndarray:
     """The median level after each sample, less that before it."""
     reach = np.arange(_REACH)
-    before, after = (
-        np.median(design.values[target[:, None], np.clip(at, 0, design.n_samples - 1)], axis=1)
-        for at in (sample[:, None] - 1 - reach, sample[:, None] + reach)
-    )
-    return after - before
+    before, after = samples[:, None] - 1 - reach, samples[:, None] + reach
+    level = np.median(values.take([before, after], mode="clip"), axis=2)
+    return level[1] - level[0]
 
 
 def _largest_ordinary(sizes: np.ndarray, risk: float) -> float:
@@ -52,9 +62,10 @@ def _largest_ordinary(sizes: np.ndarray, risk: float) -> float:
     """
     n_tail = min(_TAIL_STEPS, len(sizes) // 3)
     largest = np.sort(np.partition(sizes, -2 * n_tail - 1)[-2 * n_tail - 1 :])[::-1]
-    rank = np.arange(1, 2 * n_tail + 1)
-    gap = rank * np.log(largest[:-1] / largest[1:])
+    rank, ratio = np.arange(1, 2 * n_tail + 1), largest[:-1] / largest[1:]
+    gap = rank * np.log(ratio)
     below = np.convolve(gap[1:], np.ones(n_tail), "valid")
     chance = (1 + gap[:n_tail] / np.maximum(below, n_tail * _LIGHTEST_TAIL)) ** -n_tail
-    n_apart = rank[:n_tail][chance < risk / (rank * (rank + 1))[:n_tail]].max(initial=0)
-    return float(largest[n_apart])
+    rank, ratio = rank[:n_tail], ratio[:n_tail]
+    apart = (chance < risk / (rank * (rank + 1))) & (ratio > _LEAST_RATIO)
+    return float(largest[rank[apart].max(initial=0)])

@@ -83,7 +83,7 @@ class Problem:
             flatter = without_trend(
                 values, position, survey.breaks[: None if attempt else 0], trending
             )
-            retried = self._survey_of(flatter)
+            retried = Survey(self._fitter_of(flatter), self.run)
             if len(retried.breaks) < len(survey.breaks):
                 values, survey = flatter, retried
             elif attempt:
@@ -92,11 +92,12 @@ class Problem:
 
     def survey_without_levels(self) -> Survey:
         """The survey of the recording once each segment's mean is taken out."""
-        return self._survey_of(without_levels(self.survey.fitter.design.values, self.survey.breaks))
+        level = without_levels(self.survey.fitter.design.values, self.survey.breaks)
+        return Survey(self._fitter_of(level), self.run, with_jumps=False)
 
-    def _survey_of(self, values: np.ndarray) -> Survey:
+    def _fitter_of(self, values: np.ndarray) -> SparseFitter:
         design = build_design(replace(self.series, values=values), self.lags)
-        return Survey(SparseFitter.plain(design, self.tuning.eta).with_standing_links(), self.run)
+        return SparseFitter.plain(design, self.tuning.eta).with_standing_links()
 
     def _choose_lags(self) -> int:
         series = self.series

@@ -31,7 +31,7 @@ class Survey:
     the calibration needs.
     """
 
-    def __init__(self, fitter: SparseFitter, run: Map) -> None:
+    def __init__(self, fitter: SparseFitter, run: Map, *, with_jumps: bool = True) -> None:
         self.plain_fitter = fitter
         robust = without_misleading_rows(fitter)
         self.rhythm, tails = misleading_factors(robust)
@@ -44,6 +44,7 @@ class Survey:
         )
         self.price = chance_gain(self.n_terms + design.n_channels, design.n_samples)
         jumps = glaring_jumps(self.fitter.design, missing=design.skipped)
+        jumps = jumps if with_jumps else jumps[:0]
         evaluate = partial(_deviance_with_jumps, self.fitter, jumps, _JUMP_PRICES * self.price)
         self.deviance = RangeCache(evaluate, work_of_fit(fitter), run)
         self._inflation = least_inflation(self.windows, design.n_channels)
