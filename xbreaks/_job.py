@@ -89,7 +89,8 @@ def warn_if_not_converged(statuses: Any) -> None:
     if np.any(np.asarray(statuses) == Status.NOT_CONVERGED):
         warn(
             "A solver reached its iteration limit, so the result is approximate where `status` is "
-            "'not_converged'. Larger penalties in Tuning, or fewer lags, converge sooner.",
+            "'not_converged'. Difference any channel that trends, or use fewer lags or larger "
+            "penalties in Tuning.",
             RuntimeWarning,
         )
 
