@@ -162,8 +162,9 @@ def test_the_path_survives_on_the_inputs_time_axis(round_trip):
     data = recording(time=TIMES["microseconds"])
     result = data.breaks.candidates(return_path=True)
     assert result["path"].dims == ("time", "lag", "target", "source")
-    np.testing.assert_array_equal(result["time"], data["time"])
-    assert_survives(result, round_trip)
+    # xarray reopens any time as nanoseconds, which pandas 2 counts as another index.
+    np.testing.assert_array_equal(round_trip(result)["time"], data["time"])
+    assert_survives(result.drop_vars("time"), round_trip)
 
 
 def test_one_recording_of_a_lazy_batch_survives(round_trip):
