@@ -140,6 +140,11 @@ def speed_rows(data: xr.DataArray) -> Iterator[Row]:
         )
 
 
+def threads_row(data: xr.DataArray) -> Row:
+    ratio = batch_seconds(data, "threads", 1) / batch_seconds(data, "threads", 2)
+    return f"Two threads against one, on {describe(data)}", f"{ratio:.2f} times as fast"
+
+
 def graph_row(n_recordings: int) -> Row:
     data = study(n_recordings, 100, 2)
     return f"Building the graph for {describe(data)}", f"{seconds_of(data.breaks.detect):.2f} s"
@@ -157,6 +162,7 @@ def rows(folder: Path, quick: bool) -> Iterator[Row]:
     short = study(20 if quick else 10_000, 30, 16)
     yield from memory_rows(short, folder, "processes", resumable=False)
     yield from speed_rows(study(12 if quick else 64, 300).compute())
+    yield threads_row(long[:12].compute())
     yield graph_row(100_000)
 
 

@@ -175,6 +175,7 @@ CALM: dict[str, Scenario] = {
     "slow drift in noise, 2,000 x 5": spoiled(calm(2000, own(5, 0.98)), sensor_noise, size=3),
     "seasonal, 1,200 x 5": spoiled(calm(1200, own(5, 0)), season, period=24),
     "stochastic volatility, 1,500 x 4": calm(1500, own(4, 0.2), volatile),
+    "GARCH 0.95, 150 x 3": calm(150, chain(3, 0.4), garch),
     "GARCH 0.95, 300 x 5": calm(300, chain(5, 0.4), garch),
     "GARCH 0.95, 1,000 x 1": calm(1000, own(1, 0.2), garch),
     "GARCH 0.95, 2,000 x 10": calm(2000, chain(10, 0.5), garch),
