@@ -98,6 +98,18 @@ def test_a_short_burst_in_a_long_recording():
     np.testing.assert_allclose(breaks(truth["data"].values), truth["break_index"], atol=2)
 
 
+@pytest.mark.parametrize(("n_samples", "n_channels"), [(30_000, 10), (100_000, 20)])
+def test_hundreds_of_breaks_are_not_taken_for_restlessness(n_samples, n_channels):
+    places = np.arange(1, 301) + np.random.default_rng(0).uniform(-0.25, 0.25, 300)
+    truth = xbreaks.simulate(
+        coefficients=[chain(n_channels, v) for v in np.resize([-0.6, 0.75, -0.8, 0.6], 301)],
+        breaks=(places * n_samples / 301).astype(int),
+        n_samples=n_samples,
+    )
+    found = breaks(truth["data"].values)
+    assert xbreaks.metrics.f1_score(truth["break_index"], found, margin=3) > 0.98
+
+
 def test_two_candidates_that_straddle_a_break_give_one_break(graded):
     found = xr.DataArray(graded[:400], dims=("time", "channel")).breaks.screen([195, 205])
     assert found["break_index"].values.tolist() == [200]

@@ -15,6 +15,7 @@ from .stepwise import SparseFitter
 _NARROWEST = 8  # samples on each side of a split
 _ALWAYS_PROPOSED = 8
 _MANY_WINDOWS = 64
+_MEDIAN_OVER_CALMEST = 1.5  # about the most that many channels show with no break
 
 
 @dataclass(frozen=True)
@@ -67,13 +68,17 @@ def _gains(fitter: SparseFitter, splits: np.ndarray) -> np.ndarray:
     return gain_of(deviance_of(fitter, parts[first])[again]).astype(np.float32)
 
 
-def least_inflation(windows: list[Windows], n_channels: int) -> float:
-    """How far even the calmer half of the narrowest windows gain more than the model allows."""
+def narrow_inflation(windows: list[Windows], n_channels: int) -> tuple[float, bool]:
+    """How far the narrowest windows gain more than the model allows, and whether nearly all do.
+
+    Where breaks are dense, most windows hold one. Only the calmest tenth then shows the model.
+    """
     if not windows or len(windows[0].splits) < _MANY_WINDOWS:
-        return 1.0
+        return 1.0, False
     narrowest = windows[0]
     ratio = narrowest.gain.sum(axis=1) / np.maximum(narrowest.chance.sum(axis=1) + n_channels, 1)
-    return max(1.0, float(np.median(ratio)))
+    calmest, median = np.quantile(ratio, [0.1, 0.5])
+    return max(1.0, float(min(median, _MEDIAN_OVER_CALMEST * calmest))), bool(calmest > 1)
 
 
 def peaks(

@@ -15,7 +15,7 @@ from .nuisance import without_misleading_rows
 from .price import chance_gain
 from .refinement import UNPROVEN, Trust, refine
 from .residuals import misleading_factors
-from .scan import least_inflation, peaks, scan
+from .scan import narrow_inflation, peaks, scan
 from .search import EXHAUSTIVE, Cost, segment_graph
 from .settings import Map
 from .stepwise import SparseFitter
@@ -47,11 +47,11 @@ class Survey:
         jumps = jumps if with_jumps else jumps[:0]
         evaluate = partial(_deviance_with_jumps, self.fitter, jumps, _JUMP_PRICES * self.price)
         self.deviance = RangeCache(evaluate, work_of_fit(fitter), run)
-        self._inflation = least_inflation(self.windows, design.n_channels)
+        self._inflation, model_is_off = narrow_inflation(self.windows, design.n_channels)
         found = peaks(self.fitter, self.windows, self._inflation, self.price / 2, run)
         found = np.union1d(found, jumps[:, 1])
         # Where the model is off and breaks abound, few will stand, and blocks are exact enough.
-        rounds = 0 if self._inflation > 1 and len(found) > EXHAUSTIVE else _ROUNDS
+        rounds = 0 if model_is_off and len(found) > EXHAUSTIVE else _ROUNDS
         self.candidates, self.breaks = self.sharpen(found, self.cost, self.price, rounds=rounds)
 
     def cost(self, ranges: np.ndarray) -> np.ndarray:
