@@ -15,6 +15,7 @@ from support import recording, refuse_to_compute, study
 import xbreaks
 from xbreaks import _progress
 from xbreaks._blas import single_threaded_blas
+from xbreaks._core import pipeline
 from xbreaks._parallel import DaskMap
 
 
@@ -159,3 +160,18 @@ def test_a_bar_shows_on_long_work_in_a_terminal(stream, patience, progress, show
     monkeypatch.setattr(_progress, "PATIENCE", patience)
     study().breaks.detect(progress=progress)
     assert ("recordings" in sys.stderr.getvalue()) == shown
+
+
+@pytest.mark.usefixtures("one_recording_per_task")
+def test_threads_take_turns_on_quick_recordings(monkeypatch):
+    detect, busy, overlaps = pipeline.detect, threading.Lock(), []
+
+    def watched(*arguments):
+        overlaps.append(busy.locked())
+        with busy:
+            return detect(*arguments)
+
+    monkeypatch.setattr(pipeline, "detect", watched)
+    with dask.config.set(scheduler="threads", num_workers=3):
+        study().breaks.detect()
+    assert overlaps == [False] * 3

@@ -30,7 +30,7 @@ def group_shape(recordings: Recordings, output_bytes: int) -> Shape:
     """The extent of a group along each batch dimension. `output_bytes` is one recording's."""
     shape = tuple(recordings.batch.values())
     n_samples, n_channels = recordings.n_samples, recordings.n_channels
-    seconds = _rough_seconds(n_samples, n_channels)
+    seconds = rough_seconds(n_samples, n_channels)
     even_share = math.prod(shape) / ENOUGH_GROUPS
     size = min(
         max(even_share, SHORTEST_SECONDS / seconds),
@@ -54,7 +54,7 @@ def regrouped(recordings: Recordings, group: Shape) -> dask.array.Array:
     return replace(recordings, series=series).values().rechunk((*group, -1, -1), method="tasks")
 
 
-def _rough_seconds(n_samples: int, n_channels: int) -> float:
+def rough_seconds(n_samples: int, n_channels: int) -> float:
     """The time for one recording. Grouping needs it only to within a factor of a few."""
     return 0.015 + 1e-3 * n_channels + 4e-5 * n_channels**2 + 2e-7 * n_samples * n_channels
 

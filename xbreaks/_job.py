@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import threading
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,10 +13,16 @@ from xbreaks._blas import single_threaded_blas
 from xbreaks._core.outcomes import Candidates, Estimation, RecordingError, Screening, Status
 from xbreaks._core.settings import Map, Settings, serial_map
 from xbreaks._earlier import unpadded
+from xbreaks._groups import rough_seconds
 from xbreaks._result import Record
 from xbreaks._warnings import warn
 
 _DONE = (Status.OK, Status.CAPPED, Status.NOT_CONVERGED)
+
+# A quick recording is mostly Python between tiny kernels. Threads that hand the GIL back and forth
+# at each of those are slower together than one alone, so they take turns instead.
+_QUICK_SECONDS = 0.06
+_TURN = threading.Lock()
 
 
 @dataclass(frozen=True)
@@ -38,7 +46,7 @@ class Job:
     def __call__(self, group: Group, run: Map = serial_map) -> np.ndarray:
         """The group's records, in an object array (*batch)."""
         records = np.empty(group.values.shape[:-2], dtype=object)
-        with single_threaded_blas():
+        with _TURN if self._is_quick_batch(group) else nullcontext(), single_threaded_blas():
             for where in np.ndindex(records.shape):
                 earlier = {name: values[where] for name, values in group.earlier.items()}
                 try:
@@ -49,6 +57,13 @@ class Job:
                     record = {"status": error.status}
                 records[where] = {name: record[name] for name in self.fields if name in record}
         return records
+
+    def _is_quick_batch(self, group: Group) -> bool:
+        *batch, n_samples, n_channels = group.values.shape
+        lags = self.settings.lags
+        if not batch or lags == "auto" or self.settings.method == "paper":
+            return False
+        return rough_seconds(n_samples, n_channels * lags) < _QUICK_SECONDS
 
     def _record(self, values: np.ndarray, earlier: Record, run: Map) -> Record:
         from xbreaks._core import pipeline  # here, since it imports numba
