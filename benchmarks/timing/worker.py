@@ -1,7 +1,7 @@
 """Measure one tool on one recording, in a process of its own, and print the figures as JSON.
 
 A run on a corner of the recording comes first, so imports and compiled code are warm. The time is
-then the median of as many runs as fit in a few seconds. The memory is what the first full run adds
+then the median of up to nine runs, as fit in ten seconds. The memory is what the first full run adds
 to the process at its peak, and is known on Linux alone.
 """
 
@@ -21,7 +21,7 @@ import numpy as np
 
 from timing.tools import TOOLS
 
-MOST_RUNS, ENOUGH_SECONDS = 9, 3.0
+MOST_RUNS, ENOUGH_SECONDS = 9, 10.0
 
 
 def timed(job: Callable[[], np.ndarray], limit: float) -> tuple[float, np.ndarray]:
