@@ -110,7 +110,7 @@ def memory_rows(data: xr.DataArray, folder: Path, kind: str, resumable: bool) ->
 
 def seconds_of(work: Callable[[], object]) -> float:
     times = []
-    for _ in range(2):
+    for _ in range(4):
         start = time.perf_counter()
         work()
         times.append(time.perf_counter() - start)

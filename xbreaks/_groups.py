@@ -22,7 +22,7 @@ Shape = tuple[int, ...]
 # A group is long enough to pay for its tasks, and short enough to lose little when interrupted.
 SHORTEST_SECONDS, LONGEST_SECONDS = 0.25, 5.0
 ENOUGH_GROUPS = 32  # to keep a laptop's workers evenly busy
-GROUP_BYTES = 32e6  # for the input, and again for the padded output
+GROUP_BYTES = 16e6  # for the input, and again for the padded output
 PASS_BYTES = 128e6  # what is gathered at a time from chunks that span many recordings
 
 

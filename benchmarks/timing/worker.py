@@ -1,8 +1,8 @@
 """Measure one tool on one recording, in a process of its own, and print the figures as JSON.
 
 A run on a corner of the recording comes first, so imports and compiled code are warm. The time is
-then the median of up to nine runs, as fit in ten seconds. The memory is what the first full run adds
-to the process at its peak, and is known on Linux alone.
+then the median of up to nine runs in ten seconds. The memory is what the first full run adds to
+the process at its peak, and is known on Linux alone.
 """
 
 from __future__ import annotations
