@@ -22,7 +22,7 @@ _DONE = (Status.OK, Status.CAPPED, Status.NOT_CONVERGED)
 # A quick recording is mostly Python between tiny kernels. Threads that hand the GIL back and forth
 # at each of those are slower together than one alone, so they take turns instead.
 _QUICK_SECONDS = 0.06
-_TURN = threading.Lock()
+_TURN = threading.RLock()
 
 
 @dataclass(frozen=True)
