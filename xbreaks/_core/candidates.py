@@ -15,10 +15,17 @@ from .outcomes import Curve
 from .ranges import in_tasks
 from .settings import Map
 
-# The most by which an optimality condition may be off, as a share of lambda1.
-TOLERANCE = 1e-4
-ROUGH_TOLERANCE = 5e-2  # enough to rank the grid, and to see where the large jumps are
-_ROUGH_SCALE = 0.02  # of the gradient at zero: the least lambda1 that a rough tolerance goes by
+
+class Tolerance(NamedTuple):
+    """The most by which an optimality condition may be off."""
+
+    share: float  # of lambda1
+    # Where lambda1 is next to nothing, as under a steep trend, the data give the scale.
+    least_lambda1: float  # as a share of the gradient at zero
+
+
+TOLERANCE = Tolerance(1e-4, 1e-6)
+ROUGH_TOLERANCE = Tolerance(5e-2, 0.02)  # enough to rank the grid, and to see the large jumps
 _HELD_OUT_EVERY = 10
 _MOST_HELD_OUT = 2000
 _GRID = np.geomspace(1.4, 0.12, CV_STEPS)
@@ -63,7 +70,7 @@ class FusedLasso:
         errors /= len(held_out) * len(targets)
         return Curve(grid[: len(errors)], errors), converged
 
-    def solve(self, lambda1: float, tolerance: float, run: Map, *, keep_paths: bool) -> Fused:
+    def solve(self, lambda1: float, tolerance: Tolerance, run: Map, *, keep_paths: bool) -> Fused:
         """The solution on all samples."""
         nothing = np.empty(0, dtype=np.int64)
         task = _Task(self, np.array([lambda1]), nothing, tolerance, keep_paths)
@@ -91,7 +98,7 @@ class _Task:
     problem: FusedLasso
     grid: np.ndarray  # falling, so that each solution starts the next
     held_out: np.ndarray
-    tolerance: float
+    tolerance: Tolerance
     keep_paths: bool
 
     def __call__(self, targets: np.ndarray) -> Fused:
@@ -122,12 +129,10 @@ class _Task:
     ) -> tuple[np.ndarray, bool]:
         """One target's (lambda1, predictor, block) solutions, and whether they all converged."""
         paths, converged = np.zeros((len(self.grid), *cross.shape)), True
-        # Where lambda1 is next to nothing, as under a steep trend, the data give the scale.
-        share = _ROUGH_SCALE if self.tolerance == ROUGH_TOLERANCE else 1e-6
-        least = share * np.abs(cross).sum(axis=1).max()
+        least = self.tolerance.least_lambda1 * np.abs(cross).sum(axis=1).max()
         for step, fusion in enumerate((half_n * self.grid).tolist()):
             paths[step] = paths[step - 1]
-            tolerance = self.tolerance * max(fusion, least)
+            tolerance = self.tolerance.share * max(fusion, least)
             converged &= fused_lasso.solve_fused(
                 gram, cross, fusion, sparsity, tolerance, fused_lasso.MOST_SWEEPS, paths[step]
             )

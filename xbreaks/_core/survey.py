@@ -43,8 +43,9 @@ class Survey:
             deviance_of(self.fitter, np.array([[0, design.n_samples]]))[0, 1].sum()
         )
         self.price = chance_gain(self.n_terms + design.n_channels, design.n_samples)
-        jumps = glaring_jumps(self.fitter.design, missing=design.skipped)
-        jumps = jumps if with_jumps else jumps[:0]
+        jumps = np.empty((0, 2), dtype=np.int64)
+        if with_jumps:
+            jumps = glaring_jumps(self.fitter.design, missing=design.skipped)
         evaluate = partial(_deviance_with_jumps, self.fitter, jumps, _JUMP_PRICES * self.price)
         self.deviance = RangeCache(evaluate, work_of_fit(fitter), run)
         self._inflation, model_is_off = narrow_inflation(self.windows, design.n_channels)
