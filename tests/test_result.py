@@ -162,9 +162,10 @@ def test_the_path_survives_on_the_inputs_time_axis(round_trip):
     data = recording(time=TIMES["microseconds"])
     result = data.breaks.candidates(return_path=True)
     assert result["path"].dims == ("time", "lag", "target", "source")
+    np.testing.assert_array_equal(result["time"], data["time"])
     # xarray reopens any time as nanoseconds, which pandas 2 counts as another index.
-    np.testing.assert_array_equal(round_trip(result)["time"], data["time"])
-    assert_survives(result.drop_vars("time"), round_trip)
+    in_nanoseconds = result.assign_coords(time=result["time"].astype("datetime64[ns]"))
+    assert_survives(in_nanoseconds, lambda _: round_trip(result))
 
 
 def test_one_recording_of_a_lazy_batch_survives(round_trip):

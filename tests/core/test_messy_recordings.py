@@ -168,7 +168,9 @@ def test_a_step_without_noise():
     assert breaks((np.arange(200)[:, None] >= 77).astype(float)) == [77]
 
 
-@pytest.mark.parametrize(("size", "at"), [(35, [250]), (40, [150, 300, 450]), (500, [585])])
+@pytest.mark.parametrize(
+    ("size", "at"), [(500, [250]), (35, [250]), (40, [150, 300, 450]), (500, [585])]
+)
 def test_glaring_jumps_in_a_persistent_series(size, at):
     walk = np.random.default_rng(0).standard_normal((600, 1)).cumsum(axis=0)
     assert breaks(walk + size * np.searchsorted(at, np.arange(600), "right")[:, None]) == at
