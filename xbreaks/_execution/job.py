@@ -10,8 +10,9 @@ from typing import Any
 import numpy as np
 
 from xbreaks._core.outcomes import Candidates, Estimation, RecordingError, Screening, Status
-from xbreaks._core.settings import Map, Settings, serial_map
+from xbreaks._core.settings import Map, Settings
 from xbreaks._execution.blas import single_threaded_blas
+from xbreaks._execution.stopping import stoppable_map
 from xbreaks._inputs.earlier import unpadded
 from xbreaks._result import Record
 from xbreaks._warnings import warn
@@ -43,7 +44,7 @@ class Job:
     flag_errors: bool
     is_cap_ours: bool  # `max_breaks` was not asked for, but a lazy result needs it
 
-    def __call__(self, group: Group, run: Map = serial_map) -> np.ndarray:
+    def __call__(self, group: Group, run: Map = stoppable_map) -> np.ndarray:
         """The group's records, in an object array (*batch)."""
         records = np.empty(group.values.shape[: len(group.names)], dtype=object)
         is_small = records.ndim > 0 and group.values.size < _SMALL * records.size

@@ -23,6 +23,7 @@ from dask.task_spec import DataNode, Task
 
 from xbreaks._execution.blas import single_threaded_blas
 from xbreaks._execution.progress import Progress, in_cluster_task
+from xbreaks._execution.stopping import REPORT_ENDING, stop_if_abandoned
 from xbreaks._warnings import warn
 
 
@@ -99,10 +100,11 @@ def run_graph(
         return _run_on_cluster(client, graph, amounts, advance)
 
     def on_task_end(key: Any, *_: Any) -> None:
+        stop_if_abandoned()
         if key in amounts:
             advance(amounts[key])
 
-    callbacks = [*Callback.active, (None, None, None, on_task_end, None)]
+    callbacks = [*(Callback.active | {REPORT_ENDING}), (None, None, None, on_task_end, None)]
     # By default the process scheduler hands six tasks at a time to one worker.
     return list(scheduler(graph, keys, callbacks=callbacks, chunksize=1))
 
@@ -147,6 +149,7 @@ def _run_on_cluster(
     futures = client.get(graph, list(amounts), sync=False)
     try:
         for future in as_completed(futures, loop=client.loop):
+            stop_if_abandoned()
             if future.status == "error":
                 future.result()
             advance(amounts[future.key])

@@ -25,6 +25,7 @@ from xbreaks._execution.call import LAZY_MAX_BREAKS, Call
 from xbreaks._execution.groups import Shape, group_shape, regions, regrouped
 from xbreaks._execution.job import Group, Job, warn_if_not_converged
 from xbreaks._execution.parallel import DaskMap, run_graph, warn_from_task
+from xbreaks._execution.stopping import watch_computations
 from xbreaks._execution.streaming import Stream, is_streamed
 from xbreaks._inputs.labels import NOT_A_TIME
 from xbreaks._inputs.time import TimeLabels
@@ -126,6 +127,7 @@ def _run_and_warn(job: Job, group: Group) -> np.ndarray:
 
 
 def _lazy_fields(call: Call) -> dict[str, dask.array.Array]:
+    watch_computations()
     group = group_shape(call.recordings, call.padded_bytes)
     # Every variable is cut from these records, so a recording is detected once for all of them.
     records = map_groups(call, group, partial(_run_and_warn, call.job))

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import hashlib
 import math
-import uuid
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
@@ -56,9 +55,8 @@ def stored_digests(store: Any, shape: tuple[int, ...]) -> np.ndarray:
         return np.full(shape, UNKNOWN, np.uint64)
 
 
-def claim(store: Any, status: Any) -> str:
-    """Mark the digests as this run's to write, and return the mark. `status` lends its layout."""
-    run = uuid.uuid4().hex
+def claim(store: Any, status: Any, run: str) -> None:
+    """Mark the digests as those of the `run` of this name. `status` lends its layout."""
     digests = zarr.open_array(
         store,
         path=DIGESTS,
@@ -71,7 +69,6 @@ def claim(store: Any, status: Any) -> str:
         dimension_names=status.metadata.dimension_names,
     )
     digests.attrs["run"] = run
-    return run
 
 
 def study_digest(call: Call) -> str:

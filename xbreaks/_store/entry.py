@@ -73,9 +73,9 @@ def detect_to_store(
     given = {"dim": dim, "channel_dim": channel_dim, **options}
     call = prepare("detect", data, given, lazy=True)
     store = located(store)
-    with locked(store):
-        root = open_or_create(store, call, flag("overwrite", overwrite))
-        write_pending(store, root, call)
+    with locked(store) as lease:
+        root = open_or_create(store, call, flag("overwrite", overwrite), lease)
+        write_pending(store, root, call, lease)
         statuses = np.asarray(root["status"][...])
     if (statuses == Status.PENDING).any():
         raise OSError(

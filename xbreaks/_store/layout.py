@@ -5,6 +5,7 @@ from __future__ import annotations
 import json
 import warnings
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -25,6 +26,7 @@ from xbreaks._inputs.time import TimeLabels
 from xbreaks._result import FIELDS, check_format
 from xbreaks._store.digests import study_digest
 from xbreaks._store.guard import check_not_input
+from xbreaks._store.lease import Lease
 from xbreaks._warnings import warn
 
 # Written first, so that a store whose making was interrupted is known for ours. The result's own
@@ -34,7 +36,7 @@ _EARLIER_RELEASES = ("0.1.0",)  # whose unfinished stores this one knows how to 
 AFRESH = "Choose another store, or pass overwrite=True to delete this one and start afresh."
 
 
-def open_or_create(store: Any, call: Call, overwrite: bool) -> Any:
+def open_or_create(store: Any, call: Call, overwrite: bool, lease: Lease) -> Any:
     """The zarr group for this call: the one that it began earlier, or a new one."""
     attrs = _attrs_in(store)
     is_ready = attrs is not None and "xbreaks_options" in attrs
@@ -46,14 +48,14 @@ def open_or_create(store: Any, call: Call, overwrite: bool) -> Any:
         check_not_input(store, call.recordings, "result" if is_ready else "draft")
     study = study_digest(call)
     if overwrite or not is_ready:
-        _create(store, call, study, is_free=attrs is None)
+        lease.write(partial(_create, store, call, study, is_free=attrs is None))
         return zarr.open_group(store, mode="r")
     root = zarr.open_group(store, mode="r")
     _check_same_run(root, store, call, study)
     return root
 
 
-def record_resumption(store: Any, root: Any, call: Call) -> None:
+def record_resumption(store: Any, root: Any, call: Call, lease: Lease) -> None:
     """Bring the attributes of a store that an earlier release began up to date."""
     # 0.1.0 wrote its attributes one by one, so the last may be missing.
     attrs = {"xbreaks_samples": call.attrs["xbreaks_samples"], **root.attrs}
@@ -66,7 +68,7 @@ def record_resumption(store: Any, root: Any, call: Call) -> None:
         )
         attrs["xbreaks_resumed_by"] = now
     if attrs != dict(root.attrs):
-        zarr.open_group(store, mode="r+").update_attributes(attrs)
+        lease.write(partial(zarr.open_group(store, mode="r+").update_attributes, attrs))
 
 
 def encoded(time: TimeLabels, units: str | None = None) -> TimeLabels:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import tempfile
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -11,20 +12,39 @@ from typing import Any
 
 from filelock import FileLock, Timeout
 
+from xbreaks._execution.parallel import active_client
+from xbreaks._store.lease import Lease
 from xbreaks._store.places import address
 
 
 @contextmanager
-def locked(store: Any) -> Iterator[None]:
+def locked(store: Any) -> Iterator[Lease]:
     """Keep other calls out of `store`. The system lifts the lock of a process that is killed."""
+    lease, client = Lease(), active_client()
     lock = _acquired(store)
     try:
-        yield
+        yield lease
+    except BaseException:
+        # In a thread, so that a second Ctrl-C ends the waiting and leaves the store locked.
+        closing = threading.Thread(target=_release_after, args=(lock, lease, client), daemon=True)
+        closing.start()
+        closing.join()
+        raise
+    _release(lock)
+
+
+def _release_after(lock: Any, lease: Lease, client: Any) -> None:
+    try:
+        lease.end(client)
     finally:
-        # Before the release, after which the file may be another call's lock.
-        with suppress(OSError):
-            Path(lock.lock_file).unlink()
-        lock.release()
+        _release(lock)
+
+
+def _release(lock: Any) -> None:
+    # Before the release, after which the file may be another call's lock.
+    with suppress(OSError):
+        Path(lock.lock_file).unlink()
+    lock.release()
 
 
 def _acquired(store: Any) -> Any:
@@ -41,7 +61,7 @@ def _acquired(store: Any) -> Any:
 
 
 def _acquire(file: Path, store: Any) -> Any:
-    lock = FileLock(file)
+    lock = FileLock(file, thread_local=False)
     try:
         lock.acquire(blocking=False)
     except Timeout:

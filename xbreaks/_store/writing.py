@@ -26,17 +26,19 @@ from xbreaks._execution.job import Group, Job
 from xbreaks._execution.parallel import run_graph
 from xbreaks._execution.progress import Progress
 from xbreaks._execution.run import as_chunk, axis_names, map_groups, recording_names, rows_of_groups
+from xbreaks._execution.stopping import stop_if_abandoned
 from xbreaks._execution.streaming import is_streamed
 from xbreaks._inputs.time import TimeLabels
 from xbreaks._result import FIELDS, TIME_FIELDS, longest, pad
 from xbreaks._store.digests import DIGESTS, UNKNOWN, claim, recording_digests, stored_digests
 from xbreaks._store.layout import AFRESH, encoded, record_resumption
+from xbreaks._store.lease import Lease
 
 # The position of each of some groups among all, and the recordings that it covers.
 Blocks = dict[tuple[int, ...], tuple[slice, ...]]
 
 
-def write_pending(store: Any, root: Any, call: Call) -> None:
+def write_pending(store: Any, root: Any, call: Call, lease: Lease) -> None:
     """Finish `store`, whose opened zarr group is `root`, unless its input has changed."""
     statuses, group = np.asarray(root["status"][...]), root["status"].chunks
     digests = stored_digests(store, statuses.shape)
@@ -48,7 +50,7 @@ def write_pending(store: Any, root: Any, call: Call) -> None:
             pending[block] = part
         elif (digests[part] != UNKNOWN).all():
             finished[block] = part
-    # One long recording draws its own bar. In this thread, Ctrl-C reaches it between its passes.
+    # One long recording draws its own bar, and runs its own graphs from this thread.
     is_alone = is_streamed(call) and statuses.size == 1
     with single_threaded_blas(), Progress(False) if is_alone else call.progress as progress:
         scheduler = dask.local.get_sync if is_alone else None
@@ -60,11 +62,11 @@ def write_pending(store: Any, root: Any, call: Call) -> None:
             for part, now in zip(finished.values(), found, strict=True):
                 is_changed[part] = now != digests[part]
             _refuse_changed(store, is_changed, call)
-        record_resumption(store, root, call)
+        record_resumption(store, root, call, lease)
         if pending:
             rest = statuses.size - _count(finished)
             progress.begin("recordings", rest, done=rest - _count(pending), is_last=True)
-            compute(_lazy_writes(store, root, call), pending)
+            compute(_lazy_writes(store, root, call, lease), pending)
 
 
 def _count(blocks: Blocks) -> int:
@@ -91,7 +93,7 @@ def _refuse_changed(store: Any, is_changed: np.ndarray, call: Call) -> None:
     raise ValueError(f"{store} was made from other values of {which}. {AFRESH}")
 
 
-def _lazy_writes(store: Any, root: Any, call: Call) -> dask.array.Array:
+def _lazy_writes(store: Any, root: Any, call: Call, lease: Lease) -> dask.array.Array:
     """An array whose blocks each detect and write one group, when computed."""
     # The groups are the store's: a resumed run may have come by others.
     group = root["status"].chunks
@@ -107,11 +109,11 @@ def _lazy_writes(store: Any, root: Any, call: Call) -> dask.array.Array:
         for name in fields
         for dim, size in zip(FIELDS[name].dims, root[name].shape[len(group) :], strict=True)
     }
-    run = claim(store, root["status"])
-    writer = _Writer(store, run, fields, tuple(stored & TIME_FIELDS.keys()), sizes)
+    lease.write(partial(claim, store, root["status"], lease.name))
+    writer = _Writer(store, lease, fields, tuple(stored & TIME_FIELDS.keys()), sizes)
     meta = np.empty((0,) * len(group), bool)
     # A name of its own: a cluster must not take a write of an earlier run for one of this.
-    name = f"write-{run}"
+    name = f"write-{lease.name}"
     return dask.array.blockwise(writer, batch, *arguments, concatenate=True, meta=meta, name=name)
 
 
@@ -125,7 +127,7 @@ def _records(job: Job, group: Group) -> np.ndarray:
 @dataclass(frozen=True)
 class _Writer:
     store: Any
-    run: str
+    lease: Lease
     fields: tuple[str, ...]
     time_fields: tuple[str, ...]
     sizes: dict[str, int]
@@ -134,23 +136,28 @@ class _Writer:
         self._check_room(records)
         region = tuple(slice(int(row[0]), int(row[-1]) + 1) for row in rows)
         digests = np.array([record[DIGESTS] for record in records.flat], np.uint64)
-        _write(self._own_digests(), region, digests.reshape(records.shape))
+        self._put(self._own_digests(), region, digests.reshape(records.shape))
         root: Any = zarr.open_group(self.store, mode="r+")
         for name in sorted(self.fields, key=lambda name: (name == "status", name == "n_breaks")):
             values = pad(records, name, self.sizes)
-            _write(root[name], region, values)
+            self._put(root[name], region, values)
             for time_name in self.time_fields:
                 positions, offset, _ = TIME_FIELDS[time_name]
                 if positions == name:
                     array = root[time_name]
-                    _write(array, region, _stored_times(array, time, values, offset))
+                    self._put(array, region, _stored_times(array, time, values, offset))
         return np.ones(records.shape, bool)
 
+    def _put(self, array: Any, region: tuple[slice, ...], values: np.ndarray) -> None:
+        stop_if_abandoned()
+        self._own_digests()
+        self.lease.write(partial(_write, array, region, values))
+
     def _own_digests(self) -> Any:
-        # Tasks outlive their run and its lock after Ctrl-C, and a URL's lock holds on one machine.
+        # A cluster's tasks outlive a call that is killed, and a URL's lock holds on one machine.
         with suppress(FileNotFoundError):
             digests = zarr.open_array(self.store, path=DIGESTS, mode="r+")
-            if digests.attrs.get("run") == self.run:
+            if digests.attrs.get("run") == self.lease.name:
                 return digests
         raise OSError(
             f"{self.store} was taken over by another run while this one worked, or this worker "
