@@ -1,5 +1,6 @@
 """The storage promise: files of format 1, written once and kept, stay readable."""
 
+import pickle
 import shutil
 from pathlib import Path
 
@@ -7,6 +8,7 @@ import numpy as np
 import pytest
 import xarray as xr
 from data.make_format_1 import study
+from data.make_monitor import SEEN, stream
 from support import options_of, status_of
 
 DATA = Path(__file__).parent / "data"
@@ -64,3 +66,13 @@ def test_todays_results_have_everything_that_format_1_had(stored):
         assert (new[name].dims, new[name].dtype.kind) == (variable.dims, variable.dtype.kind)
     meanings = old["status"].attrs["flag_meanings"]
     assert new["status"].attrs["flag_meanings"].startswith(meanings)
+
+
+def test_a_monitor_that_0_2_0_pickled_goes_on():
+    # The pickle holds pandas' own objects, which an older pandas cannot load.
+    pytest.importorskip("pandas", "3.0")
+    pytest.importorskip("pyarrow")
+    monitor = pickle.loads((DATA / "monitor_0.2.0.pickle").read_bytes())
+    alarms = monitor.update(stream()[SEEN:])
+    assert alarms["break_index"].tolist() == [800, 1600]
+    assert alarms["top_channel"].tolist() == ["b", "c"]
