@@ -8,7 +8,7 @@ from typing import Any, Literal
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from xbreaks._analysis.methods import ResultMethods
+from xbreaks._analysis.result_methods import ResultMethods
 from xbreaks._core.settings import Structure, Tuning
 from xbreaks._execution.call import prepare
 from xbreaks._execution.run import run

@@ -8,7 +8,7 @@ from statsmodels.stats.multitest import multipletests
 from statsmodels.tsa.tsatools import lagmat
 
 import xbreaks
-from xbreaks._analysis.arrays import rows
+from xbreaks._core.inference import rows
 
 
 def simulated(coefficients, n_samples, seed=0, **model):

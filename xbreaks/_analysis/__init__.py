@@ -1,1 +1,1 @@
-"""Summaries, networks, forecasts and plots. Everything here only reads a result."""
+"""The methods of a result: labels in and out, with a file for each method or pair."""

@@ -10,7 +10,6 @@ import dask.array
 import numpy as np
 import xarray as xr
 
-from xbreaks._analysis.arrays import autoregression
 from xbreaks._analysis.chunks import chunk_bytes, per_chunk
 from xbreaks._analysis.matching import check_has_exog, match_drivers, matched
 from xbreaks._analysis.reading import (
@@ -24,6 +23,7 @@ from xbreaks._analysis.reading import (
     whole_recordings,
 )
 from xbreaks._analysis.times import extended
+from xbreaks._core.inference import autoregression
 from xbreaks._inputs.drivers import attached, check_is_exog, places_in, times_of, with_drivers
 from xbreaks._inputs.labels import storable
 from xbreaks._inputs.matching import some

@@ -20,6 +20,7 @@ from xbreaks._result import FIELDS, Field, check_format
 
 EDGES = ("segment_start", "segment_stop", "segment_start_time", "segment_end_time")
 MODEL = ("coefficients", "intercept", "noise_covariance", "channel_used")
+DYNAMICS = ("coefficients", "noise_covariance", "channel_used")  # what spectra and responses need
 NUMBERING = ("n_breaks", "break_index")  # tell a segment's number in a selection
 VARIABLE = "<variable>"  # the channels, and then the drivers
 

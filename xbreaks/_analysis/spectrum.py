@@ -1,4 +1,4 @@
-"""Spectra and impulse responses of a result, with their axes."""
+"""Spectra of a result, with their axis of frequencies."""
 
 from __future__ import annotations
 
@@ -9,13 +9,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xbreaks._analysis.arrays.dynamics import impulse_responses, spectra
-from xbreaks._analysis.reading import EDGES, batch_dims, check_count, fields, select
-from xbreaks._analysis.segments.outputs import Output, labelled
+from xbreaks._analysis.outputs import Output, labelled
+from xbreaks._analysis.reading import DYNAMICS, EDGES, batch_dims, fields, select
+from xbreaks._core.inference.dynamics import spectra
 
 N_FREQUENCIES = 257
 
-_MODEL = ("coefficients", "noise_covariance", "channel_used")
 _PAIRS = ("segment", "frequency", "target", "source")
 _SPECTRA = {
     "power": Output(_PAIRS[:-1], "power spectral density"),
@@ -24,34 +23,20 @@ _SPECTRA = {
     "gpdc": Output(_PAIRS, "squared generalised partial directed coherence"),
     "dtf": Output(_PAIRS, "squared directed transfer function"),
 }
-_RESPONSES = {
-    "response": Output(("segment", "step", "target", "source"), "response to a unit shock"),
-    "variance_share": Output(("segment", "target", "source"), "share of forecast error variance"),
-}
 _SECONDS = ("s", "sec", "secs", "second", "seconds")
 _DAY, _YEAR = 86_400.0, 365.25 * 86_400.0
 
 
 def spectrum(result: xr.Dataset, frequencies: Any) -> xr.Dataset:
     """See ``SegmentMethods.spectrum``."""
-    result = select(result, *EDGES, *_MODEL)
+    result = select(result, *EDGES, *DYNAMICS)
     rate, unit = _sampling_rate(result)
     axis = _checked_frequencies(frequencies, rate, unit)
     function = partial(spectra, frequencies=axis, rate=rate)
-    inputs = fields(result, "lags", *_MODEL)
+    inputs = fields(result, "lags", *DYNAMICS)
     found = labelled(function, inputs, _SPECTRA, result, {"frequency": len(axis)})
     attrs = {"long_name": "frequency", "units": unit}
     return found.assign_coords(frequency=("frequency", axis, attrs))
-
-
-def impulse_response(result: xr.Dataset, steps: int) -> xr.Dataset:
-    """See ``SegmentMethods.impulse_response``."""
-    check_count("steps", steps)
-    result = select(result, *_MODEL)
-    function = partial(impulse_responses, steps=steps)
-    found = labelled(function, fields(result, "lags", *_MODEL), _RESPONSES, result, {"step": steps})
-    attrs = {"long_name": "samples after the shock"}
-    return found.assign_coords(step=("step", np.arange(steps), attrs))
 
 
 def _sampling_rate(result: xr.Dataset) -> tuple[float, str]:

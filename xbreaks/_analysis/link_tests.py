@@ -1,4 +1,4 @@
-"""Tests of links and of their changes, and states, from labelled data."""
+"""Tests of links and of their changes, from labelled data."""
 
 from __future__ import annotations
 
@@ -10,31 +10,21 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xbreaks._analysis.arrays import links
-from xbreaks._analysis.arrays.rows import centred
-from xbreaks._analysis.arrays.states import states as find_states
-from xbreaks._analysis.matching import check_has_exog, match_drivers, matched
+from xbreaks._analysis.outputs import Output, labelled
 from xbreaks._analysis.reading import (
-    Inputs,
     batch_dims,
-    check_count,
     fields,
-    has_offsets,
     per_recording,
     segment_number,
-    whole_recordings,
 )
-from xbreaks._analysis.segments.outputs import Output, coords_along, labelled
-from xbreaks._inputs.drivers import with_drivers
+from xbreaks._analysis.regression import regression_inputs
+from xbreaks._core.inference import links
 from xbreaks._inputs.recordings import Data
-
-# The trimmed range, since the samples next to an estimated break may belong to its other side.
-_ROWS = ("fit_start", "fit_stop", "channel_used")
 
 
 def link_tests(result: xr.Dataset, data: Data, exog: Data | None) -> xr.Dataset:
     """See ``SegmentMethods.test_links``."""
-    result, inputs = _regression(result, data, exog, "coefficients", "spectral_radius")
+    result, inputs = regression_inputs(result, data, exog, "coefficients", "spectral_radius")
     function = partial(links.link_tests, most_lags=max(result.sizes["lag"], 1))
     inputs += fields(result, "spectral_radius")
     return labelled(function, inputs, _outputs("segment", "effect"), result, {})
@@ -42,7 +32,7 @@ def link_tests(result: xr.Dataset, data: Data, exog: Data | None) -> xr.Dataset:
 
 def change_tests(result: xr.Dataset, data: Data, between: Any, exog: Data | None) -> xr.Dataset:
     """See ``SegmentMethods.test_changes``."""
-    result, inputs = _regression(
+    result, inputs = regression_inputs(
         result, data, exog, "coefficients", "spectral_radius", "break_index"
     )
     find: Callable[..., np.ndarray]
@@ -61,36 +51,6 @@ def change_tests(result: xr.Dataset, data: Data, between: Any, exog: Data | None
         result,
         {"breakpoint": count},
     )
-
-
-def states(result: xr.Dataset, data: Data, n_states: int | None, exog: Data | None) -> xr.DataArray:
-    """See ``SegmentMethods.states``."""
-    if n_states is not None:
-        check_count("n_states", n_states)
-    result, inputs = _regression(result, data, exog)
-    count = result.sizes["segment"]
-    if n_states is not None and not batch_dims(result) and 0 < count < n_states:
-        raise ValueError(f"n_states={n_states} is more than the {count} segment(s). Ask for fewer.")
-    find = partial(find_states, n_states=n_states)
-    numbers = per_recording(find, inputs, {"segment": max(count, 1)}, np.int64)
-    numbers = numbers.transpose(*batch_dims(result), ...).isel(segment=slice(count))
-    numbers = numbers.assign_coords(coords_along(result, *numbers.dims))
-    return numbers.rename("state").assign_attrs(long_name="state")
-
-
-def _regression(
-    result: xr.Dataset, data: Data, exog: Data | None, *names: str
-) -> tuple[xr.Dataset, Inputs]:
-    """The matched result, and what the rows of each segment's regression are made from."""
-    result, recordings = matched(result, data, *_ROWS, *names)
-    check_has_exog(result, exog)
-    recordings = with_drivers(recordings, exog)
-    result = match_drivers(result, recordings)
-    values, dims = whole_recordings(recordings, pooled=True)
-    if recordings.pool is not None and has_offsets(result):
-        centre = partial(centred, n_channels=recordings.n_channels)
-        values = per_recording(centre, [(values, dims)], {d: values.sizes[d] for d in dims}, float)
-    return result, [(values, dims), *fields(result, "lags", *_ROWS)]
 
 
 def _outputs(along: str, what: str) -> dict[str, Output]:

@@ -11,10 +11,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from xbreaks._analysis.arrays.double_selection import double_selection
-from xbreaks._analysis.arrays.estimates import Estimates, q_values
-from xbreaks._analysis.arrays.least_squares import least_squares
-from xbreaks._analysis.arrays.rows import Rows
+from .double_selection import double_selection
+from .estimates import Estimates, q_values
+from .least_squares import least_squares
+from .rows import Rows
 
 Notify = Callable[[str], None]
 Tests = tuple[np.ndarray, ...]

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from xbreaks._analysis.arrays.estimates import COLLINEAR, EXACT_FIT, Estimates, Fit
-from xbreaks._analysis.arrays.memory import Memory
-from xbreaks._analysis.arrays.rows import Rows
+from .estimates import COLLINEAR, EXACT_FIT, Estimates, Fit
+from .memory import Memory
+from .rows import Rows
 
 
 def least_squares(rows: Rows, products: np.ndarray, count: int) -> Fit:

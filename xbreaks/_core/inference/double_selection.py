@@ -10,10 +10,10 @@ from functools import partial
 
 import numpy as np
 
-from xbreaks._analysis.arrays.estimates import COLLINEAR, EXACT_FIT, Estimates, Fit
-from xbreaks._analysis.arrays.memory import Memory
-from xbreaks._analysis.arrays.rows import Rows
-from xbreaks._analysis.arrays.selection import (
+from .estimates import COLLINEAR, EXACT_FIT, Estimates, Fit
+from .memory import Memory
+from .rows import Rows
+from .selection import (
     as_table,
     forward_selection,
     submatrices,

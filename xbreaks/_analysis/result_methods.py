@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import xarray as xr
 
-from xbreaks._analysis.segments.methods import SegmentMethods
+from xbreaks._analysis.segment_methods import SegmentMethods
 
 if TYPE_CHECKING:
     import networkx as nx

@@ -44,7 +44,7 @@ class SegmentMethods:
             If the residuals are autocorrelated, which means that ``lags`` is too low, or if a
             segment is near a unit root, as a random walk is.
         """
-        from xbreaks._analysis.segments.inference import link_tests
+        from xbreaks._analysis.link_tests import link_tests
 
         return link_tests(self._obj, data, exog)
 
@@ -79,7 +79,7 @@ class SegmentMethods:
             If the residuals are autocorrelated, which means that ``lags`` is too low, or if a
             segment is near a unit root, as a random walk is.
         """
-        from xbreaks._analysis.segments.inference import change_tests
+        from xbreaks._analysis.link_tests import change_tests
 
         return change_tests(self._obj, data, between, exog)
 
@@ -108,7 +108,7 @@ class SegmentMethods:
             Integers called ``state``, of shape (batch..., segment), numbered from 0 as they first
             appear in each recording. Padding and a segment of under ten samples get -1.
         """
-        from xbreaks._analysis.segments.inference import states
+        from xbreaks._analysis.states import states
 
         return states(self._obj, data, n_states, exog)
 
@@ -134,7 +134,7 @@ class SegmentMethods:
         UserWarning
             If a segment is unstable. Its values are NaN.
         """
-        from xbreaks._analysis.segments.dynamics import spectrum
+        from xbreaks._analysis.spectrum import spectrum
 
         return spectrum(self._obj, frequencies)
 
@@ -158,6 +158,6 @@ class SegmentMethods:
         UserWarning
             If a segment is unstable. Its values are NaN.
         """
-        from xbreaks._analysis.segments.dynamics import impulse_response
+        from xbreaks._analysis.impulse_response import impulse_response
 
         return impulse_response(self._obj, steps)

@@ -10,8 +10,8 @@ from itertools import combinations, pairwise
 import numpy as np
 from scipy.special import digamma, log_ndtr, zeta
 
-from xbreaks._analysis.arrays.rows import Rows
-from xbreaks._analysis.arrays.selection import (
+from .rows import Rows
+from .selection import (
     as_table,
     forward_selection,
     submatrices,

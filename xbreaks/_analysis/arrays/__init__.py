@@ -1,1 +1,0 @@
-"""The statistics of one recording, on plain arrays. Nothing here knows a label."""

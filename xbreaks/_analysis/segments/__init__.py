@@ -1,1 +1,0 @@
-"""What each segment's model says, and how sure that is: tests, states, spectra and responses."""

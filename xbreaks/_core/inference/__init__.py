@@ -1,0 +1,1 @@
+"""What follows from the fitted models: tests, states, spectra, responses and forecasts."""
