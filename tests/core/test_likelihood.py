@@ -7,7 +7,8 @@ import pytest
 from scipy.stats import chi2
 from statsmodels.api import WLS
 
-from xbreaks._core.likelihood.equations import (
+from xbreaks._core.candidates.bottom_up import merge_blocks
+from xbreaks._core.costs.equations import (
     Equations,
     least_squares,
     range_deviances,
@@ -15,11 +16,10 @@ from xbreaks._core.likelihood.equations import (
     running_sums,
     term_values,
 )
-from xbreaks._core.likelihood.merging import merge_blocks
-from xbreaks._core.likelihood.penalty import RESTLESS, least_penalty, slope_penalty
-from xbreaks._core.likelihood.weights import outlier_weights
 from xbreaks._core.recording.cycles import find_cycles
+from xbreaks._core.screening.penalty import RESTLESS, least_penalty, slope_penalty
 from xbreaks._core.screening.refinement import without
+from xbreaks._core.search_model.weights import outlier_weights
 
 RNG = np.random.default_rng(0)
 VALUES = np.vstack([np.ones(300), RNG.standard_normal((2, 300)).cumsum(axis=0)])

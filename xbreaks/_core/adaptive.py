@@ -7,8 +7,8 @@ from functools import partial
 import numpy as np
 
 from .cache import once
-from .likelihood.cost import Likelihood, Sums
-from .likelihood.kinds import dynamics_sums
+from .costs.cost import Likelihood, Sums
+from .estimation.kinds import dynamics_sums
 from .ranges import gain_of, parts_of, splits_of
 from .recording.recording import Recording, excerpt_series
 from .recording.series import Series

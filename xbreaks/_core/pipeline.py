@@ -12,10 +12,10 @@ import numpy as np
 from .adaptive import AdaptiveMethod
 from .cache import once
 from .candidates.fused import fit_fused_lasso
+from .estimation.kinds import break_kinds
 from .estimation.models import complete_models, trimmed
 from .estimation.order import best_order, longest_order
 from .estimation.segment_models import segment_slopes
-from .likelihood.kinds import break_kinds
 from .limits import fewest_samples
 from .outcomes import Candidates, Detection, Estimation, RecordingError, Screening, Status
 from .paper.method import PaperMethod

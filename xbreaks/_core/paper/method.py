@@ -7,11 +7,11 @@ from functools import partial
 import numpy as np
 
 from ..cache import RangeCache, once
-from ..likelihood.location import locate, log_likelihood_ratio
 from ..ranges import gain_of, parts_of, segments_of, splits_of
 from ..recording.design import Design, build_design
 from ..recording.recording import Recording
 from ..recording.series import Series
+from ..screening.location import locate, log_likelihood_ratio
 from ..screening.selection import Criterion
 from ..settings import Map, Settings
 from ..solvers import lasso

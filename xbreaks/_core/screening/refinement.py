@@ -7,14 +7,14 @@ from functools import partial
 
 import numpy as np
 
-from ..likelihood.cost import Likelihood, Sums
-from ..likelihood.equations import least_squares, range_deviances, residuals
-from ..likelihood.location import Location, locate, log_likelihood_ratio
-from ..likelihood.model import Model
-from ..likelihood.penalty import RESTLESS
-from ..likelihood.tile_sums import WeightedTile
+from ..costs.cost import Likelihood, Sums
+from ..costs.equations import least_squares, range_deviances, residuals
+from ..costs.tile_sums import WeightedTile
 from ..ranges import edges_of, gain_of, parts_of, splits_of
+from ..search_model.model import Model
 from ..solvers.search import Cost
+from .location import Location, locate, log_likelihood_ratio
+from .penalty import RESTLESS
 
 _ROUNDS = 2
 _BRIEF = 4  # times shorter than both neighbours

@@ -11,12 +11,12 @@ import numpy as np
 from ..cache import RangeCache
 from ..ranges import distinct
 from ..recording.recording import Recording
+from ..screening.penalty import least_penalty, slope_penalty
+from ..search_model.model import block_length, choose_model
+from ..search_model.terms import MOST_TERMS
 from ..settings import Map, Settings
 from .equations import Equations, least_squares, range_deviances
-from .model import block_length, choose_model
-from .penalty import least_penalty, slope_penalty
 from .running import RunningSums
-from .terms import MOST_TERMS
 from .tile_sums import excerpt_signals, signal_tiles, summarize, weighted
 
 _KEPT_BYTES = 32e6  # of sums at likely breaks, which spare reading their tiles again

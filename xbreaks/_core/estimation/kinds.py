@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
+from ..costs.cost import Likelihood, Sums
+from ..costs.equations import square_layout
 from ..kernel import kernel
 from ..outcomes import Kind
 from ..ranges import edges_of
-from .cost import Likelihood, Sums
-from .equations import square_layout
 
 
 def break_kinds(likelihood: Likelihood, breaks: np.ndarray) -> np.ndarray:

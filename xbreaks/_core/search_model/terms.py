@@ -12,9 +12,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import chdtrc, chdtri
 
+from ..costs.equations import term_values
 from ..kernel import kernel
 from ..solvers.stepwise import ROWS_PER_TERM
-from .equations import term_values
 from .signals import LEVEL, Basis, Signals, long_gaps
 
 # Lags 1 and 2, and then the means of lags 3 to 4, 5 to 8, 9 to 16 and 17 to 32.

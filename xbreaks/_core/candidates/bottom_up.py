@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..costs.equations import Equations, deviances
 from ..kernel import inner_kernel
-from .equations import Equations, deviances
 
 
 class Merges(NamedTuple):

@@ -10,15 +10,15 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.optimize import isotonic_regression
 
+from ..candidates.bottom_up import merge_blocks
 from ..recording.jumps import are_jumps
 from ..recording.recording import Recording
 from ..recording.series import Series
 from ..recording.tiles import Tiles
+from ..search_model.model import Model, drawn_to
+from ..search_model.signals import Basis, Signals
+from ..search_model.weights import is_leap
 from .equations import Equations, running_sums
-from .merging import merge_blocks
-from .model import Model, drawn_to
-from .signals import Basis, Signals
-from .weights import is_leap
 
 _WARM_UP = 32  # samples that the longest lag reaches back, unless that is 5% of the recording
 

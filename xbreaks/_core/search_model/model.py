@@ -10,10 +10,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..candidates.bottom_up import Merges, merge_blocks
+from ..costs.equations import Equations, least_squares, range_deviances, residuals, running_sums
+from ..screening.penalty import RESTLESS, least_penalty, stands_out
 from ..solvers.stepwise import ROWS_PER_TERM
-from .equations import Equations, least_squares, range_deviances, residuals, running_sums
-from .merging import Merges, merge_blocks
-from .penalty import RESTLESS, least_penalty, stands_out
 from .signals import LEVEL, TREND, Basis, Signals, long_gaps
 from .terms import Dictionary, default_eta, select_terms
 from .weights import Volatility, is_leap, outlier_weights, recent_sizes

@@ -1,0 +1,1 @@
+"""From the search's equations to the cost of any segment."""
