@@ -1,3 +1,5 @@
+import os
+import sys
 import threading
 
 import pytest
@@ -6,6 +8,14 @@ from xbreaks._core import limits
 from xbreaks._execution import groups, streaming
 
 pytest.register_assert_rewrite("support")
+os.environ["MPLBACKEND"] = "agg"
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    if "matplotlib.pyplot" in sys.modules:
+        sys.modules["matplotlib.pyplot"].close("all")
 
 
 @pytest.fixture

@@ -4,7 +4,6 @@ import runpy
 import sys
 from pathlib import Path
 
-import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
@@ -18,11 +17,8 @@ ELECTRODES = "Fp1 Fp2 F7 F3 Fz F4 F8 T3 C3 C4 T4 T5 P3 Pz P4 T6 O1 O2"
 
 
 @pytest.fixture(autouse=True)
-def empty_folder_and_no_screen(tmp_path, monkeypatch):
+def empty_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    plt.switch_backend("agg")
-    yield
-    plt.close("all")
 
 
 def run_script(name, arguments, monkeypatch):

@@ -13,12 +13,10 @@ BLOCK = re.compile(r"^```python\n(.*?)^```$", re.MULTILINE | re.DOTALL)
 
 
 def test_the_readme_runs_without_error_or_warning(tmp_path, monkeypatch):
-    pyplot = pytest.importorskip("matplotlib.pyplot")
-    pyplot.switch_backend("agg")
+    pytest.importorskip("matplotlib.pyplot")
     monkeypatch.chdir(tmp_path)
     namespace = {}
     exec("".join(BLOCK.findall((ROOT / "README.md").read_text(encoding="utf-8"))), namespace)
-    pyplot.close("all")
     assert namespace["result"]["n_breaks"] == 2
 
 

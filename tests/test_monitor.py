@@ -6,7 +6,6 @@ import subprocess
 import sys
 from pathlib import Path
 
-import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
@@ -296,7 +295,6 @@ def test_the_eeg_example(tmp_path, monkeypatch, capsys):
     )
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "argv", ["monitor_eeg.py", "eeg.nc"])
-    plt.switch_backend("agg")
     runpy.run_path(str(Path(__file__).parents[1] / "examples/monitor_eeg.py"), run_name="__main__")
     (row,) = [line.split() for line in capsys.readouterr().out.splitlines() if "c2" in line]
     assert 85 <= float(row[1]) < 87
