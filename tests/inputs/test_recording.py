@@ -6,7 +6,7 @@ import pytest
 import xarray as xr
 from support import recording, series, status_of, study
 
-from xbreaks._inputs.recordings import stack_channels
+from xbreaks._inputs.recordings import Recordings
 
 
 def grid():
@@ -53,21 +53,20 @@ def test_the_variables_of_a_dataset_are_channels():
 def test_a_dataset_with_a_channel_dimension_stacks_it_with_the_variables():
     data = recording()
     xr.testing.assert_equal(data.to_dataset().breaks.detect(), data.breaks.detect())
-    both = stack_channels(xr.Dataset({"a": data, "b": -data}), "time", None)
-    assert both["target"].values.tolist() == ["a, c0", "a, c1", "b, c0", "b, c1"]
-    np.testing.assert_array_equal(both.sel(target="b, c1"), -data.sel(channel="c1"))
+    both = Recordings.of(xr.Dataset({"a": data, "b": -data}), "time", None)
+    names = both.channel_coords("target")["target"].values.tolist()
+    assert names == ["a, c0", "a, c1", "b, c0", "b, c1"]
+    np.testing.assert_array_equal(both.values()[:, 3], -data.sel(channel="c1"))
 
 
 @pytest.mark.parametrize("channel_dim", ["lon", ["lon", "lat"], []])
 def test_stacked_channels_match_the_result(channel_dim):
     data = grid().chunk(time=50)
-    stacked, result = (
-        stack_channels(data, "time", channel_dim),
-        data.breaks.detect("time", channel_dim),
-    )
-    assert stacked.chunks is not None
-    assert stacked.dims == (*result["n_breaks"].dims, "time", "target")
-    assert stacked["target"].values.tolist() == result["target"].values.tolist()
+    stacked = Recordings.of(data, "time", channel_dim)
+    result = data.breaks.detect("time", channel_dim)
+    assert stacked.is_lazy
+    assert tuple(stacked.batch) == result["n_breaks"].dims
+    np.testing.assert_array_equal(stacked.channel_coords("target")["target"], result["target"])
 
 
 def test_the_core_gets_the_input_itself_and_leaves_it_alone(detections):

@@ -149,34 +149,6 @@ class Recordings:
         return xr.Variable(dim, np.arange(self.data.sizes[dim]))
 
 
-def stack_channels(data: Data, dim: str, channel_dim: ChannelDim) -> xr.DataArray:
-    """Bring the input to the channel order and `target` labels that its result has.
-
-    Parameters
-    ----------
-    data : xarray.DataArray or xarray.Dataset
-        The recordings. Dask-backed values stay lazy.
-    dim, channel_dim
-        As in ``detect``.
-
-    Returns
-    -------
-    xarray.DataArray
-        Dimensions ``(*batch, dim, "target")``, with the input's time and batch coordinates.
-    """
-    recordings = Recordings.of(data, dim, channel_dim)
-    kept = {*recordings.batch, dim}
-    dropped = [name for name, coord in data.coords.items() if not set(coord.dims) <= kept]
-    stacked = xr.DataArray(
-        recordings.values(),
-        dims=(*recordings.batch, dim, "target"),
-        coords=data.coords.to_dataset().drop_vars(dropped).coords,
-        attrs=data.attrs,
-    )
-    stacked.name = data.name if isinstance(data, xr.DataArray) else None
-    return stacked.assign_coords(recordings.channel_coords("target"))
-
-
 def _check_time_dim(data: Data, dim: str) -> None:
     if not isinstance(data, xr.DataArray | xr.Dataset):
         raise TypeError(
