@@ -7,6 +7,7 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+from scipy.ndimage import gaussian_filter
 from scipy.signal import butter, lfilter, sosfiltfilt
 
 Rng = np.random.Generator
@@ -175,6 +176,12 @@ def stairs(rng: Rng, count: int, length: int, heights: Sequence[float]) -> Case:
     return Case(level + rng.standard_normal(level.shape), range(length, len(level), length))
 
 
+def field(rng: Rng, n: int, p: int) -> np.ndarray:
+    """Noise on a square grid of `p` cells that is smooth in space."""
+    side = round(p**0.5)
+    return gaussian_filter(gaussian(rng, n, p).reshape(-1, side, side), (0, 1, 1)).reshape(-1, p)
+
+
 def _flipping_one(n_channels: int) -> np.ndarray:
     return np.diag(np.where(np.arange(n_channels) == 7, -0.4, 0.4))
 
@@ -232,6 +239,8 @@ CALM: dict[str, Scenario] = {
     "trend, 1,000 x 5": spoiled(calm(1000, own(5, 0)), trend, rise=20),
     "mixed sources, 2,000 x 10": spoiled(calm(2000, own(10, 1.2, -0.7)), mixing, reach=1.5),
     "common factors, 800 x 40": spoiled(calm(800, chain(40, 0.4)), factors, count=3),
+    "smooth field, 600 x 49": calm(600, own(49, 0.8), field),
+    "seasonal, 72 x 1": spoiled(calm(72, own(1, 0)), season, period=12),
     "band-passed, 4,000 x 5": spoiled(calm(4000, chain(5, 0.6)), band_pass),
 }
 
@@ -269,6 +278,8 @@ CHANGING: dict[str, Scenario] = {
         changing(4000, [1700], chain(5, 0.6), chain(5, -0.6)), band_pass
     ),
     "links flip, under a cycle": spoiled(_FLIP, season, period=7.3),
+    "links flip at sample 27 of 500": changing(500, [27], chain(12, 0.7), chain(12, -0.7)),
+    "memory falls in a smooth field": changing(600, [250], own(49, 0.8), own(49, 0.2), noise=field),
     "memory flips at lag 6": changing(
         1500, [650], own(4, 0, 0, 0, 0, 0, 0.6), own(4, 0, 0, 0, 0, 0, -0.6)
     ),

@@ -169,7 +169,7 @@ def test_a_channel_without_noise_gets_no_p_values(data):
 @pytest.mark.parametrize("method", ["test_links", "test_changes"])
 def test_too_few_lags_give_one_warning_at_the_users_line(method):
     data = simulated([[0.2 * np.eye(3), 0.5 * np.eye(3)]], 800).expand_dims(run=2)
-    result = data.breaks.fit([400])
+    result = data.breaks.fit([400], tuning=xbreaks.Tuning(radius=0))
     with pytest.warns(UserWarning, match="lags is too low") as caught:
         getattr(result.breaks, method)(data)
     assert [one.filename for one in caught] == [__file__]

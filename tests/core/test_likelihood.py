@@ -4,21 +4,21 @@ from itertools import pairwise
 
 import numpy as np
 import pytest
+from scipy.signal import lfilter
 from scipy.stats import chi2
 from statsmodels.api import WLS
 
 from xbreaks._core.candidates.bottom_up import merge_blocks
-from xbreaks._core.costs.equations import (
-    Equations,
-    least_squares,
-    range_deviances,
-    residuals,
-    running_sums,
-    term_values,
-)
+from xbreaks._core.candidates.proposals import _best_splits
+from xbreaks._core.costs.changed_sums import without
+from xbreaks._core.costs.deviance import least_squares, range_deviances
+from xbreaks._core.costs.equations import Equations, Signals, residuals, term_values
+from xbreaks._core.costs.sums import running_sums
+from xbreaks._core.costs.tile import block_edges
 from xbreaks._core.recording.cycles import find_cycles
-from xbreaks._core.screening.penalty import RESTLESS, least_penalty, slope_penalty
-from xbreaks._core.screening.refinement import without
+from xbreaks._core.screening.penalty import MOST_PENALTIES, break_penalty, least_penalty
+from xbreaks._core.search_model.derived import Derived
+from xbreaks._core.search_model.volatility import Volatility
 from xbreaks._core.search_model.weights import outlier_weights
 
 RNG = np.random.default_rng(0)
@@ -78,10 +78,12 @@ def test_merging_always_takes_the_pair_that_loses_least(n_blocks):
     def cost(edges):
         return (range_deviances(sums, np.array([*pairwise(edges)]), EQUATIONS) @ weight).sum()
 
-    merges, edges = merge_blocks(sums, EQUATIONS, weight, np.array([0, 2])), [*range(n_blocks + 1)]
-    for edge, gain in zip(merges.edge[0, ::-1], merges.gain[0, ::-1], strict=True):
+    merges = merge_blocks(sums, EQUATIONS._replace(weight=weight), np.array([0, 2]))
+    edges = [*range(n_blocks + 1)]
+    for (start, edge, stop), gain in zip(merges.split[0, ::-1], merges.gain[0, ::-1], strict=True):
         losses = {one: cost([e for e in edges if e != one]) - cost(edges) for one in edges[1:-1]}
         assert (edge, gain) == (min(losses, key=losses.get), pytest.approx(min(losses.values())))
+        assert edges[edges.index(start) :][:3] == [start, edge, stop]
         edges.remove(edge)
     assert merges.cost[0] == pytest.approx(cost(edges))
 
@@ -94,22 +96,62 @@ def test_gaussian_noise_seldom_pays_the_least_penalty(n_parameters):
 
 @pytest.mark.parametrize("count", [0, 1, 20, 300])
 def test_more_breaks_do_not_raise_the_penalty(count):
-    gains = np.concatenate([np.full(count, 30.0), np.linspace(1.5, -3, 2000)])
-    assert slope_penalty(gains, 10_000, least=10.0) == 10
+    least = least_penalty(30, 10_000)
+    gains = np.concatenate([np.full(count, 3 * least), np.linspace(0.1 * least, -3, 2000)])
+    assert break_penalty(gains, 30, 10_000, 5) == least
 
 
-def test_gains_that_fade_without_a_drop_raise_the_penalty():
-    assert slope_penalty(200 / np.arange(1, 2000), 10_000, least=10.0) == RESTLESS * 10
+def test_many_near_misses_raise_the_penalty_up_to_a_limit():
+    def ratio(n_samples):
+        least = least_penalty(10, n_samples)
+        return break_penalty(least * np.linspace(2, 0, 100), 10, n_samples, 5) / least
+
+    assert ratio(100_000) == pytest.approx(MOST_PENALTIES)
+    assert 1 < ratio(500) < MOST_PENALTIES / 2
 
 
-def test_a_saturated_model_needs_more_proof_of_a_first_break():
-    def count(first, **options):
-        gains = np.r_[first, np.geomspace(35, 1, 299)]
-        return (gains >= slope_penalty(gains, 90_000, 10.0, **options)).sum()
+def test_the_penalty_never_jumps():
+    gains = 1 / np.arange(1, 300) ** 1.5
+    penalties = [break_penalty(top * gains, 10, 10_000, 5) for top in np.geomspace(5, 1e5, 4000)]
+    assert max(penalties) > 4 * min(penalties)
+    assert np.abs(np.diff(np.log(penalties))).max() < 0.03
 
-    weak, strong = 70.0, 130.0
-    assert count(weak) == count(strong) == count(strong, saturated=True) == 1
-    assert count(weak, saturated=True) == 0
+
+def test_zooming_finds_the_split_that_brute_force_does():
+    sums = running_sums(VALUES, 1, EQUATIONS, WEIGHTS, np.arange(0, 301, 2))
+    start, stop = np.array([0, 30, 60]), np.array([150, 140, 120])
+    for first, found, last in zip(
+        start, _best_splits(sums, start, stop, EQUATIONS), stop, strict=True
+    ):
+        costs = {
+            at: range_deviances(sums, np.array([[first, at], [at, last]]), EQUATIONS).sum()
+            for at in range(first + 1, last)
+        }
+        assert found == min(costs, key=costs.get)
+
+
+def test_blocks_stay_where_they_are_when_the_start_is_cut():
+    surprise = np.random.default_rng(0).chisquare(3, 3000)
+    whole, cropped = block_edges(surprise, 11), block_edges(surprise[37:], 11) + 37
+    assert np.diff(whole).mean() == pytest.approx(11, rel=0.1)
+    np.testing.assert_array_equal(whole[whole > 50], cropped[cropped > 50])
+
+
+def test_derived_signals_have_no_memory_and_no_shared_noise():
+    noise = np.random.default_rng(0).standard_normal((2, 20_000))
+    sources = lfilter([1], [1, -0.8], noise)
+    signals = Signals(np.array([[1, 0], [2, 1]]) @ sources, np.ones((2, 20_000), bool), 1, 0)
+    derived = Derived.of(signals, np.full(2, 1e-9)).added_to(signals).values[2:]
+    np.testing.assert_allclose(derived, [noise[0], 2 * noise[0] + noise[1], sources[1]], atol=0.2)
+
+
+def test_volatility_is_damped_where_it_clusters_and_not_at_a_lasting_change():
+    rng = np.random.default_rng(0)
+    noise, weights = rng.standard_normal((3, 3000)), np.ones((3, 3000))
+    clustered = noise * np.exp(lfilter([0.15], [1, -0.95], rng.standard_normal((3, 3000))))
+    stepped = noise * np.repeat([1, 1.5], 1500)
+    assert Volatility.of(clustered, weights, np.full(3, 1e-9), 1).power > 0.1
+    assert Volatility.of(stepped, weights, np.full(3, 1e-9), 1).power == 0
 
 
 def test_an_outlier_is_set_aside_but_not_the_start_of_a_loud_stretch():

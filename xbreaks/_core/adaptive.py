@@ -1,4 +1,4 @@
-"""``method="adaptive"``: a likelihood and a penalty that are both taken from the recording."""
+"""``method="adaptive"``: what the default hands to the three stages."""
 
 from __future__ import annotations
 
@@ -7,34 +7,42 @@ from functools import partial
 import numpy as np
 
 from .cache import once
-from .costs.cost import Likelihood, Sums
-from .estimation.kinds import dynamics_sums
+from .candidates.proposals import Proposals
+from .costs.changed_sums import dynamics_alone, without
+from .costs.deviance import least_squares
+from .costs.segment_costs import RunningSums, SegmentCosts, Sums, cached_deviances
+from .estimation.kinds import break_kinds
 from .ranges import gain_of, parts_of, splits_of
-from .recording.recording import Recording, excerpt_series
+from .recording.recording import excerpt_series
 from .recording.series import Series
 from .screening.contributions import channel_gains
-from .screening.refinement import Locator, refined, sharpened, without
+from .screening.locator import Locator
+from .screening.penalty import MOST_PENALTIES
+from .screening.refinement import refined, sharpened
 from .screening.selection import Criterion
+from .search_model.model import SearchModel
 from .settings import Map, Settings
 from .solvers.search import segment_graph
 
-_ALWAYS_PROPOSED = 16  # so that a small `penalty` has breaks to give
-_PROMISING = 1 / 3  # of the penalty: at its exact sample, such a candidate may yet pay it
+_PER_JUMP = 1.2 * MOST_PENALTIES  # least penalties, so that a jump always pays the default
 
 
 class AdaptiveMethod:
-    """The parts of the three stages that are the default's own, each made when first needed."""
+    """A recording's model, sums, proposals and penalty, put together."""
 
-    def __init__(self, recording: Recording, settings: Settings, run: Map) -> None:
-        self._recording, self._settings, self._run = recording, settings, run
-
-    @once
-    def likelihood(self) -> Likelihood:
-        return Likelihood(self._recording, self._settings, self._run)
-
-    @once
-    def _locator(self) -> Locator:
-        return Locator(self.likelihood)
+    def __init__(
+        self,
+        settings: Settings,
+        run: Map,
+        model: SearchModel,
+        sums: RunningSums,
+        proposals: Proposals,
+        penalty: float,
+    ) -> None:
+        self._settings, self._run, self._recording = settings, run, sums.recording
+        self._model, self._sums, self._proposals, self._penalty = model, sums, proposals, penalty
+        self._locator = Locator(sums, penalty)
+        self._costs = self._costs_of(sums, proposals.jumps)
 
     @once
     def series(self) -> Series:
@@ -44,69 +52,77 @@ class AdaptiveMethod:
     @property
     def noise_variance(self) -> float:
         """Roughly, since it only lays the grid of lambda1."""
-        variance = self.likelihood.variances(np.array([0, self._recording.n_samples]))
-        return float(variance[0, -self._recording.n_channels :].mean())
+        equations = self._model.equations
+        sums = self._sums(np.array([0, self._recording.n_samples]))
+        variance = np.bincount(
+            equations.target, self._model.share * least_squares(sums, 0, 1, equations)[1]
+        )
+        return float(variance[-self._recording.n_channels :].mean())
 
     def candidates(self, moves: np.ndarray, edges: np.ndarray) -> np.ndarray:
-        """The `edges` at which the fused lasso `moves` most, and the last edges to be merged."""
+        """The `edges` at which the fused lasso `moves` most, and what merging proposes."""
         beside = np.concatenate([[0], moves, [0]])
-        return np.union1d(edges[(moves > beside[:-2]) & (moves >= beside[2:])], self._merged_last())
-
-    def _merged_last(self) -> np.ndarray:
-        """The block edges that outlast the others, the tiles' edges, and any jumps."""
-        likelihood = self.likelihood
-        count = int((likelihood.height > _PROMISING * likelihood.penalty).sum())
-        count = max(count, _ALWAYS_PROPOSED, 2 * (self._settings.n_breaks or 0))
-        last = likelihood.edge[np.argsort(-likelihood.height, kind="stable")[:count]]
-        return np.unique(
-            np.concatenate([last, self._recording.edges[1:-1], likelihood.jumps[:, 1]])
-        )
+        return np.union1d(edges[(moves > beside[:-2]) & (moves >= beside[2:])], self._proposed())
 
     def breaks_of_any_kind(self, min_size: int) -> np.ndarray:
         """The breaks at the default penalty, whatever the options and the fused lasso say."""
-        best_of = partial(self._best_of, min_size=min_size)
-        return best_of(sharpened(self._merged_last(), best_of, self.likelihood, self._locator)[0])
-
-    def _best_of(self, candidates: np.ndarray, min_size: int) -> np.ndarray:
-        cost = self.likelihood.costs
-        graph = segment_graph(candidates, self._recording.n_samples, min_size, cost)
-        return graph.cheapest(cost(graph.ranges), self.likelihood.penalty)
+        candidates, _ = self._sharpened(self._proposed(), min_size)
+        return self._best_of(candidates, min_size)
 
     def criterion(self, candidates: np.ndarray, min_size: int) -> Criterion:
-        """The deviance, and the penalty of the slope heuristic."""
-        likelihood, settings, n_samples = self.likelihood, self._settings, self._recording.n_samples
-        best_of = partial(self._best_of, min_size=min_size)
-        candidates, transitions = sharpened(candidates, best_of, likelihood, self._locator)
-        sums: Sums = likelihood.sums.up_to
-        cost, jumps = likelihood.costs, likelihood.jumps
+        """The segments between the sharpened `candidates`, their costs and the penalty."""
+        settings, n_samples = self._settings, self._recording.n_samples
+        candidates, transitions = self._sharpened(candidates, min_size)
+        sums: Sums = self._sums
+        jumps = self._proposals.jumps
         if settings.changes == "dynamics":
-            sums = dynamics_sums(likelihood, self.breaks_of_any_kind(min_size))
-            cost = likelihood.costs_from(sums, jumps := jumps[:0])
+            sums = dynamics_alone(self._sums, self.breaks_of_any_kind(min_size))
+            jumps = jumps[:0]
         if transitions:
-            cost = likelihood.costs_from(without(sums, transitions), jumps)
+            sums = without(sums, transitions)
+        cost = self._costs if sums is self._sums else self._costs_of(sums, jumps)
 
         def by_channel(breaks: np.ndarray) -> np.ndarray:
             gains = gain_of(cost.by_target(parts_of(splits_of(breaks, n_samples))))
-            return channel_gains(self._recording, breaks, likelihood.basis.by_channel(gains))
+            return channel_gains(self._recording, breaks, self._model.basis.by_channel(gains))
 
-        omega = likelihood.penalty if settings.tuning.omega is None else settings.tuning.omega
+        omega = self._penalty if settings.tuning.omega is None else settings.tuning.omega
         penalty = omega * settings.penalty
         return Criterion(
             graph=segment_graph(candidates, n_samples, min_size, cost),
             cost=cost,
             channel_gains=by_channel,
-            settle=lambda breaks: refined(
-                breaks, self._locator, cost, n_samples, min_size, penalty
-            ),
+            settle=lambda breaks: refined(breaks, self._locator, cost, min_size, penalty),
             omega=omega,
-            eta=likelihood.model.eta,
+            eta=self._model.eta,
             converged=lambda: True,
         )
 
     def intervals(self, breaks: np.ndarray) -> np.ndarray:
         """The (break, 2) first and last sample of a 95% interval that holds the break itself."""
-        return self._locator(breaks)[:, 1:] if len(breaks) else np.empty((0, 2), dtype=np.int64)
+        return self._locator(breaks)[:, 1:]
 
     def margins(self, breaks: np.ndarray, uncertain: np.ndarray) -> tuple[np.ndarray, int]:
         """The (break, 2) samples to trim before and after each break, and the most of them."""
         return uncertain, int(uncertain.max(initial=0))
+
+    def kinds(self, breaks: np.ndarray) -> np.ndarray:
+        """What changed most at each break."""
+        return break_kinds(self._model, self._sums, breaks, self._proposals.jumps[:, 1])
+
+    def _proposed(self) -> np.ndarray:
+        """Merging never crosses a tile's edge, so those are candidates too."""
+        best = self._proposals.best(self._penalty, self._settings.n_breaks or 0)
+        return np.union1d(best, self._recording.edges[1:-1])
+
+    def _sharpened(self, candidates: np.ndarray, min_size: int) -> tuple[np.ndarray, list]:
+        best_of = partial(self._best_of, min_size=min_size)
+        return sharpened(candidates, best_of, self._locator, round(self._model.block))
+
+    def _best_of(self, candidates: np.ndarray, min_size: int) -> np.ndarray:
+        graph = segment_graph(candidates, self._recording.n_samples, min_size, self._costs)
+        return graph.cheapest(self._costs(graph.ranges), self._penalty)
+
+    def _costs_of(self, sums: Sums, jumps: np.ndarray) -> SegmentCosts:
+        deviances = cached_deviances(sums, self._model.equations, self._run)
+        return SegmentCosts(deviances, jumps, _PER_JUMP * self._model.least_penalty)

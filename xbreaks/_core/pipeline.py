@@ -12,7 +12,8 @@ import numpy as np
 from .adaptive import AdaptiveMethod
 from .cache import once
 from .candidates.fused import fit_fused_lasso
-from .estimation.kinds import break_kinds
+from .candidates.proposals import propose
+from .costs.segment_costs import RunningSums
 from .estimation.models import complete_models, trimmed
 from .estimation.order import best_order, longest_order
 from .estimation.segment_models import segment_slopes
@@ -21,8 +22,11 @@ from .outcomes import Candidates, Detection, Estimation, RecordingError, Screeni
 from .paper.method import PaperMethod
 from .ranges import segments_of
 from .recording.moments import segment_moments
-from .recording.recording import open_recording
+from .recording.recording import Recording, open_recording
+from .screening.penalty import break_penalty
+from .screening.room import require_room, with_room
 from .screening.selection import select_breaks
+from .search_model.model import model_recording
 from .settings import Map, Settings, Source, serial_map
 
 Values = np.ndarray | Source
@@ -57,17 +61,28 @@ def fit(
     return _stage_three(_Problem(values, settings, run), breaks)
 
 
+def _prepare_search(recording: Recording, settings: Settings, run: Map) -> AdaptiveMethod:
+    """Before the stages, the default chooses a model, merges blocks by it, and sets a penalty."""
+    model, tiles = model_recording(recording, settings)
+    sums = RunningSums(recording, tiles, model.equations)
+    proposals = propose(sums, model.least_penalty)
+    n_series = recording.n_channels * recording.n_trials
+    penalty = break_penalty(proposals.gains, model.n_parameters, recording.n_samples, n_series)
+    return AdaptiveMethod(settings, run, model, sums, proposals, penalty)
+
+
 def _stage_one(problem: _Problem, *, return_path: bool) -> Candidates:
     """Propose breaks: where the fused lasso moves, and where merging blocks loses most."""
     recording, method, timeline = problem.recording, problem.method, problem.recording.timeline
-    problem.require_room()
+    room = (recording.n_samples, problem.min_size, problem.settings.n_breaks or 0)
+    require_room(*room)
     fused = fit_fused_lasso(
         method.series, problem.lags, method.noise_variance, problem.settings, problem.run,
         keep_path=return_path,
     )  # fmt: skip
     found = method.candidates(fused.moves, timeline.sample_at(fused.starts))
     return Candidates(
-        index=timeline.position(problem.with_room_for_count(found)),
+        index=timeline.position(with_room(found, *room)),
         lags=problem.lags,
         channel_used=recording.scaling.channel_used,
         lambda1=fused.lambda1,
@@ -81,7 +96,7 @@ def _stage_one(problem: _Problem, *, return_path: bool) -> Candidates:
 def _stage_two(problem: _Problem, candidates: np.ndarray) -> Screening:
     """Keep the candidates with the least total of segment costs and penalties."""
     scaling, timeline = problem.recording.scaling, problem.recording.timeline
-    problem.require_room()
+    require_room(problem.recording.n_samples, problem.min_size, problem.settings.n_breaks or 0)
     criterion = problem.method.criterion(
         np.unique(timeline.sample_at(candidates)), problem.min_size
     )
@@ -108,7 +123,7 @@ def _stage_three(problem: _Problem, index: np.ndarray) -> Estimation:
     segments = segments_of(breaks, recording.n_samples)
     _require_samples_between(index, segments)
 
-    bounds = problem.method.intervals(breaks)
+    bounds = problem.method.intervals(breaks) if len(breaks) else np.empty((0, 2), dtype=np.int64)
     margins, radius = problem.method.margins(breaks, np.abs(bounds - breaks[:, None]))
     if settings.tuning.radius is not None:
         margins[:] = radius = settings.tuning.radius
@@ -122,7 +137,7 @@ def _stage_three(problem: _Problem, index: np.ndarray) -> Estimation:
         # A break that follows a gap could be anywhere in it.
         lower=position(bounds[:, 0] - 1) + 1,
         upper=position(bounds[:, 1]),
-        kind=break_kinds(problem.adaptive.likelihood, breaks) if len(breaks) else breaks,
+        kind=problem.adaptive.kinds(breaks) if len(breaks) else breaks,
         fit_start=position(ranges[:, 0]),
         fit_stop=position(ranges[:, 1] - 1) + 1,
         **complete_models(recording, ranges, moments, fits, lags)._asdict(),
@@ -144,11 +159,14 @@ class _Problem:
     def __init__(self, values: Values, settings: Settings, run: Map) -> None:
         self.settings, self.run = settings, run
         self.recording = open_recording(values, settings, run)
-        self.adaptive = AdaptiveMethod(self.recording, settings, run)
         self.lags = self._choose_lags() if settings.lags == "auto" else settings.lags
         # Below a few rows, a segment has no variance to measure.
         asked = settings.min_size
         self.min_size = fewest_samples(self.lags) if asked is None else max(asked, self.lags + 3)
+
+    @once
+    def adaptive(self) -> AdaptiveMethod:
+        return _prepare_search(self.recording, self.settings, self.run)
 
     @once
     def method(self) -> AdaptiveMethod | PaperMethod:
@@ -156,37 +174,9 @@ class _Problem:
             return PaperMethod(self.recording, self.settings, self.lags, self.run)
         return self.adaptive
 
-    def require_room(self) -> None:
-        """Refuse a `min_size` or an `n_breaks` that the recording is too short for."""
-        n_samples, count = self.recording.n_samples, self.settings.n_breaks or 0
-        if n_samples < self.min_size:
-            raise RecordingError(
-                f"Too few samples: min_size is {self.min_size} and the recording has {n_samples}. "
-                "Lower `min_size`.",
-                Status.TOO_FEW_SAMPLES,
-            )
-        if n_samples < (count + 1) * self.min_size:
-            raise RecordingError(
-                f"n_breaks={count} cannot fit: {n_samples} samples hold at most "
-                f"{n_samples // self.min_size - 1} breaks with min_size={self.min_size}. "
-                "Lower `n_breaks` or `min_size`.",
-                Status.BREAKS_DO_NOT_FIT,
-            )
-
-    def with_room_for_count(self, candidates: np.ndarray) -> np.ndarray:
-        """Add evenly spaced candidates where there are too few for `n_breaks`."""
-        count, n_samples = self.settings.n_breaks or 0, self.recording.n_samples
-        candidates = candidates[(candidates > 0) & (candidates < n_samples)]
-        reached, room = 0, 0
-        for candidate in candidates[candidates <= n_samples - self.min_size].tolist():
-            if candidate - reached >= self.min_size:
-                reached, room = candidate, room + 1
-        if room >= count:
-            return candidates
-        return np.union1d(candidates, np.arange(1, count + 1) * n_samples // (count + 1))
-
     def _choose_lags(self) -> int:
-        if (most := longest_order(self.recording, self.settings)) == 1:
+        most = longest_order(self.recording, self.settings)
+        if most == 1:
             return 1
         breaks = self.adaptive.breaks_of_any_kind(fewest_samples(1))
         return best_order(self.recording, segments_of(breaks, self.recording.n_samples), most)

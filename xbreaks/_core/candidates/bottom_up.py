@@ -5,30 +5,33 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
+from scipy.optimize import isotonic_regression
 
-from ..costs.equations import Equations, deviances
+from ..costs.deviance import deviances
+from ..costs.equations import Equations
 from ..kernel import inner_kernel
 
 
 class Merges(NamedTuple):
     """For each group of equations, the merges from the last to the first."""
 
-    edge: np.ndarray  # (group, merge) the block edge that went
+    split: np.ndarray  # (group, merge, 3) the block edge that went, between its two neighbours
     gain: np.ndarray  # (group, merge) what a break at that edge gained
-    narrower: np.ndarray  # (group, merge) the blocks in the narrower of the two segments
     cost: np.ndarray  # (group,) with no break
 
+    def falling_gains(self) -> np.ndarray:
+        """The gains made to fall. The two ends of a burst gain only together, and so share."""
+        return np.array([isotonic_regression(own, increasing=False).x for own in self.gain])
 
-def merge_blocks(
-    sums: np.ndarray, equations: Equations, weight: np.ndarray, groups: np.ndarray
-) -> Merges:
+
+def merge_blocks(sums: np.ndarray, equations: Equations, groups: np.ndarray) -> Merges:
     """Segment the blocks between the rows of `sums`, once for each run of equations in `groups`."""
-    n_blocks, n_groups = len(sums) - 1, len(groups) - 1
-    edge, narrower = np.zeros((2, n_groups, n_blocks - 1), dtype=np.int64)
-    merges = Merges(edge, np.zeros(edge.shape), narrower, np.zeros(n_groups))
+    n_blocks = len(sums) - 1
+    shape = (len(groups) - 1, n_blocks - 1)
+    merges = Merges(np.zeros((*shape, 3), dtype=np.int64), np.zeros(shape), np.zeros(shape[0]))
     links, costs = np.zeros((3, 2 * n_blocks + 1), dtype=np.int64), np.zeros((3, n_blocks + 1))
-    scratch = np.zeros((equations.largest, equations.largest)), np.zeros(len(weight))
-    _merge(sums, equations, weight, groups, *scratch, links, costs, merges)
+    scratch = np.zeros((equations.largest, equations.largest)), np.zeros(len(equations.target))
+    _merge(sums, equations, groups, *scratch, links, costs, merges)
     return merges
 
 
@@ -36,7 +39,6 @@ def merge_blocks(
 def _merge(
     sums: np.ndarray,
     equations: Equations,
-    weight: np.ndarray,
     groups: np.ndarray,
     factor: np.ndarray,
     each: np.ndarray,
@@ -54,7 +56,7 @@ def _merge(
         deviances(sums, start, stop, equations, groups[group], groups[group + 1], factor, each)
         total = 0.0
         for equation in range(groups[group], groups[group + 1]):
-            total += weight[equation] * each[equation]
+            total += equations.weight[equation] * each[equation]
         return total
 
     def replay(edge: int) -> None:
@@ -80,9 +82,11 @@ def _merge(
                 stale = after[stale]
             edge = winner[1]
             start, stop = before[edge], after[edge]
-            merges.edge[group, merge], merges.gain[group, merge] = edge, gain[edge]
-            merges.narrower[group, merge] = min(edge - start, stop - edge)
-            own[start], after[start], before[stop], gain[edge] = joined[edge], stop, start, np.inf
+            split = merges.split[group, merge]
+            split[0], split[1], split[2] = start, edge, stop
+            merges.gain[group, merge] = gain[edge]
+            own[start], gain[edge] = joined[edge], np.inf
+            after[start], before[stop] = stop, start
             replay(edge)
             stale, last = start if start else stop, stop
         merges.cost[group] = own[0]

@@ -4,35 +4,40 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..costs.cost import Likelihood, Sums
-from ..costs.equations import square_layout
+from ..costs.segment_costs import RunningSums
+from ..costs.sums import square_layout
 from ..kernel import kernel
 from ..outcomes import Kind
 from ..ranges import edges_of
+from ..search_model.model import SearchModel
 
 
-def break_kinds(likelihood: Likelihood, breaks: np.ndarray) -> np.ndarray:
+def break_kinds(
+    model: SearchModel, sums: RunningSums, breaks: np.ndarray, jumps: np.ndarray
+) -> np.ndarray:
     """The kind of parameter that gains most, beyond chance, from differing across each break."""
-    split, edges = _Split(likelihood), edges_of(breaks, likelihood.recording.n_samples)
-    totals = np.diff(likelihood.sums.up_to(edges), axis=0)
+    split = _Split(model)
+    totals = np.diff(sums(edges_of(breaks, sums.recording.n_samples)), axis=0)
     kinds = np.array([split.kind(totals[i : i + 2]) for i in range(len(breaks))], dtype=np.int8)
-    kinds[np.isin(breaks, likelihood.jumps[:, 1])] = Kind.LEVEL
+    kinds[np.isin(breaks, jumps)] = Kind.LEVEL
     return kinds
 
 
 class _Split:
     """Compares two segments, given their (side, sum) sums, with some parameters held in common."""
 
-    def __init__(self, likelihood: Likelihood) -> None:
-        equations, self._floor = likelihood.equations, likelihood.model.floor
-        self._counts, slot = equations.first_sum[:-1], np.arange(equations.largest)
-        self._loadings = likelihood.basis.loadings[likelihood.basis.order]
-        self._layout = square_layout(equations)
-        index = np.minimum(equations.first_term[:-1, None] + slot, len(equations.terms) - 1)
+    def __init__(self, model: SearchModel) -> None:
+        equations, basis = model.equations, model.basis
+        firsts = equations.target.searchsorted(np.arange(len(basis.floor)))
+        main = np.lexsort([-model.share, equations.target])[firsts]  # one for each target
+        self._floor, self._loadings = basis.floor, basis.loadings[basis.order]
+        self._counts, self._layout = equations.first_sum[main], square_layout(equations)[main]
+        slot = np.arange(equations.largest)
+        index = np.minimum(equations.first_term[main, None] + slot, len(equations.terms) - 1)
         signal, lag = equations.terms[index, 0], equations.terms[index, 1]
-        # Each of these marks some (equation, term).
-        self._all = slot < equations.n_parameters[:, None] - 1
-        self._fixed = self._all & (signal < len(likelihood.basis.floor) - len(index))
+        # Each of these marks some (target, term).
+        self._all = slot < equations.n_parameters[main, None] - 1
+        self._fixed = self._all & (signal < basis.first_target)
         self._lagged = self._all & (lag > 0)
         self._present = self._all & (lag == 0) & ~self._fixed
 
@@ -71,37 +76,6 @@ class _Split:
     def _deviance(self, left: np.ndarray, n_rows: np.ndarray) -> np.ndarray:
         rss = np.maximum(left[..., -1, -1], 0)
         return n_rows * np.log(rss / np.maximum(n_rows, 1) + self._floor)
-
-
-def dynamics_sums(likelihood: Likelihood, breaks: np.ndarray) -> Sums:
-    """`sums_up_to` for the recording with one level and one noise size between all `breaks`."""
-    equations, edges = likelihood.equations, edges_of(breaks, likelihood.recording.n_samples)
-    layout = square_layout(equations)
-    at_edges = likelihood.sums.up_to(edges)
-    totals = np.diff(at_edges, axis=0)
-    of_level = totals[:, layout[:, 0]]
-    means = of_level / np.where(of_level[..., :1] > 0, of_level[..., :1], np.inf)
-    means[..., 0] = 0
-    n_rows = np.maximum(totals[:, equations.first_sum[:-1]], 1)
-    variance = likelihood.variances(edges)
-    precision = np.exp((n_rows * np.log(variance)).sum(axis=0) / n_rows.sum(axis=0)) / variance
-
-    def leveled(sums: np.ndarray, segment: np.ndarray) -> np.ndarray:
-        products, mean = sums[:, layout], means[segment]
-        products = products - mean[..., None] * products[..., :1, :]
-        products = products - products[..., :1] * mean[..., None, :]
-        sums[:, layout] = products * precision[segment][..., None, None]
-        return sums
-
-    before = np.cumsum([0 * totals[0], *leveled(totals, np.arange(len(totals)))], axis=0)
-
-    def sums_up_to(samples: np.ndarray) -> np.ndarray:
-        segment = breaks.searchsorted(samples, "right")
-        return before[segment] + leveled(
-            likelihood.sums.up_to(samples) - at_edges[segment], segment
-        )
-
-    return sums_up_to
 
 
 @kernel

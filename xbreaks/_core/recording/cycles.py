@@ -5,11 +5,13 @@ from __future__ import annotations
 import numpy as np
 from scipy import fft
 
-_MOST_LINES = 6
+_MOST_LINES = 16  # enough for the harmonics of a sharp pattern
 _FEWEST_TURNS = 5  # anything slower cannot be told from a drift or from a few breaks
 _PROMINENCE = 40  # of a line over the power beside it, which a rhythm of uneven pace lacks
 _RINGING = 1.03  # by which the typical change may grow when a true cycle is taken out
-_BESIDE = np.concatenate([np.ones(6), np.zeros(5), np.ones(6)]) / 12  # skips the taper's main lobe
+_FEWEST_STEPS = 24  # five turns, and room for the power beside them
+# In half bins, since the spectrum is padded to twice its length. It skips the taper's main lobe.
+_BESIDE = np.concatenate([np.ones(12), np.zeros(9), np.ones(12)]) / 24
 
 
 def find_cycles(values: np.ndarray, position: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -18,43 +20,42 @@ def find_cycles(values: np.ndarray, position: np.ndarray) -> tuple[np.ndarray, n
     Evenly spaced jumps make lines too, but are breaks. Waves fit them only by ringing in between,
     which makes most changes over a short time larger, not smaller.
     """
-    if len(frequencies := _lines(values, position)):
-        left, apart = (
-            without_cycles(values, waves(frequencies, position)),
-            1 + int(0.25 / frequencies.max()),
-        )
-        before, after = (
-            (np.abs(one[:, apart:] - one[:, :-apart]) ** 0.25).sum() for one in (values, left)
-        )
-        if after < _RINGING * before:
-            return frequencies, left
-    return np.empty(0), values
+    frequencies = _lines(values, position)
+    if not len(frequencies):
+        return frequencies, values
+    left = without_cycles(values, waves(frequencies, position))
+    apart = 1 + int(0.25 / frequencies.max())
+    before, after = (
+        (np.abs(one[:, apart:] - one[:, :-apart]) ** 0.25).sum() for one in (values, left)
+    )
+    return (frequencies, left) if after < _RINGING * before else (np.empty(0), values)
 
 
 def _lines(values: np.ndarray, position: np.ndarray) -> np.ndarray:
-    length = fft.prev_fast_len(int(position[-1] - position[0]), real=True)
-    if length < 4 * len(_BESIDE):
+    n_steps = int(position[-1] - position[0])
+    if n_steps < _FEWEST_STEPS:
         return np.empty(0)
     # Differences flatten the spectrum of trends and steps, which would leak into all else.
     steps = (values[:, 1:] - values[:, :-1]).astype(np.float32)
-    if position[-1] - position[0] > steps.shape[1]:
-        even, steps = steps, np.zeros((len(steps), position[-1] - position[0]), np.float32)
+    if n_steps > steps.shape[1]:
+        even, steps = steps, np.zeros((len(steps), n_steps), np.float32)
         steps[:, position[:-1] - position[0]] = even * (np.diff(position) == 1)
-    steps = steps[:, :length] - steps[:, :length].mean(axis=1, keepdims=True)
-    steps *= np.sin(np.arange(length, dtype=np.float32) * np.float32(np.pi / length)) ** 2
-    power = np.abs(fft.rfft(steps)) ** 2
+    steps -= steps.mean(axis=1, keepdims=True)
+    steps *= np.sin(np.arange(n_steps, dtype=np.float32) * np.float32(np.pi / n_steps)) ** 2
+    length = fft.next_fast_len(2 * n_steps, real=True)
+    power = np.abs(fft.rfft(steps, length)) ** 2
     power = (1 / (power.sum(axis=1) + 1e-30)) @ power
+
     reach = len(_BESIDE) // 2
-    mirrored = np.concatenate([power[reach:0:-1], power, power[-2 : -2 - reach : -1]])
+    mirrored = np.concatenate([power[reach:0:-1], power, power[-2 : -2 - reach : -1]]) + 1e-30
     prominence = power / (np.convolve(mirrored, _BESIDE, "valid") + 1e-9)
-    bins = _FEWEST_TURNS + np.flatnonzero(prominence[_FEWEST_TURNS:] > _PROMINENCE)
-    if not len(bins):
-        return np.empty(0)
-    below, peak, above = np.sqrt(mirrored[reach + bins + np.arange(-1, 2)[:, None]], dtype=float)
-    # Under a Hann taper, three neighbouring bins give the frequency between them.
-    frequency = (bins + 2 * (above - below) / (below + 2 * peak + above)) / length
-    strongest = np.argsort(-prominence[bins], kind="stable")
-    return frequency[strongest[((peak > below) & (peak >= above))[strongest]]][:_MOST_LINES]
+    bins = np.flatnonzero(prominence > _PROMINENCE)
+    bins = bins[np.argsort(-prominence[bins], kind="stable")]
+    below, peak, above = np.log(mirrored[reach + bins + np.arange(-1, 2)[:, None]], dtype=float)
+    is_line = (peak > below) & (peak >= above) & (bins / length * n_steps > _FEWEST_TURNS - 0.5)
+    # The top of a parabola through three bins gives the frequency between them.
+    offset = (above - below)[is_line] / (2 * peak - below - above)[is_line] / 2
+    return ((bins[is_line] + offset) / length)[:_MOST_LINES]
 
 
 def waves(frequencies: np.ndarray, position: np.ndarray) -> np.ndarray:

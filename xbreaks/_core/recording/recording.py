@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import pairwise
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -14,6 +15,8 @@ from ..outcomes import RecordingError, Status
 from ..settings import Map, Settings, Source
 from .series import Cleaned, Scaling, Series, Spread, clean, series_of
 from .tiles import ArraySource, HeldTiles, StreamedTiles, Tiles
+
+Item = TypeVar("Item")
 
 _STRETCHES, _STRETCH_ROWS = 16, 1024  # the excerpt that stands for a long recording
 
@@ -81,6 +84,13 @@ class Recording:
     def tile_of(self, samples: np.ndarray) -> np.ndarray:
         """The number of the tile that is in charge of each sample."""
         return self.edges.searchsorted(samples, "right") - 1
+
+    def group_by_tile(self, items: Iterable[Item], samples: list[int]) -> dict[int, list[Item]]:
+        """The `items` by the tile that is in charge of each one's sample."""
+        groups: dict[int, list[Item]] = {}
+        for tile, item in zip(self.tile_of(np.array(samples)).tolist(), items, strict=True):
+            groups.setdefault(tile, []).append(item)
+        return groups
 
     def by_tile(self, ranges: np.ndarray) -> dict[int, list[tuple[int, int, int]]]:
         """Cut (range, 2) at the tiles' edges. Each piece has its range's number, start and stop."""

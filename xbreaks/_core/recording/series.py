@@ -17,6 +17,8 @@ from .spikes import blank_spikes, driver_leaps
 
 _CHUNK = 2048  # samples copied at a time, so that transposing stays in the cache
 _FEW_MOVES = 4  # so few changes of value are events, and say nothing of a grid
+_TRACE, _RUN = 0.005003, 32  # this share of the largest in a run of steps is a trace of noise
+_SAMPLED_STEPS = 5000
 _ROUNDING = 1e-10  # the share of a channel's variance below which sums of squares are noise
 
 
@@ -197,12 +199,17 @@ def _grain(samples: np.ndarray) -> float:
     Counts, rounded values and flat stretches have runs of equal values, whose variance of zero
     would be infinitely likely. A value that never moves could be anywhere within half a step.
     """
-    stride = max(1, len(samples) // 5000)
-    steps = samples[1::stride] - samples[:-1:stride]
-    if not (n_ties := len(steps) - np.count_nonzero(steps)):
-        return 0.0
-    moves = np.abs(steps[np.abs(steps) > 0])
-    if stride == 1 and len(moves) <= _FEW_MOVES:
+    sizes = np.abs(np.diff(samples))
+    if len(sizes) >= _RUN:
+        runs = sizes[: len(sizes) // _RUN * _RUN].reshape(-1, _RUN)
+        sizes = runs[:: max(1, len(sizes) // _SAMPLED_STEPS)]
+    is_tie = sizes == 0
+    trace = _TRACE * np.fmax.reduce(sizes, axis=-1, keepdims=True, initial=0)
+    # Steps next to nothing are ties too, if a gap parts them from the rest.
+    if ((sizes > 0) & (sizes < trace)).sum() > 2 * ((sizes >= trace) & (sizes < 10 * trace)).sum():
+        is_tie |= sizes < trace
+    n_ties, moves = is_tie.sum(), sizes[~is_tie & (sizes > 0)]
+    if not n_ties or (len(samples) <= 2 * _SAMPLED_STEPS and len(moves) <= _FEW_MOVES):
         return 0.0
     step = np.median(moves) if len(moves) else np.nanmax(samples) - np.nanmin(samples)
     return float(step / 2 * np.sqrt(n_ties / (n_ties + len(moves))))

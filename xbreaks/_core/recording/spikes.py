@@ -11,8 +11,10 @@ _WIDEST = 3  # samples
 _GRAINS = 4  # about twice a usual move: among zeros, a few counts or a day's rain is no spike
 
 # Heights are in upper quartiles of the neighbours' sizes: 1.15 deviations of Gaussian noise.
-OUTLIER_HEIGHT = 4.0
-_SPIKE_HEIGHT = 5.0  # higher, since a spike is also kept out of the fitted models
+# These ratios are just off round, since whole numbers would tie, and their unit would then decide.
+_LEAP_HEIGHT = 4.0003
+_SPIKE_HEIGHT = 5.0003  # higher, since a spike is also kept out of the fitted models
+_AWAY = 0.60003  # of its leap, by which a spike must be off the running median
 
 
 @kernel
@@ -56,7 +58,7 @@ def isolated(errors: np.ndarray, height: float, grain: float) -> np.ndarray:
 
 def driver_leaps(drivers: np.ndarray) -> np.ndarray:
     """The steps at which some of the (driver, sample) values leap, as on a holiday."""
-    marked = [isolated(steps, OUTLIER_HEIGHT, 0.0) for steps in np.diff(drivers)]
+    marked = [isolated(steps, _LEAP_HEIGHT, 0.0) for steps in np.diff(drivers)]
     return np.flatnonzero(np.any(marked, axis=0))
 
 
@@ -76,4 +78,4 @@ def blank_spikes(samples: np.ndarray, grain: float, explained: np.ndarray) -> No
     around = np.sort(samples[first[..., None] + np.arange(2 * _WIDEST + 1)])  # NaN sorts last
     middle = np.isfinite(around).sum(axis=-1, keepdims=True) // 2
     away = np.abs(samples[suspects] - np.take_along_axis(around, middle, axis=-1)[..., 0])
-    samples[suspects[away > 0.6 * np.abs(steps[leaps, None])]] = np.nan
+    samples[suspects[away > _AWAY * np.abs(steps[leaps, None])]] = np.nan

@@ -1,8 +1,7 @@
-"""The penalty for a break, after the slope heuristic of Birgé and Massart (2007).
+"""The penalty for a break: what noise can gain, and more where the model does not quite fit.
 
-What a further break gains, once there are too many, shows what chance and misfit can give in this
-recording. A real break must gain several times that. Where the gains fade with no such drop, the
-model fits nowhere exactly, and the penalty is several times the least instead.
+As in the slope heuristic of Birgé and Massart (2007), the breaks that are too many show how much
+misfit there is. The constants were chosen on the cases and recordings of the accuracy page.
 """
 
 from __future__ import annotations
@@ -11,41 +10,39 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import chdtri
 
-_ALARM_RATE = 0.02
-_MISFIT = 0.75  # gained by each parameter beyond the Gaussian 1, as under a unit root or long tails
-_DROP = 6.0  # from the last real break to those that are too many
-RESTLESS = 4.0  # the penalty where there is no such drop, over the least
+_ALARM_RATE = 0.02  # of Gaussian noise, by Bonferroni's bound over all places
+_ROOM = 0.75  # gained by each parameter beyond the Gaussian 1, as under a unit root or long tails
+
+# A near miss is a gain between what noise often gives, at 0, and the least penalty, at 1.
+_OFTEN, _LEAST_USUAL = 20, 0.1  # the merges of noise that gain that much, and a floor under it
+_NEAR_MISS = (0.0, 0.55, 0.8, 1.2)  # counted in full between the inner two, and not past the outer
+_STRONG = (4.0, 12.0)  # least penalties: a break that counts not at all, and in full
+
+_NEAR_MISSES = (2.55, 4.75)  # as many as noise gives, and as many as leave no doubt of misfit
+_BREAKS_PER_NEAR_MISS = 24  # among hundreds of true breaks, some fall short
+_MISFIT_PER_VALUE = 0.05  # more than resting EEG or a steady gait gains, per sample and channel
+_MOST_CHANNELS = 28  # further channels share their misfit with these
+MOST_PENALTIES = 12.0  # least ones, so that a brief event in a long recording still shows
+_HALVING_BREAKS = 6  # so many strong breaks halve that limit, as the segments are then short
 
 
 def least_penalty(n_parameters: ArrayLike, n_places: float) -> np.ndarray:
     """How far above its mean a chi-squared gain gets at the best of `n_places`, with some room."""
-    return chdtri(n_parameters, _ALARM_RATE / n_places) - np.multiply(1 - _MISFIT, n_parameters)
+    return chdtri(n_parameters, _ALARM_RATE / n_places) - np.multiply(1 - _ROOM, n_parameters)
 
 
-def slope_penalty(
-    gains: np.ndarray, n_samples: int, least: float, *, saturated: bool = False
-) -> float:
-    """The penalty, from the `gains` of all the merges, made to fall as breaks are added.
-
-    A `saturated` model wanted more terms than it may have, so its misfit can wander far. Unless a
-    drop shows one, it then takes twice the restless penalty to prove that there is any break.
-    """
-    # The other merges join a few blocks each, and gain little whatever the recording.
-    gains = np.sort(gains)[::-1][: len(gains) // 3 + 1]
-    if not len(gains):
-        return least
-    counts, last = np.arange(len(gains) + 1), len(gains) - 1
-    too_many = np.minimum(counts * 5 // 4 + 4, last)
-    far_too_many = min(round(np.sqrt(n_samples)), last)
-    most = RESTLESS * max(least, gains[far_too_many])
-    if saturated and gains[0] < 2 * most:
-        most *= 2
-    penalties = np.minimum(np.maximum(_DROP * gains[too_many], least), most)
-    # The largest number of breaks that all pay the penalty which that number implies.
-    return float(penalties[counts[1:][gains >= penalties[1:]].max(initial=0)])
-
-
-def stands_out(gains: np.ndarray, least: np.ndarray) -> np.ndarray:
-    """Whether each row of `gains` has a break that pays `least`, and that few others come near."""
-    gains = np.sort(gains)[:, ::-1]
-    return gains[:, 0] > np.maximum(least, RESTLESS * gains[:, min(4, gains.shape[1] - 1)])
+def break_penalty(gains: np.ndarray, n_parameters: float, n_samples: int, n_channels: int) -> float:
+    """The penalty, from the `gains` of all the merges. It moves continuously with them."""
+    least = float(least_penalty(n_parameters, n_samples))
+    usual = chdtri(n_parameters, _OFTEN / max(len(gains), _OFTEN)) - n_parameters
+    usual = max(usual, _LEAST_USUAL * least)
+    nearness = (gains - usual) / (least - usual)
+    n_near_misses = np.interp(nearness, _NEAR_MISS, [0, 1, 1, 0]).sum()
+    n_breaks = np.interp(nearness, _NEAR_MISS[2:], [0, 1]).sum()
+    n_strong = np.interp(gains / least, _STRONG, [0, 1]).sum()
+    n_near_misses /= 1 + n_breaks / _BREAKS_PER_NEAR_MISS
+    misfit = np.interp(n_near_misses, _NEAR_MISSES, [0, 1])
+    # Unlike chance, misfit gains in proportion to the number of values.
+    ratio = _MISFIT_PER_VALUE * n_samples * min(n_channels, _MOST_CHANNELS) / least
+    ratio = min(ratio, 1 + (MOST_PENALTIES - 1) / (1 + n_strong / _HALVING_BREAKS))
+    return float(least * max(ratio, 1) ** misfit)

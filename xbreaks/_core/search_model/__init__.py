@@ -1,1 +1,1 @@
-"""The model whose likelihood the default searches by, chosen for each recording."""
+"""From a recording to the equations and row weights of the default. Start at `model.py`."""

@@ -1,41 +1,40 @@
-"""What the search may regress on: level, trend, cycles, drivers, factors and the channels."""
+"""The signals of a recording: level, trend, drivers, cycles, factors and channels."""
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
-from typing import NamedTuple
+from functools import partial
+from typing import Any
 
 import numpy as np
 
+from ..costs.equations import Signals
 from ..recording.cycles import find_cycles, waves, without_cycles
+from ..recording.recording import Recording
 from ..recording.series import Series
+from ..recording.tiles import Tiles
 
-LEVEL, TREND = 0, 1  # the first two signals
-LONG_GAP = 10  # samples, after which a forecast no longer stands in for a missing channel
+LEVEL, TREND, _FIRST_DRIVER = 0, 1, 2  # the first signals
+LONGEST_LAG = 32
 
 _FEWEST_FOR_FACTORS = 8  # among fewer channels, regression on the others does as well
-_MOST_FACTORS = 10
-_NOISE_FLOOR = 0.05  # of the steps that a channel shares with no other: none is predicted closer
+_CHANNELS_PER_FACTOR, _MOST_FACTORS = 6, 10
+_NOISE_FLOOR = 0.08  # of the steps that a channel shares with no other: none is predicted closer
 _LOUDEST = 10  # median steps that can count towards that, so that an artefact does not deafen
 
-
-class Signals(NamedTuple):
-    """The signals of some samples. The targets come last: first the factors, then the channels."""
-
-    values: np.ndarray  # (signal, row)
-    known: np.ndarray  # (target, row) which rows count for each target
-    n_trials: int
+SignalTile = tuple[Signals, int]  # with the sample of the first row
 
 
 @dataclass(frozen=True)
 class Basis:
-    """How any tile of a recording becomes `Signals`."""
+    """How any tile of a recording becomes `Signals`. Its targets are factors, and then channels."""
 
     frequencies: np.ndarray  # (cycle,)
-    order: np.ndarray  # (channel,) a target is regressed on the present values of those before it
+    order: np.ndarray  # (channel,) a target's noise is regressed on that of those before it
     mixing: np.ndarray  # (factor, channel): the factors, from the channels
     loadings: np.ndarray  # (channel, factor): the part of the channels that the factors explain
-    floor: np.ndarray  # (signal,) the least variance that each can resolve
+    floor: np.ndarray  # (target,) the least variance that each can resolve
     n_exog: int
     n_samples: int
 
@@ -47,48 +46,52 @@ class Basis:
             frequencies, values = find_cycles(values, series.position)
         steps = values[:, series.n_trials :] - values[:, : -series.n_trials]
         products = steps @ steps.T / steps.shape[1]
-        roughness = products.diagonal()
-        size = np.sqrt(roughness + series.scaling.floor)
+        size = np.sqrt(products.diagonal() + series.scaling.floor)
         variance, axes = np.linalg.eigh(products / size / size[:, None])
+
         own_share = 1 / (axes**2 @ (1 / np.maximum(variance, 1e-3)))
         some = np.sort(np.abs(steps[:, :: 1 + steps.shape[1] // 500]))
         typical = np.minimum(size, _LOUDEST * some[:, some.shape[1] // 2])
         floor = series.scaling.floor + own_share * (_NOISE_FLOOR * typical) ** 2
+
         axes = axes[:, ::-1][:, : _count_factors(variance, steps.shape[1])]
         mixing, loadings = (axes / size[:, None]).T, axes * size[:, None]
         # Any order would do. This one does not depend on the input's.
-        order = np.argsort(roughness, kind="stable")
-        n_fixed = 2 + len(series.exog) + 2 * len(frequencies)
-        floors = np.concatenate([np.full(n_fixed, 1e-12), mixing**2 @ floor, floor[order]])
-        return cls(frequencies, order, mixing, loadings, floors, len(series.exog), n_samples)
+        order = np.argsort(products.diagonal(), kind="stable")
+        floor = np.concatenate([mixing**2 @ floor, floor[order]])
+        return cls(frequencies, order, mixing, loadings, floor, len(series.exog), n_samples)
 
     @property
-    def n_targets(self) -> int:
-        return len(self.mixing) + len(self.order)
+    def given(self) -> list[int]:
+        """The signals that every equation has: the level and the drivers."""
+        return [LEVEL, *range(_FIRST_DRIVER, _FIRST_DRIVER + self.n_exog)]
+
+    @property
+    def first_target(self) -> int:
+        return _FIRST_DRIVER + self.n_exog + 2 * len(self.frequencies)
 
     def signals(self, series: Series) -> Signals:
         """The signals of a tile. A channel's is what the cycles and the factors leave of it."""
         n_rows, n_factors = series.values.shape[1], len(self.mixing)
-        values = np.empty((len(self.floor), n_rows))
+        values = np.empty((self.first_target + len(self.floor), n_rows))
         sample = series.first + np.arange(n_rows) // series.n_trials
         values[LEVEL] = series.scaling.centered
         values[TREND] = (2 * sample / self.n_samples - 1) * series.scaling.centered
-        values[2 : 2 + self.n_exog] = series.exog
-        channels, targets = series.values, values[-self.n_targets :]
+        values[self.given[1:]] = series.exog
+        channels, targets = series.values, values[self.first_target :]
         if len(self.frequencies):
             cycles = waves(self.frequencies, series.position)
-            values[2 + self.n_exog : -self.n_targets] = cycles
+            values[_FIRST_DRIVER + self.n_exog : self.first_target] = cycles
             channels = without_cycles(channels, cycles)
         if n_factors:
             targets[:n_factors] = self.mixing @ channels
             channels = channels - self.loadings @ targets[:n_factors]
         channels.take(self.order, axis=0, out=targets[n_factors:], mode="clip")
 
-        known = series.has_history(1)[None].repeat(self.n_targets, axis=0)
-        if len(series.missing):
-            channel, row = np.divmod(series.missing, n_rows)
-            known[n_factors + self.order.argsort()[channel], row] = False
-        return Signals(values, known, series.n_trials)
+        known = series.has_history(1)[None].repeat(len(targets), axis=0)
+        channel, row = np.divmod(series.missing, n_rows)
+        known[n_factors + self.order.argsort()[channel], row] = False
+        return Signals(values, known, series.n_trials, self.first_target)
 
     def by_channel(self, of_targets: np.ndarray) -> np.ndarray:
         """Share (..., target) amounts among the channels, a factor's by its squared loadings."""
@@ -97,23 +100,49 @@ class Basis:
         return own + of_targets[..., :n_factors] @ (squares / squares.sum(axis=0)).T
 
 
-def long_gaps(signals: Signals) -> dict[int, np.ndarray]:
-    """For each target that has any, the rows deep in a gap of its own, and the row after it."""
-    lacking = ~signals.known & signals.known.any(axis=0)
-    gaps, n_trials = {}, signals.n_trials
-    for target in np.flatnonzero(lacking.sum(axis=1) >= LONG_GAP).tolist():
-        so_far = np.cumsum(lacking[target].reshape(-1, n_trials), axis=0)
-        deep = np.zeros(so_far.shape, dtype=bool)
-        deep[LONG_GAP:] = so_far[LONG_GAP:] - so_far[:-LONG_GAP] == LONG_GAP
-        if deep.any():
-            deep[1:] |= deep[:-1].copy()
-            gaps[target] = deep.ravel()
-    return gaps
+def signal_tiles(recording: Recording) -> tuple[Basis, Tiles[SignalTile]]:
+    """The basis of a typical tile, and every tile's signals in it."""
+    spans, n_samples = recording.spans, recording.n_samples
+
+    def merit(tile: int) -> tuple[int, int]:
+        """A full tile, and then one near the middle."""
+        start, stop = spans[tile]
+        return round(math.log2(stop - start)), -abs(start + stop - n_samples)
+
+    [basis] = recording.tiles.map(Basis.of, {max(spans, key=merit): n_samples}, "candidates")
+    return basis, recording.tiles.then(partial(_in_basis, basis=basis), spans, "candidates")
+
+
+def excerpt_signals(recording: Recording, tiles: Tiles[SignalTile]) -> Signals:
+    """The signals of the recording's excerpt, laid end to end."""
+    cuts = tiles.map(_cut, recording.by_tile(recording.excerpt), "candidates")
+    parts = [part for cut in cuts for part in cut]
+    if len(parts) == 1:
+        return parts[0]
+    for part in parts:
+        part.known[:, : LONGEST_LAG * part.n_trials] = False
+    values, known, _, _ = zip(*parts, strict=True)
+    return parts[0]._replace(values=np.hstack(values), known=np.hstack(known))
+
+
+def _in_basis(series: Series, _: Any, basis: Basis) -> SignalTile:
+    return basis.signals(series), series.first
+
+
+def _cut(tile: SignalTile, pieces: list[tuple[int, int, int]]) -> list[Signals]:
+    signals, first = tile
+    cuts = []
+    for _, start, stop in pieces:
+        rows = slice((start - first) * signals.n_trials, (stop - first) * signals.n_trials)
+        values, known = signals.values[:, rows].copy(), signals.known[:, rows].copy()
+        cuts.append(signals._replace(values=values, known=known))
+    return cuts
 
 
 def _count_factors(variance: np.ndarray, n_rows: int) -> int:
     """The principal components with twice the `variance` that chance gives (Marchenko, Pastur)."""
-    if (n_channels := len(variance)) < _FEWEST_FOR_FACTORS:
+    n_channels = len(variance)
+    if n_channels < _FEWEST_FOR_FACTORS:
         return 0
     n_clear = (variance > 2 * (1 + np.sqrt(n_channels / n_rows)) ** 2).sum()
-    return int(min(n_clear, n_channels // 6, _MOST_FACTORS))
+    return int(min(n_clear, n_channels // _CHANNELS_PER_FACTOR, _MOST_FACTORS))

@@ -6,103 +6,115 @@ So a term is fitted anew in each window, and is kept if it gains more in all tha
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import chdtrc, chdtri
 
-from ..costs.equations import term_values
+from ..costs.equations import Signals, term_values
 from ..kernel import kernel
 from ..solvers.stepwise import ROWS_PER_TERM
-from .signals import LEVEL, Basis, Signals, long_gaps
+from .derived import Derived
+from .signals import Basis
+from .weights import long_gaps
 
 # Lags 1 and 2, and then the means of lags 3 to 4, 5 to 8, 9 to 16 and 17 to 32.
-_LAGS = np.array([(1, 1), (2, 1), (3, 2), (5, 4), (9, 8), (17, 16)])
+_LAGS = [(1, 1), (2, 1), (3, 2), (5, 4), (9, 8), (17, 16)]
+_UNMIXED_LAGS = 2  # enough for a rhythm
 _MOST_LAGGED = 400  # terms in the dictionary, past which the longest lags go
 _SAMPLES_PER_LAG = 10
-MOST_TERMS = 16
-_RISK = 0.05  # that any idle term is kept, for each length of window
+_MOST_TERMS = 16  # in an equation, besides the drivers
+_WINDOW_ROWS_PER_TERM = 10  # with fewer, what a term gains in a window is mostly luck
+_RISK = 0.005  # that any idle term is kept; at 0.05, terms that come and go moved the breaks
 _WINDOWS, _SHORTEST_WINDOW = 16, 24
-_MOSTLY_THERE = 0.9  # a channel with more long gaps than this leaves is no term of the others
+_MOST_IN_GAPS = 0.1  # a target with more of its rows deep in gaps is no term of the others
 
 
 class Dictionary(NamedTuple):
-    """All the terms on offer. The last are the present values of the targets."""
+    """All the terms on offer: the fixed signals first, and the targets' present values last."""
 
     terms: np.ndarray  # (term, 3)
     floor: np.ndarray  # (term,)
+    source: np.ndarray  # (term,) the target that each stands for, or -1
 
     @classmethod
-    def of(cls, basis: Basis, n_samples: int) -> Dictionary:
-        n_signals, n_targets = len(basis.floor), basis.n_targets
-        n_lags = np.count_nonzero(_LAGS.sum(axis=1) - 1 <= n_samples / _SAMPLES_PER_LAG)
-        lags = _LAGS[: max(1, min(n_lags, _MOST_LAGGED // n_targets - 1))].tolist()
-        targets = range(n_signals - n_targets, n_signals)
-        terms = np.array(
-            [(signal, 0, 1) for signal in range(targets[0])]
-            + [(signal, *lag) for lag in [*lags, (0, 1)] for signal in targets]
+    def of(cls, basis: Basis, derived: Derived) -> Dictionary:
+        n_targets, first = len(basis.floor), basis.first_target
+        lags = [lag for lag in _LAGS if sum(lag) - 1 <= basis.n_samples / _SAMPLES_PER_LAG]
+        lags = lags[: max(_MOST_LAGGED // n_targets - 1, 1)] or _LAGS[:1]
+        source = np.concatenate([np.full(first, -1), np.arange(n_targets), derived.target])
+        fixed, targets, innovations, unmixed = np.split(
+            np.arange(len(source)), first + n_targets * np.arange(3)
         )
-        return cls(terms, basis.floor[terms[:, 0]] / terms[:, 2])
+        terms = np.array(
+            [(signal, 0, 1) for signal in fixed]
+            + [(signal, *lag) for lag in lags for signal in targets]
+            + [(signal, *lag) for lag in lags[:_UNMIXED_LAGS] for signal in unmixed]
+            + [(signal, 0, 1) for signal in (*innovations, *targets)]
+        )
+        source = source[terms[:, 0]]
+        floor = np.where(source < 0, 1e-12, basis.floor[source] / terms[:, 2])
+        return cls(terms, floor, source)
 
+    @property
+    def longest_lag(self) -> int:
+        return int(self.terms[:, 1:].sum(axis=1).max() - 1)
 
-def default_eta(dictionary: Dictionary, n_targets: int) -> float:
-    """What a term must gain over the whole recording."""
-    return float(chdtri(1, _RISK / (len(dictionary.terms) * n_targets)))
+    def default_eta(self, n_targets: int) -> float:
+        """What a term must gain over the whole recording, by Bonferroni's bound."""
+        return float(chdtri(1, _RISK / ((len(self.terms) - n_targets) * n_targets)))
+
+    def offered(self, signals: Signals, needs: np.ndarray, *, simultaneous: bool) -> np.ndarray:
+        """The (target, term) that may enter. Without `simultaneous`, no innovation may."""
+        n_targets, (signal, lag, _) = len(signals.known), self.terms.T
+        target = np.arange(n_targets)[:, None]
+        is_derived = signal >= signals.first_target + n_targets
+        offered = np.where(
+            is_derived,
+            np.where(lag > 0, self.source == target, simultaneous & (self.source < target)),
+            (lag > 0) | (self.source < 0),
+        )
+        for lacking, gap in long_gaps(signals).items():
+            if gap.mean() > _MOST_IN_GAPS:
+                offered &= ~needs[signal, lacking] | (target == lacking)
+        return offered
 
 
 def select_terms(
-    signals: Signals, dictionary: Dictionary, n_exog: int, eta: float, *, simultaneous: bool
-) -> list[np.ndarray]:
-    """Each target's terms in the order in which they entered, and then the target itself.
-
-    Without `simultaneous`, no target is regressed on the present values of the others.
-    """
-    terms, n_targets = dictionary.terms, len(signals.known)
-    first_target = len(signals.values) - n_targets
-    # The target of each term, or a negative number.
-    source, lag, targets = terms[:, 0] - first_target, terms[:, 1], np.arange(n_targets)[:, None]
-    offered = (lag > 0) | (source < targets * simultaneous)
-    for target, gap in long_gaps(signals).items():
-        if 1 - gap.mean() < _MOSTLY_THERE:
-            offered &= (source != target) | (targets == target)
-    # In a short window any slow term looks useful, since it stands in for the level.
-    quick = offered & (source >= 0) & (lag <= 1)
-
-    given = [LEVEL, *range(2, 2 + n_exog)]
-    chosen = np.full((n_targets, n_exog + MOST_TERMS), -1)
+    signals: Signals, dictionary: Dictionary, offered: np.ndarray, given: list[int], eta: float
+) -> list[list[int]]:
+    """Each target's terms in the order in which they entered, and then the target itself."""
+    (terms, floor, source), (n_targets, n_rows) = dictionary, signals.known.shape
+    chosen = np.full((n_targets, len(given) - 1 + _MOST_TERMS), -1)
     chosen[:, : len(given)] = given
-    for products, n_rows in _long_windows(signals, terms):
-        allowed = offered if len(n_rows) < _WINDOWS else quick
-        threshold = chdtri(len(n_rows), chdtrc(1, eta))
-        _add_terms(products, n_rows, dictionary.floor, allowed, threshold, chosen)
-    length = signals.known.shape[1] // _WINDOWS
-    while length > 1.5 * _SHORTEST_WINDOW:
-        length = max(length // 4, _SHORTEST_WINDOW)
-        needed = (source >= 0) & (lag <= 1)
-        needed[chosen[chosen >= 0]] = True
-        index, place = np.append(np.flatnonzero(needed), -1), np.append(needed.cumsum() - 1, -1)
-        products, n_rows = _windows(signals, terms[needed], _WINDOWS, length)
-        among = place[chosen]
-        _add_terms(
-            products, n_rows, dictionary.floor[needed], quick.compress(needed, 1), threshold, among
-        )
-        chosen = index[among]
+
+    n_parts = 4 if n_rows >= 4 * _SHORTEST_WINDOW else 2
+    parts = _windows(signals, terms, n_parts, n_rows // n_parts)
+    for count in (1, 2, 4)[: n_parts // 2 + 1]:
+        products, rows = (one.reshape(count, -1, *one.shape[1:]).sum(axis=1) for one in parts)
+        _add_terms(products, rows, floor, offered, chdtri(count, chdtrc(1, eta)), chosen)
+
+    # In a short window any slow term looks useful, since it stands in for the level.
+    is_quick = (source >= 0) & (terms[:, 1] <= 1)
+    threshold = chdtri(_WINDOWS, chdtrc(1, eta))
+    for length in _short_lengths(n_rows):
+        # Leaving out the other terms saves most of the work.
+        index = np.union1d(np.flatnonzero(is_quick), chosen[chosen >= 0])
+        among = np.where(chosen < 0, -1, index.searchsorted(chosen))
+        products, rows = _windows(signals, terms[index], _WINDOWS, length)
+        allowed = (offered & is_quick).take(index, axis=1)
+        _add_terms(products, rows, floor[index], allowed, threshold, among)
+        chosen = np.append(index, -1)[among]
     first = len(terms) - n_targets
-    return [np.append(own[own >= 0], first + target) for target, own in enumerate(chosen)]
+    return [[*own[own >= 0].tolist(), first + target] for target, own in enumerate(chosen)]
 
 
-def _long_windows(signals: Signals, terms: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """`_windows` of the whole, its halves, its quarters and its sixteenths, if not too short."""
-    n_rows = signals.known.shape[1]
-    counts = [1, 2, *(count for count in (4, _WINDOWS) if n_rows // count >= _SHORTEST_WINDOW)]
-    levels = [_windows(signals, terms, counts[-1], n_rows // counts[-1])]
-    for count in counts[-2::-1]:
-        products, rows = (
-            part.reshape(count, -1, *part.shape[1:]).sum(axis=1) for part in levels[-1]
-        )
-        levels.append((products, rows))
-    return reversed(levels)
+def _short_lengths(n_rows: int) -> list[int]:
+    """A sixteenth of the rows, and then a quarter of that again and again."""
+    lengths = [n_rows // _WINDOWS]
+    while lengths[-1] > 1.5 * _SHORTEST_WINDOW:
+        lengths.append(max(lengths[-1] // 4, _SHORTEST_WINDOW))
+    return lengths if lengths[0] >= _SHORTEST_WINDOW else []
 
 
 def _windows(
@@ -111,11 +123,9 @@ def _windows(
     """The (window, term, term) products of evenly spread windows, and their usable rows."""
     usable = np.logical_or.reduce(signals.known)
     starts = np.arange(count) * (len(usable) - length) // (count - 1)
-    so_far = np.concatenate([[0], usable.cumsum()])
-    products, n_rows = (
-        np.empty((count, len(terms), len(terms))),
-        so_far[starts + length] - so_far[starts],
-    )
+    so_far = np.append(0, usable.cumsum())
+    n_rows = so_far[starts + length] - so_far[starts]
+    products = np.empty((count, len(terms), len(terms)))
     for start, product, rows in zip(starts.tolist(), products, n_rows.tolist(), strict=True):
         window = term_values(signals.values, signals.n_trials, terms, start, start + length)
         if rows < length:
@@ -135,34 +145,40 @@ def _add_terms(
 ) -> None:
     """Go on with each target's row of `chosen`, which is padded with -1."""
     n_windows, width, most = len(products), len(floor), chosen.shape[1]
-    along, gain = np.zeros((n_windows, most, width)), np.zeros(width)
+    per_term = ROWS_PER_TERM if n_windows == 1 else _WINDOW_ROWS_PER_TERM
+    along = np.zeros((n_windows, most, width))  # a growing Cholesky factor
     # What the terms so far leave of each variable's squares, and of its product with the target.
     spare, overlap = np.zeros((2, n_windows, width))
     for target in range(len(chosen)):
+        if chosen[target, -1] >= 0:
+            continue
         own = width - len(chosen) + target
-        for w in range(n_windows if chosen[target, -1] < 0 else 0):
+        for w in range(n_windows):
             for k in range(width):
                 spare[w, k] = products[w, k, k] + n_rows[w] * floor[k] + 1e-300
                 overlap[w, k] = products[w, own, k]
-        for i in range(most if chosen[target, -1] < 0 else 0):
+        for i in range(most):
             if chosen[target, i] < 0:
-                best, total, n_offered = 0, 0.0, 0
+                best, best_gain, total, n_offered = 0, 0.0, 0.0, 0
                 for k in range(width):
-                    gain[k] = 0.0
+                    gain = 0.0
                     for w in range(n_windows if allowed[target, k] else 0):
-                        if n_rows[w] > ROWS_PER_TERM * i and spare[w, k] > 2 * n_rows[w] * floor[k]:
-                            share = min(
-                                overlap[w, k] ** 2 / (spare[w, k] * spare[w, own]), 1 - 1e-9
-                            )
-                            # The series is close enough for the many terms that gain little.
-                            fall = share * (1 + share / 2) if share < 0.1 else -np.log(1 - share)
-                            gain[k] += (n_rows[w] - i - 1.5) * fall
-                    best, total = k if gain[k] > gain[best] else best, total + gain[k]
-                    n_offered += gain[k] > 0
-                # Among persistent signals, all terms gain more in short windows than they should.
-                is_short = n_windows == _WINDOWS and i > 1
-                inflation = total / max(n_offered, 1) / n_windows if is_short else 1.0
-                if gain[best] <= threshold * max(inflation, 1.0):
+                        if n_rows[w] > per_term * i and spare[w, k] > 2 * n_rows[w] * floor[k]:
+                            share = overlap[w, k] ** 2 / (spare[w, k] * spare[w, own])
+                            # A series for the logarithm does for the many terms that gain little.
+                            fall = share * (1 + share / 2)
+                            if share > 0.1:
+                                fall = -np.log(max(1 - share, 1e-9))
+                            gain += (n_rows[w] - i - 1.5) * fall
+                    if gain > best_gain:
+                        best, best_gain = k, gain
+                    total += gain
+                    n_offered += gain > 0
+                # Among smooth signals, idle terms gain more in windows than they should. Keeping
+                # them would make breaks at the windows' edges.
+                inflation = (total - best_gain) / max(n_offered - 1, 1) / n_windows
+                is_inflated = n_windows > 1 and i > 1 and inflation > 1
+                if best_gain <= threshold * (inflation if is_inflated else 1.0):
                     break
                 chosen[target, i] = best
             term = chosen[target, i]

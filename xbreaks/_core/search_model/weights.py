@@ -1,48 +1,17 @@
-"""The weight of each row, which keeps outliers and swings of volatility from passing for breaks."""
+"""Weights for the rows that would pass for breaks: outliers, gaps and a recording's start."""
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
 import numpy as np
 
+from ..costs.equations import Equations, Signals, residuals
 from ..kernel import kernel
 
 _OUTLIER = 3.0  # local deviations, past which an error counts the less the larger it is
 _NEIGHBOURS = 24  # rows on each side that give the local deviation
 _ROOT_OF_NORMAL = 0.8825  # the mean of the fourth root of |z|, on which outliers have little pull
-_MEMORY = 0.9  # of the running mean of the errors' sizes, from one sample to the next
-_PERSISTENCE = (0.6, 0.8)  # the powers of that mean which the next deviation may follow
-_ERRORS_COMPARED = 10_000
-
-
-class Volatility(NamedTuple):
-    """Each error's deviation follows a power of the recent sizes, as in a log-GARCH model."""
-
-    usual: np.ndarray  # (target,) the mean log size, with which the weights keep the scale
-    common: float  # the power of the part that all targets share
-    own: float  # the power of the rest
-
-    @classmethod
-    def of(cls, squares: np.ndarray, sizes: np.ndarray, counted: np.ndarray) -> Volatility | None:
-        """The likeliest law for (target, row) squared errors. None if a constant is likelier."""
-        some = np.s_[:, :: 1 + squares.size // _ERRORS_COMPARED]
-        squares, sizes, counted = squares[some], sizes[some], counted[some]
-        n_rows = np.maximum(counted.sum(axis=1), 1)
-        usual = (np.log(sizes) * counted).sum(axis=1) / n_rows
-        laws = [cls(usual, power, power) for power in _PERSISTENCE]
-        laws += [cls(usual, power, 0.0) for power in _PERSISTENCE if len(sizes) > 1]
-        weights = np.array([np.ones_like(squares), *(law.weights(sizes) for law in laws)])
-        log_weights = (np.log(weights) * counted).sum(axis=(1, 2))
-        deviance = np.log((weights * squares).sum(axis=2) + 1e-300) @ n_rows - log_weights
-        return [None, *laws][deviance.argmin()]
-
-    def weights(self, sizes: np.ndarray) -> np.ndarray:
-        """The (target, row) inverse variances, from `recent_sizes`."""
-        swing = np.log(sizes) - self.usual[:, None]
-        if self.common != self.own:
-            return np.exp(-2 * (self.own * swing + (self.common - self.own) * swing.mean(axis=0)))
-        return np.exp(-2 * self.own * swing)
+_LONG_GAP = 10  # samples, after which a forecast no longer stands in for a missing channel
+_RESTARTS = 16
 
 
 @kernel
@@ -77,30 +46,44 @@ def outlier_weights(errors: np.ndarray, known: np.ndarray, floor: np.ndarray) ->
     return weights
 
 
-def is_leap(weights: np.ndarray) -> np.ndarray:
-    """Which `outlier_weights` are those of errors so large that they may be jumps."""
-    return (weights > 0) & (weights < 0.1)
-
-
-@kernel
-def recent_sizes(
-    errors: np.ndarray, weights: np.ndarray, floor: np.ndarray, n_trials: int
+def start_weights(
+    signals: Signals, pilot: Equations, fit: np.ndarray, errors: np.ndarray, n_samples: int
 ) -> np.ndarray:
-    """The (target, row) running mean of the sizes of the weighted errors before each row."""
-    sizes, size = np.zeros(errors.shape), np.zeros(errors.shape[1])
-    for target in range(len(errors)):
-        own, start, count = sizes[target], np.sqrt(floor[target]), 0
-        for t in range(len(size)):
-            size[t] = np.sqrt(weights[target, t] * errors[target, t] ** 2 + floor[target])
-        for t in range(len(size)):
-            if weights[target, t] > 0:
-                count += 1
-                start += (size[t] - start) / count
-                if count == _NEIGHBOURS:
-                    break
-        for t in range(len(size)):
-            before = t - n_trials
-            own[t] = own[before] if before >= 0 else start
-            if before >= 0 and weights[target, before] > 0:
-                own[t] = _MEMORY * own[t] + (1 - _MEMORY) * size[before]
-    return sizes
+    """The (target, row) weights of a recording's first `n_samples`, which lack some of their lags.
+
+    What that adds to the `errors` of this `fit` is measured by starting afresh at other places.
+    """
+    n_trials, length = signals.n_trials, n_samples * signals.n_trials
+    last = errors.shape[1] // n_trials - n_samples
+    starts = np.linspace(n_samples, last, _RESTARTS).astype(np.int64) * n_trials
+    added = np.zeros((len(errors), length))
+    for start in starts.tolist():
+        rows = slice(start, start + length)
+        afresh = residuals(signals.values[:, rows].copy(), n_trials, pilot, fit, 0, length)
+        added += (afresh - errors[:, rows]) ** 2 / _RESTARTS
+    variance = np.mean(errors[:, length:] ** 2, axis=1) + pilot.least_variance
+    return 1 / (1 + added / variance[:, None])
+
+
+def counted_rows(signals: Signals, equations: Equations, needs: np.ndarray) -> np.ndarray:
+    """The (equation, row) that have their target, and no term that `needs` one deep in a gap."""
+    counted = signals.known
+    for lacking, gap in long_gaps(signals).items():
+        term_needs_it = needs[equations.terms[:, 0], lacking]
+        users = np.logical_or.reduceat(term_needs_it, equations.first_term[:-1])
+        counted = counted & ~(users[:, None] & gap)
+    return counted
+
+
+def long_gaps(signals: Signals) -> dict[int, np.ndarray]:
+    """For each target that has any, the rows deep in a gap of its own, and the row after it."""
+    lacking = ~signals.known & signals.known.any(axis=0)
+    gaps = {}
+    for target in np.flatnonzero(lacking.sum(axis=1) >= _LONG_GAP).tolist():
+        so_far = np.cumsum(lacking[target].reshape(-1, signals.n_trials), axis=0)
+        deep = np.zeros(so_far.shape, dtype=bool)
+        deep[_LONG_GAP:] = so_far[_LONG_GAP:] - so_far[:-_LONG_GAP] == _LONG_GAP
+        if deep.any():
+            deep[1:] |= deep[:-1].copy()
+            gaps[target] = deep.ravel()
+    return gaps
