@@ -9,7 +9,6 @@ from scipy.stats import chi2
 from statsmodels.api import WLS
 
 from xbreaks._core.candidates.bottom_up import merge_blocks
-from xbreaks._core.candidates.proposals import _best_splits
 from xbreaks._core.costs.changed_sums import without
 from xbreaks._core.costs.deviance import least_squares, range_deviances
 from xbreaks._core.costs.equations import Equations, Signals, residuals, term_values
@@ -80,10 +79,9 @@ def test_merging_always_takes_the_pair_that_loses_least(n_blocks):
 
     merges = merge_blocks(sums, EQUATIONS._replace(weight=weight), np.array([0, 2]))
     edges = [*range(n_blocks + 1)]
-    for (start, edge, stop), gain in zip(merges.split[0, ::-1], merges.gain[0, ::-1], strict=True):
+    for edge, gain in zip(merges.edge[0, ::-1], merges.gain[0, ::-1], strict=True):
         losses = {one: cost([e for e in edges if e != one]) - cost(edges) for one in edges[1:-1]}
         assert (edge, gain) == (min(losses, key=losses.get), pytest.approx(min(losses.values())))
-        assert edges[edges.index(start) :][:3] == [start, edge, stop]
         edges.remove(edge)
     assert merges.cost[0] == pytest.approx(cost(edges))
 
@@ -115,19 +113,6 @@ def test_the_penalty_never_jumps():
     penalties = [break_penalty(top * gains, 10, 10_000, 5) for top in np.geomspace(5, 1e5, 4000)]
     assert max(penalties) > 4 * min(penalties)
     assert np.abs(np.diff(np.log(penalties))).max() < 0.03
-
-
-def test_zooming_finds_the_split_that_brute_force_does():
-    sums = running_sums(VALUES, 1, EQUATIONS, WEIGHTS, np.arange(0, 301, 2))
-    start, stop = np.array([0, 30, 60]), np.array([150, 140, 120])
-    for first, found, last in zip(
-        start, _best_splits(sums, start, stop, EQUATIONS), stop, strict=True
-    ):
-        costs = {
-            at: range_deviances(sums, np.array([[first, at], [at, last]]), EQUATIONS).sum()
-            for at in range(first + 1, last)
-        }
-        assert found == min(costs, key=costs.get)
 
 
 def test_blocks_stay_where_they_are_when_the_start_is_cut():

@@ -65,7 +65,7 @@ def _prepare_search(recording: Recording, settings: Settings, run: Map) -> Adapt
     """Before the stages, the default chooses a model, merges blocks by it, and sets a penalty."""
     model, tiles = model_recording(recording, settings)
     sums = RunningSums(recording, tiles, model.equations)
-    proposals = propose(sums, model.least_penalty)
+    proposals = propose(sums)
     n_series = recording.n_channels * recording.n_trials
     penalty = break_penalty(proposals.gains, model.n_parameters, recording.n_samples, n_series)
     return AdaptiveMethod(settings, run, model, sums, proposals, penalty)

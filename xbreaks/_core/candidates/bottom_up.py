@@ -15,7 +15,7 @@ from ..kernel import inner_kernel
 class Merges(NamedTuple):
     """For each group of equations, the merges from the last to the first."""
 
-    split: np.ndarray  # (group, merge, 3) the block edge that went, between its two neighbours
+    edge: np.ndarray  # (group, merge) the block edge that went
     gain: np.ndarray  # (group, merge) what a break at that edge gained
     cost: np.ndarray  # (group,) with no break
 
@@ -28,7 +28,7 @@ def merge_blocks(sums: np.ndarray, equations: Equations, groups: np.ndarray) -> 
     """Segment the blocks between the rows of `sums`, once for each run of equations in `groups`."""
     n_blocks = len(sums) - 1
     shape = (len(groups) - 1, n_blocks - 1)
-    merges = Merges(np.zeros((*shape, 3), dtype=np.int64), np.zeros(shape), np.zeros(shape[0]))
+    merges = Merges(np.zeros(shape, dtype=np.int64), np.zeros(shape), np.zeros(shape[0]))
     links, costs = np.zeros((3, 2 * n_blocks + 1), dtype=np.int64), np.zeros((3, n_blocks + 1))
     scratch = np.zeros((equations.largest, equations.largest)), np.zeros(len(equations.target))
     _merge(sums, equations, groups, *scratch, links, costs, merges)
@@ -82,9 +82,7 @@ def _merge(
                 stale = after[stale]
             edge = winner[1]
             start, stop = before[edge], after[edge]
-            split = merges.split[group, merge]
-            split[0], split[1], split[2] = start, edge, stop
-            merges.gain[group, merge] = gain[edge]
+            merges.edge[group, merge], merges.gain[group, merge] = edge, gain[edge]
             own[start], gain[edge] = joined[edge], np.inf
             after[start], before[stop] = stop, start
             replay(edge)

@@ -88,13 +88,3 @@ def least_squares(
             own[i] = rest * factor[i, i]
         own[-1], out[equation] = -1.0, factor[n_terms, n_terms]
     return coefficients, out
-
-
-def split_costs(
-    sums: np.ndarray, start: np.ndarray, at: np.ndarray, stop: np.ndarray, equations: Equations
-) -> np.ndarray:
-    """The cost of each range cut in two. `start`, `at` and `stop` are rows of `sums`."""
-    start, at, stop = np.broadcast_arrays(start, at, stop)
-    halves = np.stack([start, at, at, stop], axis=-1).reshape(-1, 2)
-    costs = range_deviances(sums, halves, equations) @ equations.weight
-    return costs.reshape(*at.shape, 2).sum(axis=-1)

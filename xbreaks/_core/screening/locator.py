@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from ..costs.deviance import least_squares, split_costs
+from ..costs.deviance import least_squares, range_deviances
 from ..costs.equations import Equations, residuals
 from ..costs.segment_costs import RunningSums
 from ..costs.tile import WeightedTile
@@ -106,9 +106,12 @@ def _centre(
     places = np.union1d(edges[np.abs(edges - best) <= reach / 2], best)
     if len(places) == 1:
         return best
-    own = tile.sums_up_to([guess, *places.tolist()], equations)
-    rows = np.vstack([sums[[0, 2]] - sums[1] + own[0], own[1:]])
-    costs = split_costs(rows, np.array(0), 2 + np.arange(len(places)), np.array(1), equations)
+    at_guess, *at_places = tile.sums_up_to([guess, *places.tolist()], equations)
+    at_start, at_stop = sums[[0, 2]] - sums[1] + at_guess
+    rows = np.array([at_start, *at_places, at_stop])
+    last = len(rows) - 1
+    halves = np.array([half for row in range(1, last) for half in ((0, row), (row, last))])
+    costs = (range_deviances(rows, halves, equations) @ equations.weight).reshape(-1, 2).sum(axis=1)
     mass = np.maximum(tolerance + costs.min() - costs, 0) * np.gradient(places)
     centre = round(mass @ places / mass.sum())
     # The first sample after a step may be set aside as an outlier, and then costs cannot place it.
