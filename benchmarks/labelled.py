@@ -17,6 +17,17 @@ shapes      Series spliced from UCR classes, by Ermshaus, Schäfer and Leser:
             github.com/ermshaua/time-series-segmentation-benchmark
 pump        The odd-numbered runs of Katser and Kozitsin's Skoltech Anomaly Benchmark, whose breaks
             are the start and the end of the fault that they induced: github.com/waico/SKAB
+fmri        Scans through eight task blocks, by Gonzalez-Castillo and others (2015):
+            github.com/nimh-sfim/manifold_learning_fmri
+seizures    Cortical electrodes, spliced from before and during a seizure, by Kramer, Kolaczyk and
+            Kirsch (2008):
+            github.com/Gaohao1996/Phase-Transfer-Entropy-Decomposition-in-Epilepsy-IEEEG-Data
+alpha       EEG spliced from open and closed eyes: PhysioNet's EEG Motor Movement/Imagery data set
+muscles     Forearm muscles, at rest and in a gesture: github.com/aljazfrancic/myo-readings-dataset
+hydraulics  A test rig with changes of a valve and a leak, by Helwig and others (2015):
+            github.com/Machine-Learning-FGA/Hydraulic-systems
+office      Sensors in a room that is empty and occupied in turn, by Candanedo and Feldheim (2016):
+            github.com/LuisM78/Occupancy-detection-data
 steady_eeg  Pieces of the Bonn EEG set, with no break: github.com/RYH2077/EEG-Epilepsy-Datasets
 
 xbreaks gets the raw values and no arguments. The peers get standardised channels, and each
@@ -46,6 +57,7 @@ from scipy.spatial.distance import pdist
 from xbreaks import metrics
 
 FAMILIES = ("exercises", "bees", "activities", "quakes", "plant", "shapes", "pump")
+FURTHER = ("fmri", "seizures", "alpha", "muscles", "hydraulics", "office")
 STEADY = "steady_eeg"
 MARGINS = {"quakes": 10, "pump": 30}  # F1's, in samples; elsewhere 1% of the length
 CLASP_LIMIT = 3e8  # samples squared times channels, which its time grows with
@@ -176,11 +188,12 @@ def cell(figures: Sequence[float], done: int, total: int) -> str:
 def rows(tool: Tool, data: dict[str, list[Recording]]) -> tuple[list[str], list[str]]:
     """A tool's row of the table of covering, and of the table of F1."""
     counts = {name: (sum(map(tool.takes, family)), len(family)) for name, family in data.items()}
-    scores = np.array([score(tool, name, data[name]) for name in FAMILIES])
+    families = [name for name in data if name != STEADY]
+    scores = np.array([score(tool, name, data[name]) for name in families])
     coverings, f1s = (
         [
             tool.title,
-            *(cell([mean], *counts[name]) for name, mean in zip(FAMILIES, means, strict=True)),
+            *(cell([mean], *counts[name]) for name, mean in zip(families, means, strict=True)),
             cell([np.nanmean(means)], np.isfinite(means).sum(), len(means)),
         ]
         for means in scores.T
@@ -202,20 +215,24 @@ def main() -> None:
     )
     parser.add_argument("folder", type=Path, metavar="FOLDER")
     parser.add_argument("--tools", nargs="+", choices=TOOLS, default=list(TOOLS))
+    parser.add_argument(
+        "--further", action="store_true", help=f"score {', '.join(FURTHER)} instead"
+    )
     arguments = parser.parse_args()
+    families = FURTHER if arguments.further else FAMILIES
     tools = [TOOLS[name] for name in arguments.tools]
     packages = [tool.package for tool in tools if tool.package]
     if absent := [name for name in packages if not find_spec(name)]:
         parser.error(f"install {' and '.join(absent)}, or choose other --tools")
     try:
-        data = {name: load(arguments.folder, name) for name in (*FAMILIES, STEADY)}
+        data = {name: load(arguments.folder, name) for name in (*families, STEADY)}
     except FileNotFoundError as error:
         parser.error(f"{error.filename} is missing: --help says what FOLDER holds")
     if empty := [name for name, family in data.items() if not family]:
         parser.error(f"no recording of {', '.join(empty)}: --help says what FOLDER holds")
 
     coverings, f1s = zip(*(rows(tool, data) for tool in tools), strict=True)
-    columns = [*(f"{name} ({len(data[name])})" for name in FAMILIES), "Mean"]
+    columns = [*(f"{name} ({len(data[name])})" for name in families), "Mean"]
     steady = f"Steady EEG ({len(data[STEADY])}), share with no break"
     print(table(["Covering", *columns, steady], coverings), end="\n\n")
     print(table(["F1", *columns], f1s), NOTES, sep="\n\n")

@@ -75,7 +75,7 @@ def test_stationary_regimes_seldom_pass_for_breaks(name):
 @pytest.mark.parametrize("seed", range(10))
 def test_every_break_is_worth_its_penalty_after_refinement(seed):
     restless = SCENARIOS["CALM"]["joint GARCH 0.95, 1,500 x 10"](np.random.default_rng(seed))
-    score = detect(restless.values, penalty=0.05)["break_score"]
+    score = detect(restless.values, penalty=0.02)["break_score"]
     assert len(score) > 3
     assert score.min() >= 1
 
