@@ -1,24 +1,11 @@
 """The default finds what is there, stays quiet otherwise, and says how sure it is."""
 
-import runpy
-from pathlib import Path
-
 import numpy as np
 import pytest
 import xarray as xr
+from cases import SCENARIOS, breaks, chain, detect, gaussian, own, run
 
 import xbreaks
-
-SCENARIOS = runpy.run_path(str(Path(__file__).parents[2] / "benchmarks" / "scenarios.py"))
-chain, gaussian, own, run = (SCENARIOS[name] for name in ("chain", "gaussian", "own", "run"))
-
-
-def detect(values, **options):
-    return xr.DataArray(values, dims=("time", "channel")).breaks.detect(**options)
-
-
-def breaks(values, **options):
-    return detect(values, **options)["break_index"].values
 
 
 def draw(n, *models, breaks=(), seed=0):

@@ -1,24 +1,8 @@
 """Trifles do not move the breaks, and no place or kind of recording is a blind spot."""
 
-import runpy
-from pathlib import Path
-
 import numpy as np
 import pytest
-import xarray as xr
-
-import xbreaks  # noqa: F401  (registers the accessor)
-
-SCENARIOS = runpy.run_path(str(Path(__file__).parents[2] / "benchmarks" / "scenarios.py"))
-chain, gaussian, own, run = (SCENARIOS[name] for name in ("chain", "gaussian", "own", "run"))
-
-
-def detect(values, **options):
-    return xr.DataArray(values, dims=("time", "channel")).breaks.detect(**options)
-
-
-def breaks(values, **options):
-    return detect(values, **options)["break_index"].values
+from cases import SCENARIOS, breaks, chain, detect, gaussian, own, run
 
 
 def scenario(name, seed):
