@@ -40,6 +40,7 @@ def test_memory_does_not_grow_with_the_length(data):
     result["segment_stop"][-1] = length
     values = dask.array.random.default_rng(0).random((length, 4), chunks=(20_000, 4))
     long = xr.DataArray(values, {"channel": data["channel"]}, ("time", "channel"))
+    result.breaks.residuals(long)[:5].compute()  # what the first call imports takes memory too
     tracemalloc.start()
     try:
         with dask.config.set({"array.chunk-size": "1MB", "scheduler": "synchronous"}):
