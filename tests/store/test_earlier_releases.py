@@ -53,6 +53,12 @@ def test_an_unfinished_store_is_finished_with_a_warning(unfinished, finished, de
     assert len(detections) == 1
 
 
+def test_a_store_that_0_2_0_began_is_finished_with_a_warning(unfinished):
+    zarr.open_group(unfinished).update_attributes({"xbreaks_version": "0.2.0"})
+    with pytest.warns(UserWarning, match=r"begun by xbreaks 0\.2\.0"):
+        assert "pending" not in status_of(resume(unfinished))
+
+
 def test_an_option_that_is_newer_than_the_store_must_be_at_its_default(unfinished):
     with pytest.raises(ValueError, match="structure='sparse', not 'by_pair'"):
         resume(unfinished, structure="by_pair")

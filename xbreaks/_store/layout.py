@@ -32,7 +32,7 @@ from xbreaks._warnings import warn
 # Written first, so that a store whose making was interrupted is known for ours. The result's own
 # attributes are written last, and mark the store as ready.
 _STUDY = "xbreaks_study"
-_EARLIER_RELEASES = ("0.1.0",)  # whose unfinished stores this one knows how to finish
+_EARLIER_RELEASES = ("0.1.0", "0.2.0")  # whose unfinished stores this one knows how to finish
 AFRESH = "Choose another store, or pass overwrite=True to delete this one and start afresh."
 
 
