@@ -2,14 +2,11 @@
 
 from __future__ import annotations
 
-from functools import partial
-
 import numpy as np
 
 from .cache import once
 from .candidates.proposals import Proposals
 from .costs.changed_sums import dynamics_alone, without
-from .costs.deviance import least_squares
 from .costs.segment_costs import RunningSums, SegmentCosts, Sums, cached_deviances
 from .estimation.kinds import break_kinds
 from .ranges import gain_of, parts_of, splits_of
@@ -52,17 +49,13 @@ class AdaptiveMethod:
     @property
     def noise_variance(self) -> float:
         """Roughly, since it only lays the grid of lambda1."""
-        equations = self._model.equations
-        sums = self._sums(np.array([0, self._recording.n_samples]))
-        variance = np.bincount(
-            equations.target, self._model.share * least_squares(sums, 0, 1, equations)[1]
-        )
-        return float(variance[-self._recording.n_channels :].mean())
+        return float(self._model.pilot.variance[-self._recording.n_channels :].mean())
 
     def candidates(self, moves: np.ndarray, edges: np.ndarray) -> np.ndarray:
         """The `edges` at which the fused lasso `moves` most, and what merging proposes."""
-        beside = np.concatenate([[0], moves, [0]])
-        return np.union1d(edges[(moves > beside[:-2]) & (moves >= beside[2:])], self._proposed())
+        beside = np.pad(moves, 1)
+        is_peak = (moves > beside[:-2]) & (moves >= beside[2:])
+        return np.union1d(edges[is_peak], self._proposed())
 
     def breaks_of_any_kind(self, min_size: int) -> np.ndarray:
         """The breaks at the default penalty, whatever the options and the fused lasso say."""
@@ -116,8 +109,8 @@ class AdaptiveMethod:
         return np.union1d(best, self._recording.edges[1:-1])
 
     def _sharpened(self, candidates: np.ndarray, min_size: int) -> tuple[np.ndarray, list]:
-        best_of = partial(self._best_of, min_size=min_size)
-        return sharpened(candidates, best_of, self._locator, round(self._model.block))
+        breaks = self._best_of(candidates, min_size)
+        return sharpened(candidates, breaks, self._locator, round(self._model.block))
 
     def _best_of(self, candidates: np.ndarray, min_size: int) -> np.ndarray:
         graph = segment_graph(candidates, self._recording.n_samples, min_size, self._costs)

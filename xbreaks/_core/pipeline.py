@@ -7,6 +7,8 @@ fault of the recording raises `RecordingError`.
 
 from __future__ import annotations
 
+from functools import partial
+
 import numpy as np
 
 from .adaptive import AdaptiveMethod
@@ -26,7 +28,8 @@ from .recording.recording import Recording, open_recording
 from .screening.penalty import break_penalty
 from .screening.room import require_room, with_room
 from .screening.selection import select_breaks
-from .search_model.model import model_recording
+from .search_model.model import choose_model, weigh_tile
+from .search_model.signals import excerpt_signals, signal_tiles
 from .settings import Map, Settings, Source, serial_map
 
 Values = np.ndarray | Source
@@ -63,11 +66,17 @@ def fit(
 
 def _prepare_search(recording: Recording, settings: Settings, run: Map) -> AdaptiveMethod:
     """Before the stages, the default chooses a model, merges blocks by it, and sets a penalty."""
-    model, tiles = model_recording(recording, settings)
-    sums = RunningSums(recording, tiles, model.equations)
+    basis, tiles = signal_tiles(recording)
+    model = choose_model(excerpt_signals(recording, tiles), basis, settings)
+    weigh = partial(weigh_tile, model=model, n_tiles=len(recording.spans))
+    weighted_tiles = tiles.then(weigh, recording.spans, "candidates")
+    sums = RunningSums(recording, weighted_tiles, model.equations)
     proposals = propose(sums)
-    n_series = recording.n_channels * recording.n_trials
-    penalty = break_penalty(proposals.gains, model.n_parameters, recording.n_samples, n_series)
+    n_parameters, n_series = (
+        model.equations.n_per_segment,
+        recording.n_channels * recording.n_trials,
+    )
+    penalty = break_penalty(proposals.gains, n_parameters, recording.n_samples, n_series)
     return AdaptiveMethod(settings, run, model, sums, proposals, penalty)
 
 
@@ -94,7 +103,11 @@ def _stage_one(problem: _Problem, *, return_path: bool) -> Candidates:
 
 
 def _stage_two(problem: _Problem, candidates: np.ndarray) -> Screening:
-    """Keep the candidates with the least total of segment costs and penalties."""
+    """Keep the candidates with the least total of segment costs and penalties.
+
+    The default first adds the exact sample of each promising candidate, and at the end moves each
+    break to its best sample between its neighbours. `adaptive.py` has both steps.
+    """
     scaling, timeline = problem.recording.scaling, problem.recording.timeline
     require_room(problem.recording.n_samples, problem.min_size, problem.settings.n_breaks or 0)
     criterion = problem.method.criterion(

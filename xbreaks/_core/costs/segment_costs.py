@@ -80,5 +80,4 @@ def _by_target(
     points: np.ndarray, sums: np.ndarray, equations: Equations, ranges: np.ndarray
 ) -> np.ndarray:
     weighted = range_deviances(sums, points.searchsorted(ranges), equations) * equations.weight
-    firsts = equations.target.searchsorted(np.arange(equations.target[-1] + 1))
-    return np.add.reduceat(weighted, firsts, axis=1)
+    return np.add.reduceat(weighted, equations.first_of_target, axis=1)

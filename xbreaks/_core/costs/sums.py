@@ -5,14 +5,14 @@ from __future__ import annotations
 import numpy as np
 
 from ..kernel import inner_kernel, kernel
-from .equations import ROWS_AT_ONCE, Equations, term_values
+from .equations import ROWS_AT_ONCE, Equations, Signals, term_values
 
 _MANY_TERMS = 10  # from which a matrix product beats plain loops
 
 
 @kernel
 def running_sums(
-    values: np.ndarray, n_trials: int, equations: Equations, weights: np.ndarray, edges: np.ndarray
+    signals: Signals, equations: Equations, weights: np.ndarray, edges: np.ndarray
 ) -> np.ndarray:
     """The (edge, sum) weighted cross-products, from the first of the rows `edges` to each."""
     sums, low = np.zeros((len(edges), equations.first_sum[-1])), 0
@@ -25,12 +25,12 @@ def running_sums(
             own = terms[first_term[equation] : first_term[equation + 1]]
             weight, first = weights[equations.target[equation]], equations.first_sum[equation]
             if len(own) < _MANY_TERMS:
-                columns = term_values(values, n_trials, own, edges[low], edges[high])
+                columns = term_values(signals, own, edges[low], edges[high])
                 blocks = edges[low : high + 1]
                 _add_products(columns, weight[edges[low] :], blocks, sums[low:], first)
                 continue
             for block in range(low, high):
-                columns = term_values(values, n_trials, own, edges[block], edges[block + 1])
+                columns = term_values(signals, own, edges[block], edges[block + 1])
                 _add_by_blas(columns, weight[edges[block] :], sums[block:], first)
         low = high
     return sums

@@ -24,13 +24,12 @@ class WeightedTile:
 
     def sums_up_to(self, samples: list[int], equations: Equations) -> np.ndarray:
         """The (sample, sum) from the tile's first edge."""
-        values, n_trials = self.signals.values, self.signals.n_trials
         blocks = self.edges.searchsorted(samples, "right") - 1
         found = self.sums[blocks]
         for sums, start, stop in zip(found, self.edges[blocks].tolist(), samples, strict=True):
             if start < stop:
-                rows = (np.array([start, stop]) - self.first) * n_trials
-                sums += running_sums(values, n_trials, equations, self.weights, rows)[1]
+                rows = (np.array([start, stop]) - self.first) * self.signals.n_trials
+                sums += running_sums(self.signals, equations, self.weights, rows)[1]
         return found
 
 

@@ -28,8 +28,8 @@ class _Split:
 
     def __init__(self, model: SearchModel) -> None:
         equations, basis = model.equations, model.basis
-        firsts = equations.target.searchsorted(np.arange(len(basis.floor)))
-        main = np.lexsort([-model.share, equations.target])[firsts]  # one for each target
+        # Each target is judged by its equation with the largest share.
+        main = np.lexsort([-equations.share, equations.target])[equations.first_of_target]
         self._floor, self._loadings = basis.floor, basis.loadings[basis.order]
         self._counts, self._layout = equations.first_sum[main], square_layout(equations)[main]
         slot = np.arange(equations.largest)

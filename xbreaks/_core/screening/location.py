@@ -10,7 +10,7 @@ import numpy as np
 from ..kernel import kernel
 
 _TAIL = 12.0  # degrees of freedom of the Student likelihood, which bounds an outlier's pull
-_FIRST_REACH = 96
+_FIRST_REACH = 96  # samples on each side that are looked at first, which is usually enough
 _DECISIVE = 40.0  # a fall of the log-likelihood past which the rest of a segment cannot matter
 _LIKELIHOOD_DROP = 3.68  # of a 95% set: -log(1 - sqrt(0.95)), one exponential for each side
 

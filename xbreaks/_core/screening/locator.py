@@ -63,7 +63,7 @@ def _by_likelihood(
     tile: WeightedTile, equations: Equations, split: Split, sums: np.ndarray
 ) -> Location:
     """Fit the two segments, and compare their likelihoods sample by sample."""
-    values, known, n_trials, _ = tile.signals
+    signals, n_trials = tile.signals, tile.signals.n_trials
     start, guess, stop = split
     fits, variances = zip(*(least_squares(sums, i, i + 1, equations) for i in (0, 1)), strict=True)
     totals, counts = np.diff(sums, axis=0), equations.first_sum[:-1]
@@ -75,15 +75,15 @@ def _by_likelihood(
 
     def evidence_between(first: int, last: int) -> np.ndarray:
         low, high = (first - tile.first) * n_trials, (last - tile.first) * n_trials
-        errors = np.array([residuals(values, n_trials, equations, fit, low, high) for fit in fits])
-        counted = weight[:, None] * known[equations.target, low:high]
+        errors = np.array([residuals(signals, equations, fit, low, high) for fit in fits])
+        counted = weight[:, None] * signals.known[equations.target, low:high]
         evidence = log_likelihood_ratio(errors, variance, equations.least_variance, counted)
         evidence = evidence.reshape(-1, n_trials).sum(axis=1)
         evidence[: guess - first] -= optimism[0]
         evidence[guess - first :] += optimism[1]
         return evidence
 
-    end = tile.first + values.shape[1] // n_trials
+    end = tile.first + signals.values.shape[1] // n_trials
     return locate(evidence_between, max(start, tile.first), guess, min(stop, end))
 
 

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-
 import numpy as np
 
 from ..costs.deviance import range_deviances
@@ -12,35 +10,28 @@ from ..ranges import edges_of, gain_of, parts_of, splits_of
 from ..solvers.search import Cost
 from .locator import Locator
 
-_ROUNDS = 3  # at most, of choosing breaks and placing them
 _BRIEF = 4  # times shorter than both neighbours
 _GRADUAL = 0.7  # a ratio of two losses: 1 for a step between two others, 1/7 for an even ramp
 
 
 def sharpened(
     candidates: np.ndarray,
-    best_of: Callable[[np.ndarray], np.ndarray],
+    breaks: np.ndarray,
     locator: Locator,
     block: int,
 ) -> tuple[np.ndarray, list[list[int]]]:
-    """`candidates` with the exact samples of the best, and the start and stop of each transition.
+    """`candidates` with the exact samples of `breaks`, and the start and stop of each transition.
 
     A transition keeps a single candidate. `block` is the typical length of a block.
     """
-    transitions: list[list[int]] = []
-    for _ in range(_ROUNDS):
-        breaks = best_of(candidates)
-        for first, last in _transitions(breaks, locator.sums):
-            if last - first > block:  # else it is the one block that holds a break
-                transitions.append([first, last])
-            reach = min((last - first) // 2, 2 * block)
-            candidates = candidates[(candidates < first - reach) | (candidates > last + reach)]
-            breaks = np.union1d(breaks[(breaks < first) | (breaks > last)], (first + last) // 2)
-        exact = locator(breaks)[:, 0]
-        if set(exact.tolist()) <= set(candidates.tolist()):
-            break
-        candidates = np.union1d(candidates, exact)
-    return candidates, transitions
+    transitions = []
+    for first, last in _transitions(breaks, locator.sums):
+        if last - first > block:  # else it is the one block that holds a break
+            transitions.append([first, last])
+        reach = min((last - first) // 2, 2 * block)
+        candidates = candidates[(candidates < first - reach) | (candidates > last + reach)]
+        breaks = np.union1d(breaks[(breaks < first) | (breaks > last)], (first + last) // 2)
+    return np.union1d(candidates, locator(breaks)[:, 0]), transitions
 
 
 def refined(

@@ -7,8 +7,6 @@ weight. As in model averaging, that moves smoothly with the data where a choice 
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
 import numpy as np
 
 from ..candidates.bottom_up import merge_blocks
@@ -24,17 +22,10 @@ _PER_PLACE, _PER_PARAMETER = 7, 2
 # An equation whose criterion is so much worse than the best has no share. That is less in a short
 # recording, where even a poor equation is not much worse.
 _WINDOW, _WINDOW_PER_SAMPLE = 24.0, 0.1
-_STANDS_OUT = 6  # times the gain of a lesser break, as drifts and trends seldom give
-_MOST_CREDIT = 0.25  # for each sample: an equation that fits worse than that would cut up a drift
-_LESSER_BREAK = 4  # the rank, from 0, of the break that shows a target's own misfit
-_OWN_SCORES = (1.0, 1.5)  # of a target's best break alone, from no extra weight to all of it
-_OVER_TYPICAL = 4  # times the best break of a quiet target, which shows the misfit that all share
-_SAFE_GAIN = 3  # least penalties: a break that gains so much needs no more weight
-
-
-class Averaged(NamedTuple):
-    equations: Equations
-    share: np.ndarray  # (equation,) of its target; the weights also hold any extra
+# A target shows a break alone if that gains more than chance, and so many times these two.
+_LESSER_BREAK, _OVER_LESSER = 4, 6  # the rank, from 0, of the break that shows its own misfit
+_QUIET, _OVER_QUIET = 0.25, 4  # the quantile of all best breaks that shows the shared misfit
+_OWN_SCORES = (1.0, 1.5)  # of such a break, from no extra weight to all of it
 
 
 def average_equations(
@@ -44,30 +35,27 @@ def average_equations(
     dictionary: Dictionary,
     chosen: list[list[int]],
     basis: Basis,
-) -> Averaged:
+) -> Equations:
     """Weigh the equations `chosen` against simpler ones, on blocks between the rows `edges`."""
     alternatives = [_with_simpler(own, dictionary, basis) for own in chosen]
     each = [equation for own in alternatives for equation in own]
     target = np.arange(len(chosen)).repeat([len(own) for own in alternatives])
-    equations = Equations.of(dictionary.terms, dictionary.floor, each, target)
-    sums = running_sums(signals.values, signals.n_trials, equations, weights, edges)
+    equations = dictionary.equations(each, target)
+    sums = running_sums(signals, equations, weights, edges)
     merges = merge_blocks(sums, equations, np.arange(len(each) + 1))
     gains = np.hstack([merges.falling_gains(), np.zeros((len(each), _LESSER_BREAK + 1))])
 
-    firsts = target.searchsorted(np.arange(len(chosen)))
+    firsts = equations.first_of_target
     criterion = _criterion(merges.cost, gains, equations.n_parameters, basis.n_samples)
-    criterion -= _credit(gains, gains[firsts[target], 0], weights.shape[1])
     excess = criterion - np.minimum.reduceat(criterion, firsts)[target]
     share = np.maximum(1 - excess / min(_WINDOW, _WINDOW_PER_SAMPLE * basis.n_samples), 0)
     share /= np.add.reduceat(share, firsts)[target]
 
     kept = np.flatnonzero(share)
-    share, each = share[kept], [each[one] for one in kept]
-    equations = Equations.of(dictionary.terms, dictionary.floor, each, target[kept])
-    least = float(least_penalty(share @ equations.n_parameters, basis.n_samples))
-    n_places = basis.n_samples * len(chosen)
-    extra = _extra_weights(gains[kept], share, equations.n_parameters, least, n_places)
-    return Averaged(equations._replace(weight=share * extra), share)
+    equations = dictionary.equations([each[one] for one in kept], target[kept])
+    equations = equations._replace(share=share[kept])
+    extra = _extra_weights(equations, gains[kept], basis.n_samples)
+    return equations._replace(weight=equations.share * extra)
 
 
 def _with_simpler(chosen: list[int], dictionary: Dictionary, basis: Basis) -> list[list[int]]:
@@ -102,23 +90,19 @@ def _criterion(
     return cost - saved + 2 * np.log(n_samples) * n_parameters
 
 
-def _credit(gains: np.ndarray, fullest_gain: np.ndarray, n_rows: int) -> np.ndarray:
-    """What an equation earns for showing one clear step that the target's fullest one bridges."""
-    lesser = np.maximum(np.maximum(gains[:, 1], fullest_gain), 2 * _PER_PLACE)
-    return np.clip(gains[:, 0] - _STANDS_OUT * lesser, 0, _MOST_CREDIT * n_rows)
-
-
-def _extra_weights(
-    gains: np.ndarray, share: np.ndarray, n_parameters: np.ndarray, least: float, n_places: int
-) -> np.ndarray:
+def _extra_weights(equations: Equations, gains: np.ndarray, n_samples: int) -> np.ndarray:
     """Raise the few equations that show a break alone, which the sum over all would drown.
 
-    With the full extra weight they pay the `least` penalty of all when they would pay their own.
+    With the full extra weight they pay the least penalty of all when they would pay their own.
     """
+    n_places = n_samples * (equations.target[-1] + 1)
     best = np.maximum(gains[:, 0], 1)
-    own = np.maximum(least_penalty(n_parameters, n_places), _STANDS_OUT * gains[:, _LESSER_BREAK])
-    own = np.maximum(own, _OVER_TYPICAL * np.quantile(best, 0.25))
-    changed = np.interp(best / own, _OWN_SCORES, [0, 1])
-    together = least_penalty(max((changed * share) @ n_parameters, 1), n_places)
-    extra = 1 + changed * (least / np.maximum(together, own) - 1)
-    return np.maximum(np.minimum(extra, _SAFE_GAIN * least / best), 1)
+    misfit = np.maximum(
+        _OVER_LESSER * gains[:, _LESSER_BREAK], _OVER_QUIET * np.quantile(best, _QUIET)
+    )
+    own_penalty = np.maximum(least_penalty(equations.n_parameters, n_places), misfit)
+    changed = np.interp(best / own_penalty, _OWN_SCORES, [0, 1])
+    n_changed = max((changed * equations.share) @ equations.n_parameters, 1)
+    own_penalty = np.maximum(own_penalty, least_penalty(n_changed, n_places))
+    full_weight = np.maximum(least_penalty(equations.n_per_segment, n_samples) / own_penalty, 1)
+    return 1 + changed * (full_weight - 1)

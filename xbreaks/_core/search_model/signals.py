@@ -19,7 +19,7 @@ LEVEL, TREND, _FIRST_DRIVER = 0, 1, 2  # the first signals
 LONGEST_LAG = 32
 
 _FEWEST_FOR_FACTORS = 8  # among fewer channels, regression on the others does as well
-_CHANNELS_PER_FACTOR, _MOST_FACTORS = 6, 10
+_CHANNELS_PER_FACTOR, _MOST_FACTORS = 6, 10  # so that each channel keeps noise of its own
 _NOISE_FLOOR = 0.08  # of the steps that a channel shares with no other: none is predicted closer
 _LOUDEST = 10  # median steps that can count towards that, so that an artefact does not deafen
 
@@ -35,6 +35,7 @@ class Basis:
     mixing: np.ndarray  # (factor, channel): the factors, from the channels
     loadings: np.ndarray  # (channel, factor): the part of the channels that the factors explain
     floor: np.ndarray  # (target,) the least variance that each can resolve
+    memory: float  # the targets' mean autocorrelation at lag 1
     n_exog: int
     n_samples: int
 
@@ -59,7 +60,8 @@ class Basis:
         # Any order would do. This one does not depend on the input's.
         order = np.argsort(products.diagonal(), kind="stable")
         floor = np.concatenate([mixing**2 @ floor, floor[order]])
-        return cls(frequencies, order, mixing, loadings, floor, len(series.exog), n_samples)
+        memory = _mean_memory(_targets(values, mixing, loadings, order), floor, series.n_trials)
+        return cls(frequencies, order, mixing, loadings, floor, memory, len(series.exog), n_samples)
 
     @property
     def given(self) -> list[int]:
@@ -71,27 +73,24 @@ class Basis:
         return _FIRST_DRIVER + self.n_exog + 2 * len(self.frequencies)
 
     def signals(self, series: Series) -> Signals:
-        """The signals of a tile. A channel's is what the cycles and the factors leave of it."""
+        """The signals of a tile."""
         n_rows, n_factors = series.values.shape[1], len(self.mixing)
         values = np.empty((self.first_target + len(self.floor), n_rows))
         sample = series.first + np.arange(n_rows) // series.n_trials
         values[LEVEL] = series.scaling.centered
         values[TREND] = (2 * sample / self.n_samples - 1) * series.scaling.centered
         values[self.given[1:]] = series.exog
-        channels, targets = series.values, values[self.first_target :]
+        channels = series.values
         if len(self.frequencies):
             cycles = waves(self.frequencies, series.position)
             values[_FIRST_DRIVER + self.n_exog : self.first_target] = cycles
             channels = without_cycles(channels, cycles)
-        if n_factors:
-            targets[:n_factors] = self.mixing @ channels
-            channels = channels - self.loadings @ targets[:n_factors]
-        channels.take(self.order, axis=0, out=targets[n_factors:], mode="clip")
+        values[self.first_target :] = _targets(channels, self.mixing, self.loadings, self.order)
 
-        known = series.has_history(1)[None].repeat(len(targets), axis=0)
+        known = series.has_history(1)[None].repeat(len(self.floor), axis=0)
         channel, row = np.divmod(series.missing, n_rows)
         known[n_factors + self.order.argsort()[channel], row] = False
-        return Signals(values, known, series.n_trials, self.first_target)
+        return Signals(values, known, series.n_trials, self.memory)
 
     def by_channel(self, of_targets: np.ndarray) -> np.ndarray:
         """Share (..., target) amounts among the channels, a factor's by its squared loadings."""
@@ -121,8 +120,8 @@ def excerpt_signals(recording: Recording, tiles: Tiles[SignalTile]) -> Signals:
         return parts[0]
     for part in parts:
         part.known[:, : LONGEST_LAG * part.n_trials] = False
-    values, known, _, _ = zip(*parts, strict=True)
-    return parts[0]._replace(values=np.hstack(values), known=np.hstack(known))
+    values = np.hstack([part.values for part in parts])
+    return parts[0]._replace(values=values, known=np.hstack([part.known for part in parts]))
 
 
 def _in_basis(series: Series, _: Any, basis: Basis) -> SignalTile:
@@ -131,12 +130,25 @@ def _in_basis(series: Series, _: Any, basis: Basis) -> SignalTile:
 
 def _cut(tile: SignalTile, pieces: list[tuple[int, int, int]]) -> list[Signals]:
     signals, first = tile
-    cuts = []
-    for _, start, stop in pieces:
-        rows = slice((start - first) * signals.n_trials, (stop - first) * signals.n_trials)
-        values, known = signals.values[:, rows].copy(), signals.known[:, rows].copy()
-        cuts.append(signals._replace(values=values, known=known))
-    return cuts
+    step = signals.n_trials
+    return [signals.cut((start - first) * step, (stop - first) * step) for _, start, stop in pieces]
+
+
+def _targets(
+    channels: np.ndarray, mixing: np.ndarray, loadings: np.ndarray, order: np.ndarray
+) -> np.ndarray:
+    """The factors, and then what they leave of each channel."""
+    if not len(mixing):
+        return channels[order]
+    factors = mixing @ channels
+    return np.vstack([factors, channels[order] - loadings[order] @ factors])
+
+
+def _mean_memory(targets: np.ndarray, floor: np.ndarray, n_trials: int) -> float:
+    centred = targets - targets.mean(axis=1, keepdims=True)
+    now, before = centred[:, n_trials:], centred[:, :-n_trials]
+    squares = np.vecdot(before, before) + before.shape[1] * floor
+    return float(np.mean(np.vecdot(now, before) / squares))
 
 
 def _count_factors(variance: np.ndarray, n_rows: int) -> int:

@@ -11,22 +11,20 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import chdtrc, chdtri
 
-from ..costs.equations import Signals, term_values
+from ..costs.equations import INNOVATION, PRESENT, Equations, Signals, term_values
 from ..kernel import kernel
 from ..solvers.stepwise import ROWS_PER_TERM
-from .derived import Derived
 from .signals import Basis
 from .weights import long_gaps
 
 # Lags 1 and 2, and then the means of lags 3 to 4, 5 to 8, 9 to 16 and 17 to 32.
 _LAGS = [(1, 1), (2, 1), (3, 2), (5, 4), (9, 8), (17, 16)]
-_UNMIXED_LAGS = 2  # enough for a rhythm
 _MOST_LAGGED = 400  # terms in the dictionary, past which the longest lags go
-_SAMPLES_PER_LAG = 10
+_SAMPLES_PER_LAG = 10  # so that at most a tenth of a recording lacks some of its lags
 _MOST_TERMS = 16  # in an equation, besides the drivers
 _WINDOW_ROWS_PER_TERM = 10  # with fewer, what a term gains in a window is mostly luck
 _RISK = 0.005  # that any idle term is kept; at 0.05, terms that come and go moved the breaks
-_WINDOWS, _SHORTEST_WINDOW = 16, 24
+_WINDOWS, _SHORTEST_WINDOW = 16, 24  # of each length, and rows: for breaks a few dozen apart
 _MOST_IN_GAPS = 0.1  # a target with more of its rows deep in gaps is no term of the others
 
 
@@ -35,48 +33,42 @@ class Dictionary(NamedTuple):
 
     terms: np.ndarray  # (term, 3)
     floor: np.ndarray  # (term,)
-    source: np.ndarray  # (term,) the target that each stands for, or -1
+    source: np.ndarray  # (term,) the target that each comes from; negative for a fixed signal
 
     @classmethod
-    def of(cls, basis: Basis, derived: Derived) -> Dictionary:
+    def of(cls, basis: Basis) -> Dictionary:
         n_targets, first = len(basis.floor), basis.first_target
         lags = [lag for lag in _LAGS if sum(lag) - 1 <= basis.n_samples / _SAMPLES_PER_LAG]
         lags = lags[: max(_MOST_LAGGED // n_targets - 1, 1)] or _LAGS[:1]
-        source = np.concatenate([np.full(first, -1), np.arange(n_targets), derived.target])
-        fixed, targets, innovations, unmixed = np.split(
-            np.arange(len(source)), first + n_targets * np.arange(3)
-        )
+        targets = range(first, first + n_targets)
         terms = np.array(
-            [(signal, 0, 1) for signal in fixed]
-            + [(signal, *lag) for lag in lags for signal in targets]
-            + [(signal, *lag) for lag in lags[:_UNMIXED_LAGS] for signal in unmixed]
-            + [(signal, 0, 1) for signal in (*innovations, *targets)]
+            [(signal, *PRESENT) for signal in range(first)]
+            + [(signal, *lag) for lag in [*lags, INNOVATION, PRESENT] for signal in targets]
         )
-        source = source[terms[:, 0]]
-        floor = np.where(source < 0, 1e-12, basis.floor[source] / terms[:, 2])
-        return cls(terms, floor, source)
+        source = terms[:, 0] - first
+        floor = basis.floor[np.maximum(source, 0)] / np.maximum(terms[:, 2], 1)
+        return cls(terms, np.where(source < 0, 1e-12, floor), source)
 
     @property
     def longest_lag(self) -> int:
         return int(self.terms[:, 1:].sum(axis=1).max() - 1)
 
+    def equations(self, chosen: list[list[int]], target: np.ndarray) -> Equations:
+        return Equations.of(self.terms, self.floor, chosen, target)
+
     def default_eta(self, n_targets: int) -> float:
         """What a term must gain over the whole recording, by Bonferroni's bound."""
         return float(chdtri(1, _RISK / ((len(self.terms) - n_targets) * n_targets)))
 
-    def offered(self, signals: Signals, needs: np.ndarray, *, simultaneous: bool) -> np.ndarray:
+    def offered(self, signals: Signals, *, simultaneous: bool) -> np.ndarray:
         """The (target, term) that may enter. Without `simultaneous`, no innovation may."""
-        n_targets, (signal, lag, _) = len(signals.known), self.terms.T
-        target = np.arange(n_targets)[:, None]
-        is_derived = signal >= signals.first_target + n_targets
-        offered = np.where(
-            is_derived,
-            np.where(lag > 0, self.source == target, simultaneous & (self.source < target)),
-            (lag > 0) | (self.source < 0),
-        )
+        target = np.arange(len(signals.known))[:, None]
+        _, first_lag, n_lags = self.terms.T
+        is_earlier_innovation = (n_lags == 0) & (self.source < target)
+        offered = (self.source < 0) | (first_lag > 0) | (simultaneous & is_earlier_innovation)
         for lacking, gap in long_gaps(signals).items():
             if gap.mean() > _MOST_IN_GAPS:
-                offered &= ~needs[signal, lacking] | (target == lacking)
+                offered &= (self.source != lacking) | (target == lacking)
         return offered
 
 
@@ -127,7 +119,7 @@ def _windows(
     n_rows = so_far[starts + length] - so_far[starts]
     products = np.empty((count, len(terms), len(terms)))
     for start, product, rows in zip(starts.tolist(), products, n_rows.tolist(), strict=True):
-        window = term_values(signals.values, signals.n_trials, terms, start, start + length)
+        window = term_values(signals, terms, start, start + length)
         if rows < length:
             window *= usable[start : start + length]
         np.dot(window, window.T, out=product)

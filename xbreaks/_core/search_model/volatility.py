@@ -24,12 +24,14 @@ _FEW_TARGETS = 4  # among more, separate swings average out, and need less dampi
 class Volatility(NamedTuple):
     power: float
     usual: np.ndarray  # (target,) the mean log size, with which the weights keep the scale
+    floor: np.ndarray  # (target,)
+    n_trials: int
 
     @classmethod
     def of(
         cls, errors: np.ndarray, weights: np.ndarray, floor: np.ndarray, n_trials: int
     ) -> Volatility:
-        """Learn from the (target, row) errors and their outlier weights."""
+        """Regress the size of the (target, row) errors on their recent size."""
         counted = weights > 0
 
         def local_mean(values: np.ndarray) -> np.ndarray:
@@ -41,21 +43,20 @@ class Volatility(NamedTuple):
         excess = _unshared(size / np.maximum(local_mean(size), 1e-150) - 1)[counted]
         swing = _unshared(log_recent - local_mean(log_recent))[counted]
         squares = swing @ swing + 1e-9
-        slope, standard_error = swing @ excess / squares, np.sqrt(np.mean(excess**2) / squares)
+        slope = swing @ excess / squares
+        standard_error = np.sqrt(np.mean(excess**2) / squares)
         power = np.interp(slope - standard_error, _SLOPES, [0, _MOST_POWER])
         power *= min(_FEW_TARGETS / len(errors), 1)
         usual = (log_recent * counted).sum(axis=1) / np.maximum(counted.sum(axis=1), 1)
-        return cls(float(power), usual)
+        return cls(float(power), usual, floor, n_trials)
 
-    def damped(
-        self, errors: np.ndarray, weights: np.ndarray, floor: np.ndarray, n_trials: int
-    ) -> np.ndarray:
-        """`weights`, lowered where a target has lately been loud, and raised where quiet."""
+    def damping(self, errors: np.ndarray, weights: np.ndarray) -> np.ndarray | float:
+        """Factors for the weights: below 1 where a target has lately been loud, above if quiet."""
         if self.power == 0:
-            return weights
-        size = np.sqrt(weights * errors**2 + floor[:, None])
-        swing = np.log(_recent_sizes(size, weights > 0, n_trials)) - self.usual[:, None]
-        return weights * np.exp(-2 * self.power * _unshared(swing))
+            return 1.0
+        size = np.sqrt(weights * errors**2 + self.floor[:, None])
+        swing = np.log(_recent_sizes(size, weights > 0, self.n_trials)) - self.usual[:, None]
+        return np.exp(-2 * self.power * _unshared(swing))
 
 
 def _unshared(swing: np.ndarray) -> np.ndarray:

@@ -11,7 +11,7 @@ _OUTLIER = 3.0  # local deviations, past which an error counts the less the larg
 _NEIGHBOURS = 24  # rows on each side that give the local deviation
 _ROOT_OF_NORMAL = 0.8825  # the mean of the fourth root of |z|, on which outliers have little pull
 _LONG_GAP = 10  # samples, after which a forecast no longer stands in for a missing channel
-_RESTARTS = 16
+_RESTARTS = 16  # places at which the cost of missing lags is measured
 
 
 @kernel
@@ -47,30 +47,30 @@ def outlier_weights(errors: np.ndarray, known: np.ndarray, floor: np.ndarray) ->
 
 
 def start_weights(
-    signals: Signals, pilot: Equations, fit: np.ndarray, errors: np.ndarray, n_samples: int
+    signals: Signals, pilot: Equations, fit: np.ndarray, n_samples: int
 ) -> np.ndarray:
     """The (target, row) weights of a recording's first `n_samples`, which lack some of their lags.
 
-    What that adds to the `errors` of this `fit` is measured by starting afresh at other places.
+    What that adds to the errors of this `fit` is measured by starting afresh at other places.
     """
+    errors = residuals(signals, pilot, fit, 0, signals.known.shape[1])
     n_trials, length = signals.n_trials, n_samples * signals.n_trials
     last = errors.shape[1] // n_trials - n_samples
     starts = np.linspace(n_samples, last, _RESTARTS).astype(np.int64) * n_trials
     added = np.zeros((len(errors), length))
     for start in starts.tolist():
-        rows = slice(start, start + length)
-        afresh = residuals(signals.values[:, rows].copy(), n_trials, pilot, fit, 0, length)
-        added += (afresh - errors[:, rows]) ** 2 / _RESTARTS
+        afresh = residuals(signals.cut(start, start + length), pilot, fit, 0, length)
+        added += (afresh - errors[:, start : start + length]) ** 2 / _RESTARTS
     variance = np.mean(errors[:, length:] ** 2, axis=1) + pilot.least_variance
     return 1 / (1 + added / variance[:, None])
 
 
-def counted_rows(signals: Signals, equations: Equations, needs: np.ndarray) -> np.ndarray:
-    """The (equation, row) that have their target, and no term that `needs` one deep in a gap."""
+def counted_rows(signals: Signals, equations: Equations) -> np.ndarray:
+    """The (equation, row) that have their target, and no term of one that is deep in a gap."""
     counted = signals.known
     for lacking, gap in long_gaps(signals).items():
-        term_needs_it = needs[equations.terms[:, 0], lacking]
-        users = np.logical_or.reduceat(term_needs_it, equations.first_term[:-1])
+        is_of_it = equations.terms[:, 0] == signals.first_target + lacking
+        users = np.logical_or.reduceat(is_of_it, equations.first_term[:-1])
         counted = counted & ~(users[:, None] & gap)
     return counted
 

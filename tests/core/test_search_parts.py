@@ -11,12 +11,11 @@ from statsmodels.api import WLS
 from xbreaks._core.candidates.bottom_up import merge_blocks
 from xbreaks._core.costs.changed_sums import without
 from xbreaks._core.costs.deviance import least_squares, range_deviances
-from xbreaks._core.costs.equations import Equations, Signals, residuals, term_values
+from xbreaks._core.costs.equations import INNOVATION, Equations, Signals, residuals, term_values
 from xbreaks._core.costs.sums import running_sums
 from xbreaks._core.costs.tile import block_edges
 from xbreaks._core.recording.cycles import find_cycles
 from xbreaks._core.screening.penalty import MOST_PENALTIES, break_penalty, least_penalty
-from xbreaks._core.search_model.derived import Derived
 from xbreaks._core.search_model.volatility import Volatility
 from xbreaks._core.search_model.weights import outlier_weights
 
@@ -27,6 +26,7 @@ VALUES[1:, 170:] *= 2
 TERMS = np.array([(0, 0, 1), (1, 1, 1), (2, 1, 1), (1, 3, 2), (1, 0, 1), (2, 0, 1)])
 CHOSEN = [np.array([0, 1, 2, 3, 4]), np.array([0, 1, 2, 3, 4, 5])]
 EQUATIONS = Equations.of(TERMS, np.full(6, 1e-13), CHOSEN, np.arange(2))
+SIGNALS = Signals(VALUES, np.ones((2, 300), bool), 1, 0.8)
 WEIGHTS = RNG.uniform(0.5, 1, (2, 300)) * (RNG.random((2, 300)) > 0.1)
 
 
@@ -34,15 +34,16 @@ WEIGHTS = RNG.uniform(0.5, 1, (2, 300)) * (RNG.random((2, 300)) > 0.1)
 def test_a_term_is_a_mean_of_earlier_samples_of_the_same_trial(n_trials):
     rows = np.arange(30, 60)
     expected = (VALUES[1, rows - 3 * n_trials] + VALUES[1, rows - 4 * n_trials]) / 2
-    np.testing.assert_allclose(term_values(VALUES, n_trials, TERMS, 30, 60)[3], expected)
+    signals = SIGNALS._replace(n_trials=n_trials)
+    np.testing.assert_allclose(term_values(signals, TERMS, 30, 60)[3], expected)
 
 
 def test_the_equations_are_weighted_least_squares():
-    sums = running_sums(VALUES, 1, EQUATIONS, WEIGHTS, np.array([0, 40, 41, 250]))
+    sums = running_sums(SIGNALS, EQUATIONS, WEIGHTS, np.array([0, 40, 41, 250]))
     coefficients, variance = least_squares(sums, 1, 3, EQUATIONS)
-    errors = residuals(VALUES, 1, EQUATIONS, coefficients, 40, 250)
+    errors = residuals(SIGNALS, EQUATIONS, coefficients, 40, 250)
     for target, chosen in enumerate(CHOSEN):
-        *x, y = term_values(VALUES, 1, TERMS[chosen], 40, 250)
+        *x, y = term_values(SIGNALS, TERMS[chosen], 40, 250)
         kept = WEIGHTS[target, 40:250] > 0
         fit = WLS(y[kept], np.transpose(x)[kept], WEIGHTS[target, 40:250][kept]).fit()
         np.testing.assert_allclose(errors[target, kept], fit.resid, atol=1e-8)
@@ -50,8 +51,8 @@ def test_the_equations_are_weighted_least_squares():
 
 
 def test_the_variances_multiply_to_the_determinant_of_the_noise():
-    sums = running_sums(VALUES, 1, EQUATIONS, np.ones((2, 300)), np.array([10, 300]))
-    columns = term_values(VALUES, 1, TERMS, 10, 300).T
+    sums = running_sums(SIGNALS, EQUATIONS, np.ones((2, 300)), np.array([10, 300]))
+    columns = term_values(SIGNALS, TERMS, 10, 300).T
     errors = columns[:, 4:] - columns[:, :4] @ np.linalg.lstsq(columns[:, :4], columns[:, 4:])[0]
     rss = least_squares(sums, 0, 1, EQUATIONS)[1] * (290 - EQUATIONS.n_parameters)
     assert rss.prod() == pytest.approx(np.linalg.det(errors.T @ errors))
@@ -60,7 +61,8 @@ def test_the_variances_multiply_to_the_determinant_of_the_noise():
 def test_a_needless_split_gains_nothing_on_average():
     equations = Equations.of(TERMS, np.full(6, 1e-13), [np.array([0, 4])], np.arange(1))
     values = np.vstack([np.ones(200_000), np.random.default_rng(1).standard_normal(200_000)])
-    sums = running_sums(values, 1, equations, values[:1], np.arange(0, 200_001, 100))
+    signals = SIGNALS._replace(values=values)
+    sums = running_sums(signals, equations, values[:1], np.arange(0, 200_001, 100))
     first = np.arange(0, 2000, 2)[:, None]
     whole, left, right = (
         range_deviances(sums, first + part, equations)
@@ -71,7 +73,7 @@ def test_a_needless_split_gains_nothing_on_average():
 
 @pytest.mark.parametrize("n_blocks", [2, 7, 30])
 def test_merging_always_takes_the_pair_that_loses_least(n_blocks):
-    sums = running_sums(VALUES, 1, EQUATIONS, WEIGHTS, np.arange(n_blocks + 1) * (300 // n_blocks))
+    sums = running_sums(SIGNALS, EQUATIONS, WEIGHTS, np.arange(n_blocks + 1) * (300 // n_blocks))
     weight = np.array([1.0, 0.4])
 
     def cost(edges):
@@ -122,12 +124,11 @@ def test_blocks_stay_where_they_are_when_the_start_is_cut():
     np.testing.assert_array_equal(whole[whole > 50], cropped[cropped > 50])
 
 
-def test_derived_signals_have_no_memory_and_no_shared_noise():
-    noise = np.random.default_rng(0).standard_normal((2, 20_000))
-    sources = lfilter([1], [1, -0.8], noise)
-    signals = Signals(np.array([[1, 0], [2, 1]]) @ sources, np.ones((2, 20_000), bool), 1, 0)
-    derived = Derived.of(signals, np.full(2, 1e-9)).added_to(signals).values[2:]
-    np.testing.assert_allclose(derived, [noise[0], 2 * noise[0] + noise[1], sources[1]], atol=0.2)
+def test_an_innovation_is_what_the_common_memory_leaves():
+    noise = np.random.default_rng(0).standard_normal((2, 300))
+    signals = SIGNALS._replace(values=lfilter([1], [1, -0.8], noise))
+    innovations = term_values(signals, np.array([(0, *INNOVATION), (1, *INNOVATION)]), 1, 300)
+    np.testing.assert_allclose(innovations, noise[:, 1:])
 
 
 def test_volatility_is_damped_where_it_clusters_and_not_at_a_lasting_change():
