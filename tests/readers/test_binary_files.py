@@ -1,6 +1,7 @@
 """netCDF, zarr and EDF."""
 
 import pickle
+import tracemalloc
 
 import dask
 import netCDF4
@@ -201,6 +202,49 @@ def test_netcdf_that_is_cut_short(tmp_path, kind):
         open_recording(path)
 
 
+@pytest.mark.parametrize("names", ["a", "abc"])
+@pytest.mark.parametrize("lost", [4, 100])
+def test_records_of_small_integers_that_are_cut_short(tmp_path, names, lost):
+    series = xr.Dataset(dict.fromkeys(names, ("time", np.arange(201, dtype="i2") % 7)))
+    series.to_netcdf(path := tmp_path / "a.nc", format="NETCDF3_CLASSIC", unlimited_dims=["time"])
+    assert open_recording(path).shape == (201, len(names))
+    with pytest.raises(ValueError, match=r"a\.nc.*cut short"):
+        open_recording(edited(path, lambda raw: raw[:-lost]))
+
+
+@pytest.mark.parametrize("chunks", [None, 5])
+def test_a_lost_chunk_of_integers_is_reported(tmp_path, chunks):
+    counts = RECORDING.copy(data=1 + np.arange(60).reshape(20, 3)).chunk(time=5)
+    counts.to_zarr(store := tmp_path / "store", consolidated=False)
+    xr.testing.assert_equal(open_recording(store, chunks=chunks), counts)
+    (store / "x/c/1/0").unlink()
+    with pytest.warns(UserWarning, match="lost or were never written.*missing=0"):
+        open_recording(store, chunks=chunks)
+    assert open_recording(store, chunks=chunks, missing=0).isnull().sum() == 15
+
+
+@pytest.mark.parametrize("chunks", [None, 5])
+@pytest.mark.parametrize("shape", [(20, 6), (20, 2, 3), (120,)], ids=str)
+def test_a_damaged_chunk_names_its_store(tmp_path, chunks, shape):
+    values = xr.DataArray(np.arange(120.0).reshape(shape), dims=("time", "y", "z")[: len(shape)])
+    values.rename("x").to_zarr(store := tmp_path / "store", consolidated=False)
+    next(file for file in (store / "x/c").rglob("*") if file.is_file()).write_bytes(b"damaged")
+    with pytest.raises(ValueError, match="store cannot be read as zarr"):
+        open_recording(store, chunks=chunks).compute()
+
+
+def test_quality_flags_are_no_channels(reopen):
+    flags = xr.DataArray(np.arange(20) % 2, dims="time", attrs={"flag_values": [0, 1]})
+    series = RECORDING.to_dataset("channel").assign(qc=flags)
+    with pytest.warns(UserWarning, match="'qc', which holds quality flags"):
+        xr.testing.assert_equal(reopen(series), RECORDING)
+    xr.testing.assert_equal(reopen(series, exclude="qc"), RECORDING)
+    assert reopen(series, channels=["a", "qc"]).shape == (20, 2)
+    wide = xr.Dataset({"x": RECORDING, "qc": RECORDING.assign_attrs(standard_name="status_flag")})
+    with pytest.warns(UserWarning, match="quality flags"):
+        xr.testing.assert_equal(reopen(wide, channels="a"), RECORDING[:, :1])
+
+
 @pytest.mark.parametrize(
     ("units", "first", "step"),
     [("months since 1950-1-15", "1950-01-15", 1), ("Years since 1850-07-01 00:00", "1850-07", 12)],
@@ -302,6 +346,21 @@ def test_edf_that_is_cut_short_or_has_pauses(tmp_path):
     path = write_edf(tmp_path / "b.edf", annotations=[])
     with pytest.warns(UserWarning, match="has pauses"):
         open_recording(edited(path, lambda raw: raw.replace(b"+3\x14\x14", b"+9\x14\x14")))
+
+
+def test_few_signals_of_a_large_edf_file_take_little_memory(tmp_path):
+    edfio = pytest.importorskip("edfio")
+    wave = np.sin(np.arange(300_000) / 7)
+    edfio.Edf([edfio.EdfSignal(wave, 100, label=f"s{i}") for i in range(64)]).write(
+        path := tmp_path / "a.edf"
+    )
+    tracemalloc.start()
+    found = open_recording(path, channels="s9")
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 0.7 * path.stat().st_size
+    np.testing.assert_allclose(found[:, 0], wave, atol=1e-4)
+    xr.testing.assert_equal(open_recording(path, channels="s9", chunks=77_777), found)
 
 
 def test_the_trigger_channel_is_no_signal(tmp_path):

@@ -35,6 +35,36 @@ def test_raw(raw):
     np.testing.assert_allclose([result[f"target_{axis}"][1] for axis in "xyz"], PLACES["Pz"])
 
 
+def test_a_bad_annotation_blanks_only_its_channels(raw):
+    raw.set_annotations(mne.Annotations([2, 5], [1, 1], ["bad"] * 2, ch_names=[["Pz"], ["EOG"]]))
+    expected = VALUES[[0, 2]].T.copy()
+    expected[200:300, 1] = np.nan
+    np.testing.assert_array_equal(xbreaks.as_recording(raw), expected)
+    np.testing.assert_array_equal(raw.get_data(), VALUES)
+
+
+def test_the_joins_of_concatenated_raws_are_reported(raw):
+    with pytest.warns(UserWarning, match="joined from parts at '10 s'"):
+        assert xbreaks.as_recording(mne.concatenate_raws([raw.copy(), raw])).notnull().all()
+
+
+def test_reading_chunks_never_sets_the_log_level(raw, tmp_path, monkeypatch):
+    raw.save(path := tmp_path / "a_raw.fif")
+    lazy, levels = xbreaks.open_recording(path, channels="Fz", chunks=100), []
+    monkeypatch.setattr(mne.utils.logger, "setLevel", levels.append)
+    np.testing.assert_allclose(lazy[:, 0], VALUES[0], rtol=1e-6)
+    assert levels == []
+
+
+@pytest.mark.filterwarnings("ignore:Invalid tag")
+@pytest.mark.parametrize("chunks", [None, 300])
+def test_a_fif_file_that_is_cut_short(raw, tmp_path, chunks):
+    raw.save(path := tmp_path / "a_raw.fif")
+    path.write_bytes(path.read_bytes()[:-5000])
+    with pytest.raises(ValueError, match=r"a_raw\.fif cannot be read"):
+        xbreaks.open_recording(path, channels="Fz", chunks=chunks).compute()
+
+
 def test_meg_sensors_are_placed_in_the_frame_of_the_head():
     info = mne.create_info(["a", "b", "c"], 100, ["mag", "grad", "ref_meg"])
     info["chs"][0]["loc"][:3] = [0.01, 0.02, 0.03]
@@ -112,6 +142,20 @@ def test_annotations_land_on_the_breaks(raw, date, part):
     assert marked_values(cropped, result) == expected
     assert marked_values(raw, result) == expected
     assert marked_values(raw.crop(4), result) == expected[1:]
+
+
+def test_annotations_in_another_crop_of_the_same_length(raw):
+    result = xbreaks.as_recording(raw.copy().crop(0, 6)).breaks.fit([450])
+    assert marked_values(raw.crop(3, 9), result) == [VALUES[0, 450]]
+
+
+@pytest.mark.parametrize("date", [None, 1_600_000_000])
+def test_kept_annotations_stay_in_place(raw, date):
+    raw.set_annotations(mne.Annotations([6], [1], ["task"])).set_meas_date(date).crop(2)
+    before, result = raw.annotations.onset.item(), xbreaks.as_recording(raw).breaks.fit([100])
+    raw.set_annotations(result.breaks.to_annotations(raw, keep=True))
+    assert raw.annotations.description.tolist() == ["break", "task"]
+    np.testing.assert_allclose(raw.annotations.onset, [raw.first_time + 1, before])
 
 
 def test_annotations_of_a_result_without_times(raw):

@@ -44,6 +44,31 @@ def test_text_is_left_out_and_levels_are_joined():
     assert found["channel"].values.tolist() == ["Close a", "Close b"]
 
 
+@pytest.mark.parametrize("kept", [slice(None), slice(40, None)])
+def test_row_numbers_do_not_undo_a_sort(kept):
+    table = FRAME.assign(year=range(1960, 2020))[::-1].reset_index(drop=True)[kept]
+    found = xbreaks.as_recording(table.sort_values("year"))
+    np.testing.assert_array_equal(found.sel(channel="year"), np.sort(table["year"]))
+    assert found.indexes["time"].is_monotonic_increasing
+
+
+def test_years_in_an_index_without_a_name_are_times():
+    found = xbreaks.as_recording(FRAME.set_axis(range(1960, 2020))[::-1])
+    xr.testing.assert_equal(found, EXPECTED.assign_coords(time=range(1960, 2020)))
+
+
+def test_text_times_across_a_change_of_the_clock():
+    times = pd.date_range("2024-10-26", periods=60, freq="h", tz="Europe/Paris")
+    found = xbreaks.as_recording(FRAME.set_axis([time.isoformat() for time in times]))
+    assert (found.indexes["time"] == times).all()
+
+
+def test_text_that_only_begins_like_a_date():
+    with pytest.warns(UserWarning, match="Left out 'part'"):
+        found = xbreaks.as_recording(FRAME.reset_index().assign(part="4711-93-A"))
+    xr.testing.assert_identical(found, EXPECTED)
+
+
 def test_arrays():
     np.testing.assert_array_equal(xbreaks.as_recording(VALUES.tolist()), VALUES)
     assert xbreaks.as_recording(VALUES[:, 0]).sizes == {"time": 60, "channel": 1}

@@ -20,6 +20,7 @@ ROW = np.arange(N)
 HOURS = pd.date_range("2023-12-29", periods=N, freq="h")
 DAYS = pd.date_range("2023-11-01", periods=N)
 MONTHS = pd.date_range("1962-01-01", periods=N, freq="MS")
+WEEKS = pd.date_range("2019-11-04", periods=N, freq="7D")
 YEARS = pd.date_range("1890-12-31", periods=N, freq="YE")
 TICKS = pd.date_range("2023-11-14 22:13:20", periods=N, freq="250ms")
 UNIX = 1_700_000_000_000 + 250 * ROW
@@ -129,6 +130,44 @@ CASES = {  # name: (file, times, a warning)
     "long, by name": (LONG.to_csv(index=False), DAYS, None),
     "long, with units": (LONG.assign(unit="V").sort_values("date").to_csv(index=False), DAYS, None),
     "long, with flags": (LONG.assign(flag="ok").to_csv(index=False), DAYS, "'flag'"),
+    "line numbers": (table("Line,date,a,b", ROW + 1, DAYS.date), DAYS, "'Line', which only counts"),
+    "rows counted down": (table("date,left,a,b", DAYS.date, N - ROW), DAYS, "only counts"),
+    "parts in another language": (
+        table("Jahr,Monat,Tag,Stunde,a,b", HOURS.strftime("%Y,%m,%d,%H")),
+        HOURS,
+        "Read '(Jahr|Monat|Tag|Stunde)' as the",
+    ),
+    "month names, no names": (table(",,a,b", MONTHS.strftime("%Y,%B")), MONTHS, "as the"),
+    "clock as a number": (table("Year,DOY,PST,a,b", HOURS.strftime("%Y,%j,%H%M")), HOURS, "'PST'"),
+    "hour as a clock": (table("date,hour,a,b", HOURS.date, 100 * HOURS.hour), HOURS, None),
+    "weeks": (table("year,week,a,b", WEEKS.strftime("%G,%V")), WEEKS, None),
+    "parts under any name": (
+        table("date,w,j,a,b", DAYS.date, DAYS.strftime("%u,%j")),
+        DAYS,
+        "is a part of the date",
+    ),
+    "another clock": (table("date,serial,a,b", HOURS, 45289 + ROW / 24), HOURS, "tells the time"),
+    "year.month": (table("Date,a,b", MONTHS.year + MONTHS.month / 100), MONTHS, None),
+    "months in capitals": (table("m,a,b", MONTHS.strftime("%d %b %Y").str.upper()), MONTHS, None),
+    "days in a row, day first": (
+        table("Date,Time,a,b", (HOURS + pd.Timedelta(days=66)).strftime("%d/%m/%Y,%H:%M")),
+        HOURS + pd.Timedelta(days=66),
+        "date_order='dmy'",
+    ),
+    "seconds since 1904": (table("time,a,b", UNIX / 1000 + 2_082_844_800), TICKS, "since 1904"),
+    "stamps rounded away": (table("timestamp,a,b", ["1.7E+12"] * N), None, "same time|since 1970"),
+    "years, quarters and months": (
+        table("Title,a,b", [*range(1962, 1972), *MONTHS[::3].to_period("Q")])
+        + table("", MONTHS.strftime("%Y %b")),
+        MONTHS,
+        "3 kinds of period",
+    ),
+    "remarks and marks": (
+        table("y m a b", MONTHS.strftime("%Y %m"), sep=" ").strip() + "*  Provisional",
+        MONTHS,
+        "Ignored remarks",
+    ),
+    "last row cut off": (table("date a b", DAYS.date, sep=" ") + "2024-03-01 1", DAYS, "line 122"),
     "zip": (zipped(README_txt="Hello", data_csv=PLAIN), DAYS, None),
     "bzip2": (bz2.compress(PLAIN.encode()), DAYS, None),
     "xz": (lzma.compress(PLAIN.encode()), DAYS, None),
@@ -153,7 +192,7 @@ def test_layouts(read, content, times, warning):
         ("Price index", 100 + ROW / 3),
         ("response time", ROW * 7 % 11),
         ("meter", 10**9 + ROW**2),
-        ("ramp", ROW),
+        ("ramp", 2 * ROW),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )
@@ -197,9 +236,35 @@ def test_packets_of_a_numeric_time(read):
         np.testing.assert_allclose(read(table("t,a,b", ROW // 10))["time"], ROW / 10)
 
 
-def test_settings_above_a_table_without_names(read):
+@pytest.mark.parametrize(
+    "top",
+    [
+        "Rate,100\nGain,2",
+        "41.2,99.1",
+        "1600000000.0,1600000000.0,1600000000.0\n32,32,32",
+        "# Source: the survey,station 4,2024",
+        "# made,by,us\n# in 2024",
+    ],
+)
+def test_what_stands_above_a_table_without_names_is_neither_names_nor_samples(read, top):
     with pytest.warns(UserWarning, match="no column names"):
-        np.testing.assert_array_equal(read(table("Rate,100\nGain,2", ROW, X[:, 0]))[:, 1:], X)
+        np.testing.assert_array_equal(read(table(top, X[:, 0]))[:, 1:], X)
+
+
+def test_the_subjects_of_a_panel_are_no_months(read):
+    found = read(table("year,id,a,b", 2000 + ROW // 12, 1 + ROW % 12))
+    assert found.sizes == {"time": 10, "channel": 24}
+
+
+@pytest.mark.parametrize(
+    ("header", "names"),
+    [
+        (",Max,Min,\ndate,temp,temp,rain", ["Max temp", "Min temp", "rain"]),
+        ("date,CO2,CO2,fit\n,,filled,", ["CO2", "CO2 filled", "fit"]),
+    ],
+)
+def test_a_name_takes_no_word_from_the_column_beside_it(read, header, names):
+    assert read(table(header, DAYS.date, X[:, 0]))["channel"].values.tolist() == names
 
 
 def test_rows_of_names_are_joined(read):
@@ -226,7 +291,7 @@ def test_long_tables(read):
         read(pd.concat([LONG, LONG[:1]]).to_csv(index=False))
 
 
-@pytest.mark.parametrize("code", [99.0, 999.9, 9999, -99, -9.99, -999.25])
+@pytest.mark.parametrize("code", [99.0, 999.9, 9999, -99, -9.99, -999.25, -200, -7999, 32767])
 def test_codes_for_missing_are_reported(read, code):
     text = table("date,a,b", DAYS.date, values=np.where(X > 1, code, X))
     with pytest.warns(UserWarning, match=f"'a', 'b'.*missing={code:g}"):
@@ -236,6 +301,11 @@ def test_codes_for_missing_are_reported(read, code):
 
 def test_99_among_its_like_is_a_number(read):
     assert read(table("date,humidity", DAYS.date, values=99 - ROW[:, None] * 7 % 50)).max() == 99
+
+
+@pytest.mark.parametrize("values", [ROW % 2 * 100, ROW % 3 - 1, np.maximum(50 * X[:, 0], 0)])
+def test_switches_and_dry_days_are_no_codes(read, values):
+    np.testing.assert_allclose(read(table("date,x,a,b", DAYS.date, values))[:, 0], values)
 
 
 def test_a_zip_of_two_tables_is_refused(read):

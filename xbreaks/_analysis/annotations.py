@@ -11,7 +11,7 @@ from xbreaks._analysis.reading import EDGES, one_recording, select
 from xbreaks._extras import require
 
 
-def to_annotations(result: xr.Dataset, raw: Any) -> Any:
+def to_annotations(result: xr.Dataset, raw: Any, keep: bool = False) -> Any:
     """An annotation at each break. See ``ResultMethods.to_annotations``."""
     mne = require("mne", "mne")
     if not isinstance(raw, mne.io.BaseRaw):
@@ -20,18 +20,23 @@ def to_annotations(result: xr.Dataset, raw: Any) -> Any:
         )
     samples = _samples_in(raw, one_recording(select(result, "break_index", "break_time", *EDGES)))
     start = raw.info["meas_date"]
-    # MNE counts from the date of the measurement if there is one, else from the first sample kept.
-    onsets = (samples + (0 if start is None else raw.first_samp)) / raw.info["sfreq"]
-    return mne.Annotations(onsets, np.zeros(len(onsets)), ["break"] * len(onsets), orig_time=start)
+    onsets = (raw.first_samp + samples) / raw.info["sfreq"]
+    marks = mne.Annotations(onsets, np.zeros(len(onsets)), ["break"] * len(onsets), orig_time=start)
+    marks = raw.annotations + marks if keep else marks
+    # A Raw counts its own annotations from before any crop. Without a date of measurement,
+    # `set_annotations` counts from the first sample kept.
+    marks.onset -= raw.first_time if start is None else 0
+    return marks
 
 
 def _samples_in(raw: Any, result: xr.Dataset) -> np.ndarray:
     """The position of each break among the samples of `raw`."""
     n_samples, rate = result.attrs["xbreaks_samples"], raw.info["sfreq"]
-    if n_samples == raw.n_times:
+    is_timed = result["break_time"].attrs.get("units") == "s"
+    if n_samples == raw.n_times and not (is_timed and "first_time" in result.coords):
         return result["break_index"].values
-    if result["break_time"].attrs.get("units") == "s":
-        # Times, unlike positions, survive slicing, differencing and decimation.
+    if is_timed:
+        # Times, unlike positions, survive cropping, slicing, differencing and decimation.
         shift = float(result.coords.get("first_time", raw.first_time)) - raw.first_time
         first, last, samples = (
             np.round((result[name].values + shift) * rate).astype(int)

@@ -138,14 +138,16 @@ class ResultMethods(SegmentMethods):
 
         return forecast(self._obj, data, steps, exog)
 
-    def to_annotations(self, raw: Any) -> Any:
+    def to_annotations(self, raw: Any, *, keep: bool = False) -> Any:
         """Mark the breaks in an MNE recording.
 
         Parameters
         ----------
         raw : mne.io.Raw
             The recording that the result came from. If the result was made from
-            ``as_recording(raw)``, a longer or shorter crop of it will do as well.
+            ``as_recording(raw)``, any other crop of it will do as well.
+        keep : bool
+            Also return the annotations that `raw` has, so that they stay where they are.
 
         Returns
         -------
@@ -155,7 +157,7 @@ class ResultMethods(SegmentMethods):
         """
         from xbreaks._analysis.annotations import to_annotations
 
-        return to_annotations(self._obj, raw)
+        return to_annotations(self._obj, raw, keep)
 
     def network(
         self,

@@ -58,7 +58,7 @@ READING: dict[str, dict[str, Any]] = {
     "date_order": {"choices": ("dmy", "mdy", "ymd"), "help": "how to read 01/02/2024"},
     "date_format": {
         "metavar": "FORMAT",
-        "help": "strptime format, excel, unix, unix_ms, unix_us, unix_ns or number",
+        "help": "strptime format, excel, unix, unix_ms, unix_us, unix_ns, labview or number",
     },
     "missing": {**_NAMES, "metavar": "VALUE", "help": "further values that mean missing"},
 }

@@ -16,10 +16,12 @@ import xarray as xr
 from xbreaks._extras import require
 from xbreaks._readers.assemble import assemble, distinct, in_seconds, left_out
 from xbreaks._readers.chunks import read_in_chunks
+from xbreaks._readers.damage import reading
 from xbreaks._readers.request import Request, listing
 from xbreaks._warnings import warn
 
 _TRIGGER = re.compile(r"status|trig(gers?)?|sti ?\d+", re.IGNORECASE)
+_BYTES_AT_ONCE = 2**20
 _ONSET = re.compile(rb"([-+]\d+\.?\d*)\x14\x14")
 # Bytes of the header. Its second part has each field for all signals, then the next field.
 _PART, _KIND, _COUNT, _DURATION = 256, slice(192, 197), slice(236, 244), slice(244, 252)
@@ -69,9 +71,16 @@ class _Records:
         return read(bytes(header) + self.raw(start, stop), header_encoding="latin-1").signals
 
     def samples(self, kept: list[int], per_record: int, start: int, stop: int) -> np.ndarray:
-        first, skipped = divmod(start, per_record)
-        signals = self.signals(first, math.ceil(stop / per_record))
-        return np.column_stack([signals[i].data for i in kept])[skipped : skipped + stop - start]
+        """The (time, signal) values. Few records are held at once, as most may be unwanted."""
+        values = np.empty((stop - start, len(kept)))
+        step, end = max(_BYTES_AT_ONCE // self.size, 1), math.ceil(stop / per_record)
+        for first in range(start // per_record, end, step):
+            with reading(self.file, "EDF"):
+                signals = self.signals(first, min(first + step, end))
+                part = np.column_stack([signals[i].data for i in kept])
+            at = first * per_record - start
+            values[max(at, 0) : at + len(part)] = part[max(-at, 0) : len(values) - at]
+        return values
 
     def has_pauses(self) -> bool:
         """Whether the last record begins later than the length of the others implies."""
@@ -100,23 +109,19 @@ def read_edf(file: Path, request: Request) -> xr.DataArray:
     per_record = next(iter(signals.values())).samples_per_data_record
     n_samples = records.count * per_record
     read = partial(records.samples, [labels.index(name) for name in signals], per_record)
-    recording = assemble(
-        read_in_chunks(read, (n_samples, len(signals)), request.chunks),
-        names=list(signals),
-        units=[signal.physical_dimension for signal in signals.values()],
-    )
+    values = read_in_chunks(read, (n_samples, len(signals)), request.chunks)
+    units = [signal.physical_dimension for signal in signals.values()]
+    recording = assemble(values, list(signals), units)
     return in_seconds(recording, np.arange(n_samples, dtype=float) / rate)
 
 
 def _open(file: Path) -> tuple[_Records, tuple[Any, ...]]:
     """The records, and the signals as the first record shows them."""
-    try:
+    with reading(file, "EDF"):
         records = _Records.of(file)
         if records.count < 1:
             raise ValueError("it has a header but no data")
         signals, declared = records.signals(0, 1), int(records.header[_COUNT])
-    except (ValueError, LookupError, ArithmeticError) as error:
-        raise ValueError(f"{file.name} is not a valid EDF recording ({error}).") from error
     if declared not in (records.count, -1):  # -1 while the recorder runs
         warn(f"{file.name} holds {records.count} records, but its header counts {declared}.")
     return records, signals

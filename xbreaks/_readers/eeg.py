@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import warnings
 from collections.abc import Sequence
 from functools import partial
@@ -14,24 +15,20 @@ import xarray as xr
 from xbreaks._extras import require
 from xbreaks._readers.assemble import assemble, in_seconds
 from xbreaks._readers.chunks import read_in_chunks
+from xbreaks._readers.damage import reading
 from xbreaks._readers.request import Request, listing
 from xbreaks._warnings import warn
+
+_IF_EPOCHS = " If it holds epochs or averages, open it with MNE and use xbreaks.as_recording."
+_JOIN = re.compile(r"(edge )?boundary|new segment.*", re.IGNORECASE)  # MNE, EEGLAB, BrainVision
 
 
 def read_with_mne(file: Path, request: Request) -> xr.DataArray:
     """A continuous recording from FIF, BrainVision or EEGLAB."""
     mne = require("mne", "mne")
-    try:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", ".*naming conventions|Data will be preloaded")
-            raw = mne.io.read_raw(file, verbose="warning")
-    except (PermissionError, FileNotFoundError, ImportError, MemoryError):
-        raise
-    except Exception as error:  # MNE's readers fail on a damaged file in every way
-        raise ValueError(
-            f"MNE cannot read {file.name} as a continuous recording ({error}). If it holds epochs "
-            "or averages, open it with MNE and pass that to xbreaks.as_recording."
-        ) from error
+    with reading(file, "a continuous recording", _IF_EPOCHS), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*naming conventions|Data will be preloaded")
+        raw = mne.io.read_raw(file, verbose="warning")
     picks = request.select(raw.ch_names)
     if request.channels is None:
         good = _good_data(raw, picks)
@@ -79,6 +76,12 @@ def _good_data(source: Any, among: Sequence[int]) -> list[int]:
 
 
 def _from_raw(raw: Any, picks: list[int], chunks: int | str | None) -> xr.DataArray:
+    marks = zip(raw.annotations.onset - raw.first_time, raw.annotations.description, strict=True)
+    if joins := [f"{at:g} s" for at, name in marks if at > 0 and _JOIN.fullmatch(name)]:
+        warn(
+            f"The recording was joined from parts at {listing(joins)}. A break there may be no "
+            "more than the join: detect in each part alone."
+        )
     values = read_in_chunks(partial(_samples, raw, picks), (int(raw.n_times), len(picks)), chunks)
     recording = in_seconds(_labelled(values, raw.info, picks), raw.times)
     # A result keeps this, which lets `to_annotations` place its breaks in any crop of `raw`.
@@ -86,7 +89,17 @@ def _from_raw(raw: Any, picks: list[int], chunks: int | str | None) -> xr.DataAr
 
 
 def _samples(raw: Any, picks: list[int], start: int, stop: int) -> np.ndarray:
-    return raw.get_data(picks, start, stop, reject_by_annotation="NaN", verbose="warning").T
+    """The (time, channel) values, with NaN where a "bad" annotation covers their channel."""
+    # With `verbose`, MNE sets a global level and restores it, which goes wrong on threads.
+    with reading(Path(raw.filenames[0] or "The Raw"), "a continuous recording"):
+        values = raw.get_data(picks, start, stop).T
+    names = np.array(raw.ch_names)[picks]
+    for mark in raw.annotations:
+        if mark["description"].lower().startswith("bad"):
+            seconds = mark["onset"] - raw.first_time + np.array([0, mark["duration"]])
+            first, last = np.maximum(raw.time_as_index(seconds, use_rounding=True) - start, 0)
+            values[first:last, np.isin(names, mark.get("ch_names") or names)] = np.nan
+    return values
 
 
 def _labelled(values: Any, info: Any, picks: list[int]) -> xr.DataArray:

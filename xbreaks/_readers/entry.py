@@ -29,6 +29,7 @@ _SUFFIXES = {
     **dict.fromkeys((".fif", ".fif.gz", ".vhdr", ".set"), "an MNE recording"),
 }
 _ZARR_MARKERS = ("zarr.json", ".zgroup", ".zarray")
+_TABLES = ("text", "a workbook", "Parquet")
 _OF_TEXT = ("sep", "encoding", "header")
 _OF_TABLES = ("decimal", "date_order", "date_format")
 _NOT_APPLICABLE = {
@@ -92,7 +93,8 @@ def open_recording(
     date_format : str, optional
         Tables: a ``strptime`` format for the time column. For a column of numbers also
         ``"excel"`` (spreadsheet days), ``"unix"``, ``"unix_ms"``, ``"unix_us"`` or ``"unix_ns"``
-        (seconds or their fractions since 1970), or ``"number"`` to keep them as they are.
+        (seconds or their fractions since 1970), ``"labview"`` (seconds since 1904), or
+        ``"number"`` to keep them as they are.
     missing : str, float or list of them, optional
         Tables, netCDF and zarr: further values that mean "missing", such as ``-999``.
     chunks : int or "auto", optional
@@ -137,7 +139,12 @@ def open_recording(
     for name in _NOT_APPLICABLE[kind]:
         if getattr(request, name) not in (None, ()):
             raise ValueError(f"{name}= does not apply to {file.name}, which is read as {kind}.")
-    recording = _read(file, kind, request)
+    if kind in ("netCDF", "zarr"):
+        recording = read_gridded(file, kind, request)
+    elif kind in _TABLES:
+        recording = read_tabular(file, kind, request)
+    else:
+        recording = read_edf(file, request) if kind == "EDF" else read_with_mne(file, request)
     if recording.chunks is None and "missing" not in _NOT_APPLICABLE[kind]:
         report_codes(recording)
     if chunks is None:
@@ -148,19 +155,9 @@ def open_recording(
     return recording.copy(deep=False, data=chunked.data)
 
 
-def _read(file: Path, kind: str, request: Request) -> xr.DataArray:
-    if kind in ("netCDF", "zarr"):
-        return read_gridded(file, kind, request)
-    if kind == "EDF":
-        return read_edf(file, request)
-    if kind == "an MNE recording":
-        return read_with_mne(file, request)
-    return read_tabular(file, kind, request)
-
-
 def can_stay_on_disk(file: Path) -> bool:
     """Whether `open_recording` with `chunks` leaves the values of `file` unread."""
-    return _kind_of(file.expanduser()) not in ("text", "a workbook", "Parquet")
+    return _kind_of(file.expanduser()) not in _TABLES
 
 
 def is_zarr_store(folder: Path) -> bool:

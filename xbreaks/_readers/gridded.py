@@ -2,13 +2,18 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from xbreaks._readers.assemble import assemble, oldest_first
+from xbreaks._readers.assemble import assemble, left_out, oldest_first
 from xbreaks._readers.chunks import chunk_length
+from xbreaks._readers.damage import reading
 from xbreaks._readers.netcdf import masked, open_dataset
 from xbreaks._readers.request import Request, listing, locate
 from xbreaks._warnings import warn
@@ -24,18 +29,23 @@ def read_gridded(file: Path, kind: str, request: Request) -> xr.DataArray:
             raise ValueError(f"{file.name} is a result, not a recording. Open it with xarray.")
         dataset = _with_dates_as_labels(dataset)
         dim = _time_dimension(dataset, request)
-        variables = _variables_along(dataset, dim)
+        variables = _variables_along(dataset, dim, request)
         if not dataset.sizes[dim]:
             raise ValueError(f"{file.name} has no samples along {dim!r}.")
+        # `exclude` may confirm a variable that is left out anyway.
+        idle = dataset.keys() - {one.name for one in variables}
+        request = replace(request, exclude=tuple(n for n in request.exclude if n not in idle))
+        load = partial(_load, file, kind)
         if len(variables) == 1 and variables[0].ndim > 1:
             # Channels are chosen first, so that the others are never read.
-            recording = _from_array(_in_chunks(variables[0], dim, request), dim, request)
+            recording = _from_array(_prepared(variables[0], dim, request, load), dim, request)
             recording.encoding = variables[0].encoding
-            recording = _read(recording, kind, request)
+            recording = _read(recording, kind, request, load)
         else:
             series = [variables[i] for i in request.select([str(one.name) for one in variables])]
-            series = [_in_chunks(one, dim, request, width=len(series)) for one in series]
-            recording = _from_series([_read(one, kind, request) for one in series], dim, request)
+            series = [_prepared(one, dim, request, load, len(series)) for one in series]
+            series = [_read(one, kind, request, load) for one in series]
+            recording = _from_series(series, dim, request)
         recording = recording.drop_encoding()
     if request.time is False:
         return recording.drop_vars("time", errors="ignore")
@@ -45,22 +55,31 @@ def read_gridded(file: Path, kind: str, request: Request) -> xr.DataArray:
     return oldest_first(recording)
 
 
-def _in_chunks(array: xr.DataArray, dim: str, request: Request, width: int = 1) -> xr.DataArray:
-    """One of `width` variables as a dask array, if that was asked for."""
-    if request.chunks is None:
-        return array
+def _load(file: Path, kind: str, stored: Any, key: Any = ...) -> np.ndarray:
+    with reading(file, kind):
+        return np.asarray(stored[key])
+
+
+def _prepared(
+    array: xr.DataArray, dim: str, request: Request, load: Callable, width: int = 1
+) -> xr.DataArray:
+    """One of `width` variables with its labels read, and as a dask array if that was asked for."""
+    for name in array.coords.keys() - array.xindexes.keys():
+        array[name].variable.data = load(array[name].variable)
+    if request.chunks is None:  # flattening a grid reads it all
+        return array.copy(deep=False, data=load(array.variable)) if array.ndim > 2 else array
     stored = array.encoding.get("preferred_chunks", {}).get(dim, 1)
     length = chunk_length(request.chunks, width * array.size // array.sizes[dim], stored)
-    for coord in array.coords.values():
-        coord.variable.load()
-    chunked = array.variable.chunk(dict.fromkeys(array.dims, -1) | {dim: length})
+    sizes = dict.fromkeys(array.dims, -1) | {dim: length}
+    chunked = array.variable.chunk(sizes, from_array_kwargs={"getitem": load})
     return array.copy(deep=False, data=chunked.data)
 
 
-def _read(array: xr.DataArray, kind: str, request: Request) -> xr.DataArray:
+def _read(array: xr.DataArray, kind: str, request: Request, load: Callable) -> xr.DataArray:
     """`array` with its gaps as NaN, and in memory unless it is in chunks."""
-    array = array.compute() if request.chunks is None else array
-    return masked(array, request.missing_numbers, is_netcdf=kind == "netCDF")
+    if request.chunks is None:
+        array = array.copy(deep=False, data=load(array.variable))
+    return masked(array, request.missing_numbers, kind)
 
 
 def _with_dates_as_labels(dataset: xr.Dataset) -> xr.Dataset:
@@ -106,9 +125,16 @@ def _is_channel(dim: object) -> bool:
     return str(dim).lower() in ("channel", "channels")
 
 
-def _variables_along(dataset: xr.Dataset, dim: str) -> list[xr.DataArray]:
+def _variables_along(dataset: xr.Dataset, dim: str, request: Request) -> list[xr.DataArray]:
     """The one array with channels in it or, if there is none, all the plain series."""
     along = [array for array in dataset.values() if dim in array.dims]
+    if len(along) > 1:
+        flags = [
+            a.name for a in along if _holds_flags(a) and a.name not in (request.channels or ())
+        ]
+        for name in set(flags) - set(request.exclude):
+            left_out(str(name), "holds quality flags", "variable")
+        along = [array for array in along if array.name not in flags]
     numeric = [array for array in along if array.dtype.kind in "biuf"]
     wide = [array for array in numeric if array.size > array.sizes[dim]]
     if len(wide) > 1:
@@ -123,6 +149,12 @@ def _variables_along(dataset: xr.Dataset, dim: str) -> list[xr.DataArray]:
             "variable= picks one variable."
         )
     return kept
+
+
+def _holds_flags(array: xr.DataArray) -> bool:
+    """By the CF conventions."""
+    is_named = str(array.attrs.get("standard_name")).endswith(("status_flag", "quality_flag"))
+    return is_named or any(str(name).startswith("flag_") for name in array.attrs)
 
 
 def _time_of(array: xr.DataArray, dim: str, request: Request) -> dict[str, tuple]:

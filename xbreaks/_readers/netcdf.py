@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import re
 from pathlib import Path
 from typing import Any
@@ -10,6 +11,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xbreaks._readers.classic import check_length
+from xbreaks._readers.damage import reading
 from xbreaks._warnings import warn
 
 _MONTHS_SINCE = re.compile(r"\s*(month|year)s? since (\d{1,4})(?:-(\d\d?))?(?:-(\d\d?))?", re.I)
@@ -18,54 +21,34 @@ _PACKING = ("scale_factor", "add_offset", "_Unsigned")
 
 def open_dataset(file: Path, kind: str) -> xr.Dataset:
     """The file's variables, decoded but not yet read."""
-    # A local store lists quickly, and one without consolidated metadata would warn.
-    engine: dict[str, Any] = {"engine": "zarr", "consolidated": False}
-    if kind == "netCDF":
-        engine = {"engine": "netcdf4"}
-    try:
+    with reading(file, kind), contextlib.ExitStack() as on_failure:
+        if kind == "netCDF":
+            check_length(file)
+        # A local store lists quickly, and one without consolidated metadata would warn.
+        engine: dict[str, Any] = {"engine": "zarr", "consolidated": False}
+        engine = engine if kind == "zarr" else {"engine": "netcdf4"}
         stored = xr.open_dataset(file, decode_cf=False, create_default_indexes=False, **engine)
-        try:
-            if kind == "netCDF":
-                _check_length(file, stored)
-            dataset = _decoded(_mended_zarr(stored) if kind == "zarr" else stored)
-        except Exception:
-            stored.close()
-            raise
-    except PermissionError:
-        raise
-    except (OSError, ValueError, KeyError) as error:
-        raise ValueError(f"{file.name} cannot be read as {kind} ({error}).") from error
+        on_failure.callback(stored.close)
+        dataset = _decoded(_mended_zarr(stored, file) if kind == "zarr" else stored)
+        on_failure.pop_all()
     dataset.set_close(stored.close)
     return dataset
 
 
-def _check_length(file: Path, stored: xr.Dataset) -> None:
-    """Refuse a classic file that is cut short, for whose lost end the library returns zeros."""
-    with file.open("rb") as stream:
-        if stream.read(3) != b"CDF":
-            return
+def _mended_zarr(stored: xr.Dataset, file: Path) -> xr.Dataset:
+    """Note each fill value that will be read as a number, and put the variables in order."""
+    import zarr
 
-    def padded(size: int) -> int:
-        return size + -size % 4
-
-    def in_header(attrs: dict) -> int:
-        sizes = (len(v) if isinstance(v, str) else np.asarray(v).nbytes for v in attrs.values())
-        return 8 + sum(12 + padded(len(name)) for name in attrs) + sum(map(padded, sizes))
-
-    least = 24 + in_header(stored.attrs) + sum(8 + padded(len(str(dim))) for dim in stored.dims)
     for name, variable in stored.variables.items():
-        least += 20 + padded(len(str(name))) + 4 * variable.ndim
-        least += in_header(variable.attrs) + variable.nbytes
-    if (size := file.stat().st_size) < least:
-        raise ValueError(f"it is cut short, with {size:,} bytes of at least {least:,}")
-
-
-def _mended_zarr(stored: xr.Dataset) -> xr.Dataset:
-    for variable in stored.variables.values():
+        array = zarr.open_array(file / str(name), mode="r")
+        declared = variable.attrs.get("_FillValue")
+        if variable.dtype.kind not in "iuf" or pd.isna(array.fill_value):
+            continue
         # Zarr 2 fills with zero unless told otherwise, and xarray would mask every true zero.
-        if variable.dtype.kind in "iuf" and variable.attrs.get("_FillValue") == 0:
-            del variable.attrs["_FillValue"]
-            variable.encoding["filled_with_zero"] = True
+        if declared == 0:
+            variable.encoding["unmasked_fill"] = variable.attrs.pop("_FillValue")
+        elif declared != array.fill_value and array.nchunks_initialized < array.nchunks:
+            variable.encoding["unmasked_fill"] = array.fill_value
     # A store keeps no order, and lists its variables as they happen to arrive.
     return stored[sorted(stored.variables, key=_natural_order)]
 
@@ -105,18 +88,20 @@ def _dates(counts: np.ndarray, since: re.Match[str]) -> np.ndarray:
     return start + (end - start) * (months % 1) + np.timedelta64(int(since[4] or 1) - 1, "D")
 
 
-def masked(array: xr.DataArray, codes: list[float], is_netcdf: bool) -> xr.DataArray:
+def masked(array: xr.DataArray, codes: list[float], kind: str) -> xr.DataArray:
     """NaN for `codes`, for what was never written, and for values outside the valid range."""
     stored = np.dtype(array.encoding.get("dtype", array.dtype))
     is_lazy = array.chunks is not None
-    if array.encoding.get("filled_with_zero") and 0 not in codes and (is_lazy or not array.all()):
+    fill = array.encoding.get("unmasked_fill")
+    fill = None if fill is None else _unpacked(fill, array)
+    if fill is not None and fill not in codes and (is_lazy or (array == fill).any()):
         warn(
-            f"The fill value of {array.name!r} is zero, so parts that were never written look "
-            "like true zeros. Zeros stay numbers; missing=0 makes them gaps."
+            f"The fill value of {array.name!r} is {f'{fill:g}' if fill else 'zero'}, so chunks "
+            f"that are lost or were never written look like data. missing={fill:g} makes them gaps."
         )
     values = array.variable
     gaps = [values == code for code in codes]  # Python's floats compare at the array's precision
-    if is_netcdf and not {"_FillValue", "_Unsigned"} & set(array.encoding):
+    if kind == "netCDF" and not {"_FillValue", "_Unsigned"} & set(array.encoding):
         fill = _default_fill(stored)
         gaps += [values == _unpacked(fill, array)] if fill else []
     gaps += _outside_valid_range(array, stored)

@@ -32,7 +32,7 @@ def as_recording(obj: Any) -> xr.DataArray:
     xarray.DataArray
         Shape (time, channel), oldest sample first; from Epochs (epoch, time, channel), with a
         ``condition`` for each epoch. From MNE, time is ``obj.times``, values are in SI units,
-        samples under a "bad" annotation of a Raw are NaN, and known positions of the sensors
+        what a "bad" annotation of a Raw covers is NaN, and known positions of the sensors
         are the coordinates ``x``, ``y`` and ``z``, in metres in the head's frame.
 
     Examples
@@ -108,7 +108,10 @@ def _indexed_by_time(frame: pd.DataFrame) -> pd.DataFrame:
     if frame.index.name is None and frame.index.dtype.kind in "iu":
         clocks = [name for name, column in frame.items() if _as_dates(column[:100]) is not None]
         clocks = clocks or [name for name in frame if str(name).lower() == "time"]
-        frame = frame.set_index(clocks) if len(clocks) == 1 else frame
+        if len(clocks) == 1:
+            frame = frame.set_index(clocks)
+        elif _was_reordered(frame):
+            frame = frame.reset_index(drop=True)
     if frame.index.dtype.kind not in "iuf":
         if (times := _as_dates(frame.index)) is None:
             raise ValueError(
@@ -120,11 +123,20 @@ def _indexed_by_time(frame: pd.DataFrame) -> pd.DataFrame:
     return frame.iloc[::-1] if newest_first else frame
 
 
+def _was_reordered(frame: pd.DataFrame) -> bool:
+    """Whether the index holds row numbers that sorting has put out of order, and no years."""
+    is_sorted = any(one.is_unique and one.is_monotonic_increasing for _, one in frame.items())
+    are_rows = is_sorted or frame.index.min() < len(frame)
+    return are_rows and not frame.index.is_monotonic_increasing
+
+
 def _as_dates(labels: pd.Series | pd.Index) -> pd.Index | None:
     """Dates or durations, if `labels` are such, or are text that can be read in only one way."""
     index = plain_index(pd.Index(labels))
     if index.dtype.kind in "mM" or isinstance(index, xr.CFTimeIndex):
         return index
-    if index.inferred_type == "string" and index.str.match(r"\d{4}-\d\d").all():
-        return pd.to_datetime(index, format="ISO8601")
-    return None
+    if index.inferred_type != "string" or not index.str.match(r"\d{4}-\d\d").all():
+        return None
+    offsets = index.str.extract(r":[\d.]+ ?(Z|[-+][\d:]+)$", expand=False)
+    dates = pd.to_datetime(index, format="ISO8601", errors="coerce", utc=len(offsets.unique()) > 1)
+    return None if dates.hasnans else dates

@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
-import contextlib
 import dataclasses
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 import xarray as xr
 
 from xbreaks._readers.assemble import distinct
+from xbreaks._readers.damage import reading
 from xbreaks._readers.objects import flat_name
 from xbreaks._readers.request import Request, listing, locate
 from xbreaks._readers.tables.channels import to_recording
@@ -34,27 +36,22 @@ def read_tabular(file: Path, kind: str, request: Request) -> xr.DataArray:
     return to_recording(read_table(read_lines(file, request.encoding), request))
 
 
-@contextlib.contextmanager
-def _through(engine: str, file: Path, kind: str) -> Iterator[None]:
+def _by_pandas(read: Callable[[Path], Any], engine: str, file: Path, kind: str) -> Any:
     try:
-        yield
+        with reading(file, kind), warnings.catch_warnings():
+            warnings.filterwarnings("ignore", module="openpyxl")  # of styles and the like
+            return read(file)
     except ImportError as error:
         raise ModuleNotFoundError(
             f"pandas needs {engine} to read {file.name}. Run: pip install --upgrade {engine}",
             name=engine,
         ) from error
-    except (PermissionError, MemoryError):
-        raise
-    except Exception as error:  # each engine has errors of its own
-        raise ValueError(f"{file.name} cannot be read as {kind} ({error}).") from error
 
 
 def _sheet(file: Path, request: Request) -> pd.DataFrame:
     """The cells of the sheet that `variable` names, or of the fullest."""
-    engine = _ENGINES.get(file.suffix.lower(), "openpyxl")
-    with _through(engine, file, "a workbook"), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", module="openpyxl")  # of styles and the like
-        sheets = pd.read_excel(file, sheet_name=None, header=None, dtype=object, na_filter=False)
+    read = partial(pd.read_excel, sheet_name=None, header=None, dtype=object, na_filter=False)
+    sheets = _by_pandas(read, _ENGINES.get(file.suffix.lower(), "openpyxl"), file, "a workbook")
     names = list(sheets)
     if request.variable is not None:
         return sheets[names[locate(request.variable, names, "variable")]]
@@ -65,8 +62,7 @@ def _sheet(file: Path, request: Request) -> pd.DataFrame:
 
 
 def _from_parquet(file: Path, request: Request) -> Table:
-    with _through("pyarrow", file, "Parquet"):
-        frame = pd.read_parquet(file)
+    frame = _by_pandas(pd.read_parquet, "pyarrow", file, "Parquet")
     if frame.empty:
         raise ValueError(f"{file.name} has no samples.")
     counts_rows = frame.index.name is None and frame.index.dtype.kind in "iu"

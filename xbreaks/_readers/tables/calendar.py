@@ -9,38 +9,72 @@ import pandas as pd
 
 from xbreaks._readers.tables import dates
 from xbreaks._readers.tables.cells import MONTHS
+from xbreaks._readers.tables.dates import runs_one_way
+from xbreaks._readers.tables.long import is_key
 from xbreaks._readers.tables.table import Table
+from xbreaks._warnings import warn
 
-_PARTS = {  # as pandas calls it: (short names, least, greatest, the parts of which it needs one)
+_PARTS = {  # part: (short names, least, greatest, the parts that it divides)
     "year": ("yyyy yy yr y", 0, 2200, ()),
-    "month": ("mm mo mon mnth mn m", 1, 12, ("year",)),
     "quarter": ("qtr q", 1, 4, ("year",)),
-    "day": ("dd dy da d", 1, 31, ("month",)),
+    "month": ("mm mo mon mnth mn m", 1, 12, ("year",)),
+    "day": ("dd dy da d tag", 1, 31, ("month",)),
+    "week": ("wk weekofyear", 1, 53, ("year",)),
     "day_of_year": ("doy dayofyear jday yday julianday day", 1, 366, ("year",)),
     "hour": ("hh hr h", 0, 24, ("day", "day_of_year")),
+    "hhmm": ("hour", 0, 2400, ("day", "day_of_year")),
     "minute": ("mm mn min mi", 0, 59, ("hour",)),
-    "second": ("ss sec s", 0, 60, ("minute",)),
+    "second": ("ss sec s", 0, 60, ("minute", "hhmm")),
 }
-DATE = ("year", "month", "quarter", "day", "day_of_year")
-_OTHER_PARTS = ("week", "weekday", "dayofweek", "dow", "weekofyear")
+_NAMES = {name for part, (short, *_) in _PARTS.items() for name in (part, *short.split())}
 _MONTH_NUMBERS = {name: number for number, name in enumerate(MONTHS, start=1)}
+_YEARS = (1600, 2200)  # that a column must hold to pass for years without that name
 
 
-def find_parts(table: Table, names: Sequence[str], known: Sequence[str] = ()) -> dict[str, str]:
-    """The column of each part of a date, given the parts that are `known` already."""
-    found: dict[str, str] = {}
-    for part, (short, least, greatest, needs) in _PARTS.items():
-        if part in known or (needs and not {*found, *known}.intersection(needs)):
+def find_parts(table: Table, names: Sequence[str], days: pd.Series | None = None) -> dict[str, str]:
+    """The column of each part of a date, or of the time of day if the `days` are known."""
+    spelled = {} if days is None else {"day": days}
+    for part, (short, _, _, divided) in _PARTS.items():
+        if not (spelled.keys() & set(divided) if divided else days is None):
             continue
-        for name in (name for name in names if name not in found.values()):
-            # Short names also stand for measurements, as "mm" and "min" do.
-            if name.lower() == part or (
-                _bare(name) in (part, *short.split())
-                and _is_part(_numbers(table, name), least, greatest, whole=part != "second")
-            ):
-                found[part] = name
-                break
-    return found
+        free = [name for name in names if name not in [one.name for one in spelled.values()]]
+        # Short names also stand for measurements, as "mm" and "min" do.
+        own = [n for n in free if _bare(n) in (part, *short.split()) and _fits(table, n, part)]
+        own = own or [n for n in free if n.lower() == part and not _fits(table, n, "hhmm")]
+        own = own or [
+            n for n in free if _bare(n) not in _NAMES and _spells(table, n, part, spelled)
+        ]
+        if own:
+            spelled[part] = _numbers(table, own[0])
+    found = {part: str(one.name) for part, one in spelled.items() if one is not days}
+    is_guess = _bare(found.get("year", "year")) not in _NAMES
+    return {} if is_guess and pd.DataFrame(spelled).duplicated().any() else found
+
+
+def _spells(table: Table, name: str, part: str, coarser: dict[str, pd.Series]) -> bool:
+    """Whether a column holds `part`, going by its values alone.
+
+    It must come right after `coarser` parts that rows share, and keep those rows in order.
+    """
+    if not coarser:
+        return _numbers(table, name).between(*_YEARS).all() and _fits(table, name, part)
+    (finest, above), (_, _, greatest, divided) = list(coarser.items())[-1], _PARTS[part]
+    follows = table.names.index(name) == table.names.index(str(above.name)) + 1
+    if is_key(name) or not (follows and finest in divided and _fits(table, name, part)):
+        return False
+    rows = pd.MultiIndex.from_arrays([*coarser.values(), _numbers(table, name)])
+    # Within one year, small numbers are rather its first months or days.
+    is_full = rows.levels[-1].max() >= 0.9 * greatest
+    is_likely = is_full if above.nunique() > 1 else part not in ("quarter", "week")
+    return is_likely and runs_one_way(rows) and rows.droplevel(-1).has_duplicates
+
+
+def report_guesses(parts: dict[str, str]) -> tuple[str, ...]:
+    """The columns that may be asked for as channels. Those known by their values alone warn."""
+    for part, name in parts.items():
+        if _bare(name) not in _NAMES:
+            warn(f"Read {name!r} as the {part.replace('_', ' ')}. time=False makes it a channel.")
+    return tuple(name for part, name in parts.items() if name.lower() != part)
 
 
 def from_parts(table: Table, used: dict[str, str]) -> pd.Series:
@@ -51,9 +85,13 @@ def from_parts(table: Table, used: dict[str, str]) -> pd.Series:
     month = parts.get("month", 3 * parts.get("quarter", 1) - 2)
     year = dates.full_years(parts["year"]) if is_short else parts["year"]
     frame = pd.DataFrame({"year": year, "month": month, "day": parts.get("day", 1)})
-    when = pd.to_datetime(frame, errors="coerce") + time_of_day(table, used)
+    when = pd.to_datetime(frame, errors="coerce")
     if "day_of_year" in parts and "day" not in parts:
         when += pd.to_timedelta(parts["day_of_year"] - when.dt.day_of_year, unit="D")
+    elif "week" in parts and "month" not in parts:  # ISO's first week holds 4 January
+        monday = 3 - (when.dt.day_of_week + 3) % 7
+        when += pd.to_timedelta(monday + 7 * (parts["week"] - 1), unit="D")
+    when += time_of_day(table, used)
     if when.isna().any():
         written = table.columns[list(used.values())].astype(object).map(str).agg(" ".join, axis=1)
         dates.require_all(when, written.rename(label))
@@ -64,22 +102,27 @@ def from_parts(table: Table, used: dict[str, str]) -> pd.Series:
 
 def time_of_day(table: Table, used: dict[str, str]) -> pd.Series | pd.Timedelta:
     """The hours, minutes and seconds among the columns `used`, as durations."""
-    clock = [part for part in ("hour", "minute", "second") if part in used]
-    spans = (pd.to_timedelta(_numbers(table, used[part]), unit=part) for part in clock)
+    parts = {part: _numbers(table, name) for part, name in used.items()}
+    if "hhmm" in parts and "hour" not in parts:
+        parts["hour"], parts["minute"] = divmod(parts["hhmm"], 100)
+    spans = (pd.to_timedelta(parts[p], unit=p) for p in ("hour", "minute", "second") if p in parts)
     return sum((span.dt.round("us").dt.as_unit("us") for span in spans), pd.Timedelta(0, "s"))
 
 
-def is_part_of(times: pd.Series, name: str, values: pd.Series) -> bool:
-    """Whether the column `name` only repeats a part of the dates `times`."""
-    bare = _bare(name)
-    if bare in _OTHER_PARTS or (bare in _PARTS and (values % 1 == 0).all()):
+def is_part_of(times: pd.Series, name: str, values: pd.Series, by_values: bool) -> bool:
+    """Whether a column only repeats a part of the dates `times`, by its name or `by_values`."""
+    if _bare(name) in (*_PARTS, "weekday") and not (values % 1).any():
         return True
-    if values.between(1000, 3000).all():  # the year under any name, or with a fraction
-        return bool((values - times.dt.year).between(0, 1).all())
-    for part in (part for part, (short, *_) in _PARTS.items() if bare in short.split()):
-        # Years have two digits or count from the first, and hours and months may start at 0 or 1.
-        offsets = (values - getattr(times.dt, part)) % 100
-        if offsets.nunique(dropna=False) == 1 and (values.nunique() > 1 or not offsets.any()):
+    at = times.dt
+    if values.between(*_YEARS).all() and (values - at.year).between(0, 1).all():
+        return True  # also with a fraction
+    parts = {part: getattr(at, part) for part in _PARTS if part not in ("week", "hhmm")}
+    parts |= {"week": at.isocalendar().week.astype(int), "hhmm": 100 * at.hour + at.minute}
+    for part, own in [*parts.items(), ("week", at.day_of_week), ("week", (at.day_of_week + 1) % 7)]:
+        # Years have two digits or count from the first, and other parts may start at 0 or 1.
+        offsets = (values - own) % 100 if part == "year" else values - own
+        is_named = _bare(name) in _PARTS[part][0].split() and not offsets.any()
+        if offsets.nunique() == 1 and (is_named or (by_values and values.nunique() > 1)):
             return True
     return False
 
@@ -89,12 +132,16 @@ def _bare(name: str) -> str:
 
 
 def _numbers(table: Table, name: str) -> pd.Series:
-    values = table.numbers(name).values
+    values = table.numbers(name).values.rename(name)
     if not values.hasnans:
         return values
     spelled = table.columns[name].astype(str).str.strip().str[:3].str.lower()
     return values.fillna(spelled.map(_MONTH_NUMBERS))
 
 
-def _is_part(values: pd.Series, least: int, greatest: int, whole: bool) -> bool:
-    return bool(values.between(least, greatest).all() and not (whole and (values % 1).any()))
+def _fits(table: Table, name: str, part: str) -> bool:
+    values, (_, least, greatest, _) = _numbers(table, name), _PARTS[part]
+    if part == "hhmm" and not (values.max() >= 100 and (values % 100 < 60).all()):
+        return False
+    is_whole = part == "second" or not (values % 1).any()
+    return bool(values.between(least, greatest).all() and is_whole)

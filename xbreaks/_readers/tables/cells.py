@@ -49,6 +49,7 @@ NUMBER = {".": _grammar(".", ","), ",": _grammar(",", ".")}
 _SIGNS = str.maketrans(
     {"\N{MINUS SIGN}": "-", "\N{EN DASH}": "-", "\N{RIGHT SINGLE QUOTATION MARK}": "'"}
 )
+_FOOTNOTES = "*#\N{DAGGER}"
 _NEGATIVE = re.compile(r"\((.+)\)|(.*\d)-")
 _WITH_UNIT = re.compile(
     r"([-+]?)([$€£¥]) ?(.+)|(.*\d) ?([$€£¥%]|°[CF]?)|(.*\d) ([^\W\d][\w/]{0,4})"
@@ -57,7 +58,7 @@ _WITH_UNIT = re.compile(
 
 def split_unit(cell: str) -> tuple[str, str]:
     """A would-be number in plain characters, sign first, and the unit written with it."""
-    cell = unicodedata.normalize("NFKC", cell).translate(_SIGNS).strip()
+    cell = unicodedata.normalize("NFKC", cell).translate(_SIGNS).strip().rstrip(_FOOTNOTES)
     if negative := _NEGATIVE.fullmatch(cell):
         cell = f"-{negative[1] or negative[2]}"
     if not (found := _WITH_UNIT.fullmatch(cell)):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -24,6 +25,10 @@ _NO_NUMBERS = "No column holds numbers. If some should, set sep=, header= or mis
 def to_recording(table: Table) -> xr.DataArray:
     """Every signal in the table as a channel, against its times if it has any."""
     time = find_time(table)
+    if time and not table.request.time and time.values.nunique() == 1 < len(time.values) - 1:
+        for name in time.columns:
+            left_out(name, "gives every row the same time")
+        return to_recording(replace(table, columns=table.columns.drop(columns=time.columns)))
     if time is None:
         if table.empty_lines:
             warn(

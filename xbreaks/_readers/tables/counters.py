@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from xbreaks._readers.tables.calendar import is_part_of
-from xbreaks._readers.tables.dates import EPOCHS, unix_kind
+from xbreaks._readers.tables.dates import EPOCHS, epoch_of, runs_one_way
 
 _TIME_WORD = re.compile(
     r"(date|sys|system|up)?time(stamp)?s?|stamp|date|epoch|unix|utc|ts|elapsed|millis|micros|m?jd"
@@ -17,35 +17,40 @@ _COUNT_WORD = re.compile(
     r"index|idx|samples?|counter|cnt|seq|sequence|record|row|packet|frame|instant|id|no|nr"
 )
 _MONTH = 32 * 86_400e6  # in microseconds
+_SECONDS_PER_UNIT = np.array([1e-9, 1e-6, 1e-3, 1, 60, 3600, 86_400])
+_ENOUGH_ROWS = 10  # for values alone to show what a column is
 
 
-def is_unix_time(name: str, values: pd.Series) -> bool:
-    """Whether `values` run one way, where seconds since 1970 or their fractions would be."""
-    if not (kind := unix_kind(values)):
+def is_time_stamp(name: str, values: pd.Series) -> bool:
+    """Whether `values` run one way, where seconds since 1970 or the like would be."""
+    if not (kind := epoch_of(values)):
         return False
     # A population can be as large, but grows by more from row to row than samples lie apart.
     pace = np.ptp(values) / len(values) * EPOCHS[kind][1]
-    return pace > 0 and (_has_word(name, _TIME_WORD) or (_runs_one_way(values) and pace < _MONTH))
+    return pace > 0 and (_has_word(name, _TIME_WORD) or (runs_one_way(values) and pace < _MONTH))
 
 
 def why_no_signal(name: str, values: pd.Series, times: pd.Series | None) -> str | None:
     """What the column does in place of measuring, if anything."""
     if len(values) < 3 or values.hasnans:
         return None
+    is_judged = len(values) >= _ENOUGH_ROWS
+    if times is not None and times.dtype.kind == "M" and is_part_of(times, name, values, is_judged):
+        return "is a part of the date"
     if _counts(values, is_named=_has_word(name, _COUNT_WORD)):
         return "only counts the samples"
-    if times is None:
+    if times is None or values.nunique() < 2 or not runs_one_way(values):
         return None
-    has_dates = times.dtype.kind == "M"
-    if has_dates and is_part_of(times, name, values):
-        return "is a part of the date"
-    if _has_word(name, _TIME_WORD) and values.nunique() > 1 and _runs_one_way(values):
-        return "tells the time again"
-    if is_unix_time(name, values):
-        span = np.ptp(values) * EPOCHS[str(unix_kind(values))][1] / 1e6
-        if not has_dates or np.isclose(span, (times.max() - times.min()).total_seconds(), 0.1):
-            return "tells the time again"
-    return None
+    is_dated = times.dtype.kind in "mM"
+    is_clock = is_judged and _keeps_pace(values, times) if is_dated else is_time_stamp(name, values)
+    return "tells the time again" if is_clock or _has_word(name, _TIME_WORD) else None
+
+
+def _keeps_pace(values: pd.Series, times: pd.Series) -> bool:
+    """Whether `values` follow `times` in some unit, to within 2% of their span."""
+    seconds = (times - times.min()).dt.total_seconds().to_numpy()
+    errors = np.abs(np.outer(_SECONDS_PER_UNIT, values - values.min()) - seconds).max(axis=1)
+    return bool(errors.min() < 0.02 * seconds.max())
 
 
 def _has_word(name: str, pattern: re.Pattern[str]) -> bool:
@@ -53,20 +58,13 @@ def _has_word(name: str, pattern: re.Pattern[str]) -> bool:
     return any(pattern.fullmatch(word.lower()) for word in words)
 
 
-def _runs_one_way(values: pd.Series) -> bool:
-    return values.is_monotonic_increasing or values.is_monotonic_decreasing
-
-
 def _counts(values: pd.Series, is_named: bool) -> bool:
-    """Whether `values` go up by one, but where they wrap or a sample was lost.
-
-    Without a name that says so, it takes a wrap of at least four bits to tell that from a ramp.
-    """
+    """Whether `values` move by one, but where they wrap or a sample was lost."""
     steps = np.diff(values.to_numpy(float))
     if not is_named:
-        return np.mean(steps == 1) >= 0.9 and steps.min() <= -15
+        return len(values) >= _ENOUGH_ROWS and max(np.mean(steps == 1), np.mean(steps == -1)) >= 0.9
     moves = steps[steps != 0]  # the samples of a packet share its number
     if len(moves) < 2 or (moves % 1).any():
         return False
-    step = max(np.median(moves), 1) if moves.min() < 0 else 1  # one that wraps may count in twos
+    step = np.median(moves) if moves.min() < 0 else 1  # one that wraps may count in twos
     return bool(np.mean(moves == step) >= 0.75)

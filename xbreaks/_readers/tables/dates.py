@@ -19,8 +19,10 @@ EPOCHS = {  # date_format: (origin, microseconds in a unit, what such numbers ar
     "unix_ms": ("1970-01-01", 1e3, "milliseconds since 1970"),
     "unix_us": ("1970-01-01", 1.0, "microseconds since 1970"),
     "unix_ns": ("1970-01-01", 1e-3, "nanoseconds since 1970"),
+    "labview": ("1904-01-01", 1e6, "seconds since 1904"),
 }
-_UNIX_RANGE = (6e14, 4e15)  # in microseconds: the years 1989 to 2096
+_EARLIEST_STAMP = pd.Timestamp("1989")
+_MOST_TICKS = 7e15  # microseconds, or 220 years: near the end of nanosecond dates
 _PACKED = "%Y%m%d%H%M%S"
 _ZONE = r"(?i):\d\d(?:\.\d+)?(?: ?[ap]m)? ?(?:[-+]\d\d(?::?\d\d)?)$"
 _END_OF_DAY = r"[ T]24:00(?::00)?$"
@@ -28,10 +30,9 @@ _RESPELLINGS = {  # into what pandas reads without guessing
     r"(:\d\d),(\d)": r"\1.\2",
     r"^(\d{4})[M/](\d\d?)$": r"\1-\2",
     r"^(\d\d?)[-/](\d{4})$": r"\2-\1",
-    r"^(?:(\d{4})[- ]?Q1|Q1[- ](\d{4}))$": r"\1\2-01",
-    r"^(?:(\d{4})[- ]?Q2|Q2[- ](\d{4}))$": r"\1\2-04",
-    r"^(?:(\d{4})[- ]?Q3|Q3[- ](\d{4}))$": r"\1\2-07",
-    r"^(?:(\d{4})[- ]?Q4|Q4[- ](\d{4}))$": r"\1\2-10",
+    **{
+        rf"^(?:(\d{{4}})[- ]?Q{q}|Q{q}[- ](\d{{4}}))$": rf"\1\2-{3 * q - 2:02}" for q in range(1, 5)
+    },
     r"^([A-Z]{3,9})-(\d\d)$": r"1 \1 \2",
     r" (?:UTC|GMT)(?=[-+])": "",
 }
@@ -71,7 +72,7 @@ def full_years(short: pd.Series) -> pd.Series:
     """Years from their last two digits: in one run if they are in order, and in the past."""
     run = pd.Series(np.unwrap(short.ffill().bfill(), period=100), short.index).where(short.notna())
     latest = pd.Timestamp.now().year + 1  # a table may look ahead to the end of a season
-    if run.dropna().is_monotonic_increasing or run.dropna().is_monotonic_decreasing:
+    if runs_one_way(run.dropna()):
         return run + (latest - run.max()) // 100 * 100
     return latest - (latest - short) % 100
 
@@ -104,7 +105,7 @@ def _year_known(cells: pd.Series) -> pd.Series:
     if rest.empty:
         return dates
     # A zone's name can mean several offsets; the clock time is kept as written.
-    rest = rest.str.replace(r"(?<=[\dM]) (?!UTC|GMT)[A-Z]{2,4}T\b", "", regex=True)
+    rest = rest.str.replace(r"(:[\d.]+(?: ?[AP]M)?) (?!UTC|GMT)[A-Z]{2,4}T\b", r"\1", regex=True)
     next_day = pd.to_timedelta(rest.str.contains(_END_OF_DAY).astype(int), unit="D")
     rest = rest.str.replace(_END_OF_DAY, " 00:00", regex=True)
     # One form for all cells is many times faster than "mixed", which parses each anew.
@@ -146,7 +147,9 @@ def _in_best_order(cells: pd.Series, parts: pd.DataFrame, request: Request) -> p
     if (first[1], order) == (".", "dmy") or all(map(dates.equals, complete.values())):
         return dates
     doubt = f"Dates such as {cells.iloc[0]!r} may have the day or the month first."
-    even = [order for order, dates in complete.items() if _evenly_spaced(dates)]
+    even = [order for order, dates in complete.items() if _evenly_spaced(dates.drop_duplicates())]
+    if len(even) > 1 and not dates.is_unique:  # many rows a day come on days in a row
+        even = [min(even, key=lambda order: np.ptp(complete[order]))]
     if len(even) != 1:
         choices = " or ".join(f"date_order={order!r}" for order in complete)
         raise ValueError(f"{doubt} Set {choices}.")
@@ -183,7 +186,11 @@ def past_midnight(clock: pd.Series) -> pd.Series:
 
 
 def from_packed(numbers: pd.Series) -> pd.Series | None:
-    """Dates from numbers such as 202401 or 202401311200, if all of them are such."""
+    """Dates from numbers such as 2024.01, 202401 or 202401311200, if all of them are such."""
+    if numbers.max() < 2200 and np.allclose(100 * numbers, np.round(100 * numbers), 0, 1e-6):
+        numbers = (
+            np.round(100 * numbers) if numbers.is_unique and runs_one_way(numbers) else numbers
+        )
     low, high = numbers.min(), numbers.max()
     for digits in range(6, 15, 2):
         if 18 <= low / 10 ** (digits - 2) <= high / 10 ** (digits - 2) < 22:
@@ -194,20 +201,25 @@ def from_packed(numbers: pd.Series) -> pd.Series | None:
     return None
 
 
-def unix_kind(numbers: pd.Series) -> str | None:
-    """The one of the `EPOCHS` in which all `numbers` are recent dates."""
-    least, greatest = _UNIX_RANGE
-    for kind, (_, scale, _) in EPOCHS.items():
-        if "unix" in kind and numbers.between(least / scale, greatest / scale).all():
+def epoch_of(numbers: pd.Series) -> str | None:
+    """The one of the `EPOCHS` of seconds or less in which `numbers` begin in recent years."""
+    bounds = _EARLIEST_STAMP, pd.Timestamp.now() + pd.DateOffset(years=2)
+    for kind, (origin, scale, _) in list(EPOCHS.items())[1:]:
+        least, greatest = ((one - pd.Timestamp(origin)).total_seconds() * 1e6 for one in bounds)
+        if least <= numbers.min() * scale <= greatest and numbers.max() * scale < _MOST_TICKS:
             return kind
     return None
+
+
+def runs_one_way(values: pd.Series | pd.Index) -> bool:
+    return values.is_monotonic_increasing or values.is_monotonic_decreasing
 
 
 def from_epoch(numbers: pd.Series, kind: str) -> pd.Series:
     """Dates from a count since one of the `EPOCHS`."""
     origin, scale, _ = EPOCHS[kind]
     ticks = numbers * scale
-    if ticks.abs().max() > 7e15:  # past the year 2190, near the end of nanosecond dates
+    if ticks.abs().max() > _MOST_TICKS:
         raise ValueError(f"The numbers in {numbers.name!r} are too large for date_format={kind!r}.")
     # A spreadsheet's 15 digits hold milliseconds; what is finer is rounding.
     ticks = np.round(ticks, -3 if kind == "excel" else 0)

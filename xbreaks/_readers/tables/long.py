@@ -11,11 +11,11 @@ import pandas as pd
 from xbreaks._readers.tables.cells import is_text
 from xbreaks._readers.tables.table import Table
 
-_KEY = re.compile(
+is_key = re.compile(
     r"(.*[ _])?(sensor|channel|station|site|device|node|variable|parameter|metric|series|tag|name"
     r"|symbol|ticker|id)([ _]?(id|name|no|number))?",
     re.IGNORECASE,
-)
+).fullmatch
 _UNIT = re.compile(r"units?|uom", re.IGNORECASE)
 
 
@@ -26,7 +26,7 @@ def find_keys(table: Table, times: pd.Series, used: Sequence[str]) -> list[str]:
     shares_times = times.duplicated(keep=False).mean() > 0.5
     if not shares_times and "value" not in [name.strip("_").lower() for name in others]:
         return []
-    named = [n for n in others if _KEY.fullmatch(n) and frame[n].dtype.kind != "f"]
+    named = [n for n in others if is_key(n) and frame[n].dtype.kind != "f"]
     texts = [n for n in others if shares_times and n not in named and table.holds(n, is_text)]
     keys = [n for n in [*named, *texts] if 2 <= frame[n].nunique() <= len(frame) / 2]
     keys = [name for name in keys if not frame[name].hasnans]

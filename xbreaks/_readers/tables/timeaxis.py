@@ -11,7 +11,7 @@ import pandas as pd
 from xbreaks._readers.request import locate
 from xbreaks._readers.tables import calendar, dates
 from xbreaks._readers.tables.cells import is_clock, is_date, is_missing
-from xbreaks._readers.tables.counters import is_unix_time
+from xbreaks._readers.tables.counters import is_time_stamp
 from xbreaks._readers.tables.long import find_keys
 from xbreaks._readers.tables.table import Table
 from xbreaks._warnings import warn
@@ -64,8 +64,8 @@ def _guess(names: list[str], table: Table) -> TimeAxis | None:
         return _read(dated[0], table)
     parts = calendar.find_parts(table, [n for n in names if not table.holds(n, is_clock)])
     if len(parts) > 1:
-        short = tuple(name for part, name in parts.items() if name.lower() != part)
-        return TimeAxis(calendar.from_parts(table, parts), list(parts.values()), guessed=short)
+        guessed = calendar.report_guesses(parts)
+        return TimeAxis(calendar.from_parts(table, parts), list(parts.values()), guessed=guessed)
     if clocks := [*named, *(name for name in names if table.holds(name, is_clock))]:
         return _read(clocks[0], table)
     if len(table.names) < 2 or len(table.columns) < 3:
@@ -119,9 +119,10 @@ def _with_clock(axis: TimeAxis, names: list[str], table: Table) -> TimeAxis:
             clock = dates.parse_clock(_cells(table.columns[name]))
             return axis._replace(values=days + clock, columns=[*axis.columns, name])
     others = [name for name in names if name not in axis.columns]
-    if days.is_unique or not (parts := calendar.find_parts(table, others, known=calendar.DATE)):
+    if days.is_unique or not (parts := calendar.find_parts(table, others, days.rename(every[at]))):
         return axis
     added = tuple(parts.values())
+    calendar.report_guesses(parts)
     values = days + calendar.time_of_day(table, parts)
     dates.require_all(values, table.columns[added[0]])
     return TimeAxis(values, [*axis.columns, *added], guessed=(*axis.guessed, *added))
@@ -137,7 +138,7 @@ def _as_dates(numbers: pd.Series, table: Table) -> pd.Series | None:
         return when
     like_excel = numbers.between(*_EXCEL_RANGE).all()
     says_date = re.search(_DATE_NAME, name, re.I)
-    if kind := "excel" if like_excel and says_date else dates.unix_kind(numbers):
+    if kind := "excel" if like_excel and says_date else dates.epoch_of(numbers):
         warn(
             f"Read {name!r} as {dates.EPOCHS[kind][2]}. date_format={kind!r} confirms "
             "that, and date_format='number' keeps the numbers."
@@ -161,7 +162,7 @@ def _find_counter(names: list[str], table: Table) -> str | None:
     for name in [*named, *first, *(name for name in values if values[name].min() > 1e7)]:
         if values[name].nunique() > 1 and dates.from_packed(values[name]) is not None:
             return name
-    if stamps := [name for name in values if is_unix_time(name, values[name])]:
+    if stamps := [name for name in values if is_time_stamp(name, values[name])]:
         return stamps[0]
     for name in [*named, *first]:
         steps = np.diff(values[name].to_numpy(float))

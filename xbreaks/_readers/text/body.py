@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import io
 import itertools
+import math
 import re
 from collections.abc import Iterator, Sequence
 
@@ -15,7 +16,7 @@ from xbreaks._readers.tables.cells import MISSING, is_text, is_value
 from xbreaks._readers.tables.numbers import find_decimal
 from xbreaks._readers.tables.table import Table, spread
 from xbreaks._readers.text.blocks import main_table
-from xbreaks._readers.text.header import Header, find_header, is_comment
+from xbreaks._readers.text.header import RUN, Header, find_header, is_comment
 from xbreaks._readers.text.rows import HEAD, Row, find_separator, split, split_rows
 from xbreaks._warnings import warn
 
@@ -23,6 +24,7 @@ _SUMMARY = re.compile(
     r"((grand|sub) ?)?(totale?s?|summe|sum|gesamt|mean|average|avg|median|min|max|std)\b",
     re.IGNORECASE,
 )
+_PERIOD = re.compile(r"\d{4}[- /]?([A-Za-z]{3}|[QM]?\d\d?)?")  # a year, quarter or month
 # pandas matches case; other spellings are caught later, cell by cell.
 _MISSING = sorted({*MISSING, *map(str.upper, MISSING), *map(str.title, MISSING), "NaN"})
 
@@ -35,6 +37,8 @@ def read_table(lines: Sequence[str], request: Request) -> Table:
     header = find_header(head, sep, request.header)
     samples, empty = _sample_rows(split_rows(lines, sep), header, sep)
     _drop_footer(samples, header, sep)
+    if request.time is not False:
+        samples = _one_frequency(samples, sep)
     decimal = request.decimal or find_decimal(
         [cell for text in spread(list(samples.values())) for cell in split(text, sep)], sep
     )
@@ -54,7 +58,7 @@ def read_table(lines: Sequence[str], request: Request) -> Table:
 
 def _sample_rows(rows: Iterator[Row], header: Header, sep: str) -> tuple[dict[int, str], list[int]]:
     """The text of each row of the body by its line, and the lines that are empty."""
-    samples, empty, short, commented = {}, [], [], []
+    samples, empty, short, commented, remarked, misfits = {}, [], [], [], [], []
     width, needed = len(header.names), max(header.value_columns, default=0) + 1
     first_name = header.names[0]
     for row in rows:
@@ -71,11 +75,19 @@ def _sample_rows(rows: Iterator[Row], header: Header, sep: str) -> tuple[dict[in
             samples[row.line] = row.text
         elif not any(map(is_value, row.cells)):
             _skip(row)
-        elif row.width > width or sep == " ":
-            raise ValueError(_misfit(row, header))
+        elif any(map(is_value, row.cells[width:])) or (sep == " " and len(row.cells) < width):
+            misfits.append(row)
         else:
             samples[row.line] = row.text
             short += [row.line] * (len(row.cells) < needed)
+            remarked += [row.line] * (row.width > width)
+    # A few rows of another shape at the very end are notes, or were cut off.
+    if misfits and (len(misfits) > RUN or misfits[0].line < max(samples, default=math.inf)):
+        raise ValueError(_misfit(misfits[0], header))
+    for row in misfits:
+        _skip(row)
+    if remarked:
+        warn(f"Ignored remarks after the last column, first on line {remarked[0]}.")
     if commented:
         warn(f"Skipped {len(commented)} sample(s) marked as comments, from line {commented[0]}.")
     if short:
@@ -109,6 +121,28 @@ def _drop_footer(samples: dict[int, str], header: Header, sep: str) -> None:
         del samples[line]
     if not samples:
         raise ValueError("The file has no rows of numbers below its column names.")
+
+
+def _one_frequency(samples: dict[int, str], sep: str) -> dict[int, str]:
+    """The longest part of a table that goes through its years more than once, as by quarters."""
+
+    def form(line: int) -> str | None:
+        found = _PERIOD.fullmatch(samples[line].partition(sep)[0].strip('" '))
+        return found and re.sub(r"(?i)[a-z]", "a", re.sub(r"\d", "0", found[0]))
+
+    runs = [list(run) for _, run in itertools.groupby(samples, form)] if form(min(samples)) else []
+    if (
+        len(runs) < 2
+        or len({form(run[0]) for run in runs}) < len(runs)
+        or min(map(len, runs)) < RUN
+    ):
+        return samples
+    kept = max(runs, key=len)
+    warn(
+        f"The table has {len(runs)} kinds of period. Read lines {kept[0]} to {kept[-1]}, the most "
+        "frequent kind. time=False reads all rows."
+    )
+    return {line: samples[line] for line in kept}
 
 
 def _parse(

@@ -13,12 +13,14 @@ from xbreaks._readers.text.rows import Row, split
 from xbreaks._warnings import warn
 
 _COMMENT = re.compile(r"\s*(#|%|//)+ *")
-_RULE = re.compile(r"[-=:|+,;\s]+")
+_RULE = re.compile(r"[-=:|+,;#%\s]+")
+_PROSE = re.compile(r"[:=]( |$)|\w+ \w+ \w+ \w")
 _UNIT = re.compile(
     r"[\[(].*[\])]|.*[°%/²³].*|-|1|[kMmµμunhcd]?(V|A|W|Wh|Pa|bar|Hz|g|m|s|l|L|N|Nm|J|T|K|S|Ohm)"
     r"|C|F|deg ?[CF]?|rad|rpm|psi|ppm|ppb|dB|sec|min|h|counts|TS|RN|UTC|USD|EUR"
     r"|yr|mo|dy|hr|mn|degT|ft|mi|nmi|kn|mph"
 )
+_STAMP = re.compile(r"1\d{9}(\.\d*)?")
 RUN = 3  # this many data rows in a row are the table, and not details above it
 
 
@@ -46,6 +48,7 @@ def find_header(rows: Sequence[Row], sep: str, line: int | None) -> Header:
     start = _first_data(below, columns, after_names=names is not None, is_dated=is_dated)
     if names is None:
         if line is None:
+            start = _first_fitting([row for row in rows if row.line >= start], width)
             warn(
                 f"Found no column names, so line {start} is read as data. "
                 "header= gives their line, and header=False confirms that there are none."
@@ -80,7 +83,9 @@ def _stacked_names(
     taken = [row for row in near[-1:] if row.line > names.line and row.width == 1 < len(cells)]
     levels = [row for row in near if row.width > 1]
     if _n_repeats(cells, columns) and len(levels) > 1:
-        filled = [*map(_spanning, levels[:-1]), levels[-1].cells]
+        # Only a row above can span, and only columns that need it to be told apart.
+        repeats = [cells.count(cell) > 1 for cell in cells]
+        filled = [_spanning(row, repeats) if row.line < names.line else row.cells for row in levels]
         joined = [" ".join(parts).strip() for parts in zip(*filled, strict=True)]
         joined[0] = joined[0] if cells[0] in cells[1:] else cells[0]
         if _n_repeats(joined, columns) < _n_repeats(cells, columns):
@@ -90,11 +95,11 @@ def _stacked_names(
     return cells, taken
 
 
-def _spanning(row: Row) -> list[str]:
+def _spanning(row: Row, may_share: list[bool]) -> list[str]:
     """A name for each column, where one that spans several stands above the first of them."""
     cells = [""]
-    for cell in row.cells:
-        cells.append(cell.strip() or cells[-1])
+    for cell, shares in zip(row.cells, may_share, strict=True):
+        cells.append(cell.strip() or cells[-1] * shares)
     return cells[1:]
 
 
@@ -139,13 +144,21 @@ def _start_of_run(rows: Sequence[Row], columns: Sequence[int]) -> int:
 def _guess_names(rows: Sequence[Row], sep: str, width: int, columns: Sequence[int]) -> Row | None:
     above = rows[: _start_of_run(rows, columns)]
     candidates = [_as_names(row, sep, width) for row in above]
-    # Between blanks, any sentence looks like a row of names.
-    candidates = [r for r in candidates if not (sep == " " and is_comment(r) and r.width != width)]
+    candidates = [row for row in candidates if _may_name(row, candidates, width)]
     names = _best_names(candidates, columns) or _numbered_names(rows, columns)
     for row in above:
         if names and row.line < names.line and row.width == width and _is_data(row, columns):
             warn(f"Skipped line {row.line}, above the names on line {names.line}. See header=.")
     return names
+
+
+def _may_name(row: Row, above: Sequence[Row], width: int) -> bool:
+    """A comment names the columns only as NumPy's does: last of all, and a word or two for each."""
+    if not is_comment(row):
+        return True
+    later = [one for one in above if one.line > row.line and not _RULE.fullmatch(one.text)]
+    is_prose = any(_PROSE.search(cell.strip()) for cell in row.cells)
+    return row.width == width and not is_prose and all(map(is_units, later))
 
 
 def _as_names(row: Row, sep: str, width: int) -> Row:
@@ -187,7 +200,7 @@ def _best_names(rows: Sequence[Row], columns: Sequence[int]) -> Row | None:
         for row in rows
         if 2 * sum(bool(row.cell(j)) for j in columns) >= len(columns) > 0
         and not _is_data(row, columns)
-        and not (row.width < max(columns) and any(map(is_value, row.cells)))  # "Rate,100"
+        and not (row.width <= max(columns) and any(map(is_value, row.cells)))  # "Rate,100"
         and not all(map(is_missing, row.cells))
         and not row.text.startswith(("```", "sep="))
     ]
@@ -238,6 +251,17 @@ def _first_data(
         if has_values if after_names else _is_data(row, columns):
             return row.line
     raise ValueError("The file has no rows of numbers below its column names.")
+
+
+def _first_fitting(rows: Sequence[Row], width: int) -> int:
+    """The first line of samples where no names mark it. Numbers about the recording may lead.
+
+    Those have fewer cells, or give all channels the time of the start and then their rate.
+    """
+    rows = list(itertools.dropwhile(lambda row: len(row.cells) != width, rows)) or rows
+    are_stamps = [bool(_STAMP.fullmatch(row.cell(0))) for row in rows[:4]]
+    are_uniform = all(len({cell.strip() for cell in row.cells}) == 1 for row in rows[:2])
+    return rows[2 if are_uniform and are_stamps == [True, False, False, False] else 0].line
 
 
 def _units(rows: Sequence[Row], sep: str, width: int) -> list[str]:
