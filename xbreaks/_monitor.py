@@ -16,11 +16,12 @@ from xbreaks._inputs.matching import some
 from xbreaks._inputs.options import checked_settings, with_defaults
 from xbreaks._inputs.recordings import ChannelDim, Data, Recordings
 from xbreaks._inputs.time import TimeAxis, checked_index
+from xbreaks._memory import require_memory
 
 if TYPE_CHECKING:
     from xbreaks._core.monitoring.baseline import Alarm
 
-_MOST_SCORES = 2_000_000  # learning holds about 1 kB for each
+_MOST_SCORES, _BYTES_PER_SCORE = 2_000_000, 1000  # while it learns
 
 
 class Monitor:
@@ -253,11 +254,14 @@ def _check_size(recording: Recordings, settings: Settings) -> None:
 
     n_channels = recording.n_channels
     lags = limits.most_lags(recording.n_samples, n_channels, settings)
-    if count_scores(n_channels, lags) > _MOST_SCORES:
+    cure = "Use fewer channels or lags, and check that dim= names the dimension of time."
+    n_scores = count_scores(n_channels, lags)
+    if n_scores > _MOST_SCORES:
         raise ValueError(
-            f"{n_channels:,} channels with lags={lags} have too many links to watch. Use fewer "
-            "channels or lags, and check that dim= names the dimension that runs along time."
+            f"{n_channels:,} channels with lags={lags} have too many links to watch. {cure}"
         )
+    needed = _BYTES_PER_SCORE * n_scores + limits.memory_for_regression(n_channels, lags, 8)
+    require_memory(needed, f"A Monitor of {n_channels:,} channels with lags={lags}", cure)
 
 
 def _check_history(values: np.ndarray, settings: Settings) -> None:

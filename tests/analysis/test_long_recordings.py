@@ -9,6 +9,9 @@ import pytest
 import xarray as xr
 from support import refuse_to_compute
 
+from xbreaks._analysis import parts, regression
+from xbreaks._execution import streaming
+
 
 @pytest.mark.parametrize("chunks", [7, 150, (1, 1, 147, 1, 150), -1])
 def test_residuals_are_the_same_whatever_the_chunks(result, data, chunks):
@@ -32,6 +35,31 @@ def test_a_study_is_not_gathered_along_time_either(study_result, study):
 def test_labels_that_fit_in_a_chunk_can_group_lazy_data(result, data):
     lazy = data.chunk(time=50)
     assert (lazy.groupby(result.breaks.labels(lazy)).count() == 150).all()
+
+
+@pytest.mark.parametrize("method", ["test_links", "test_changes", "states"])
+@pytest.mark.parametrize("subject", [slice(None), 0])
+def test_tests_and_states_read_in_parts(study_result, study, monkeypatch, method, subject):
+    monkeypatch.setattr(streaming, "GATHERED_VALUES", 100)
+    monkeypatch.setattr(parts, "_VALUES_AT_ONCE", 200)
+    monkeypatch.setattr(regression, "whole_recordings", None)
+    data, call = (
+        study.isel(subject=subject),
+        getattr(study_result.isel(subject=subject).breaks, method),
+    )
+    with dask.config.set(scheduler=refuse_to_compute):
+        lazy = call(data.chunk(time=70))
+    found = lazy.compute()
+    monkeypatch.undo()
+    xr.testing.assert_allclose(found, call(data))
+
+
+def test_a_long_recording_needs_no_fused_graph(data, monkeypatch):
+    monkeypatch.setattr(streaming, "GATHERED_VALUES", 100)
+    result, lazy = data.breaks.fit([150]), data.chunk(time=70)
+    with dask.config.set({"optimization.fuse.active": False}):
+        found = result.breaks.test_links(lazy - lazy.mean("time")).compute()
+    xr.testing.assert_allclose(found, result.breaks.test_links(data))
 
 
 def test_memory_does_not_grow_with_the_length(data):

@@ -8,7 +8,7 @@ from sklearn.linear_model import MultiTaskLasso
 from xbreaks._core.estimation.structures import fit_segment, groups_of
 from xbreaks._core.solvers.group_selection import select_groups
 from xbreaks._core.solvers.proximal import group_lasso, sparse_plus_low_rank
-from xbreaks._core.solvers.segment_products import SegmentProducts
+from xbreaks._core.solvers.segment_products import SegmentProducts, lacked_given
 
 EXACT = {"tolerance": 1e-9, "most_steps": 50_000}
 GROUPED = ["by_source", "by_target", "by_pair"]
@@ -29,7 +29,11 @@ def regression(n_rows=200, gaps=False, seed=0):
         squares=np.array([y @ y for _, y in rows]),
         freedom=np.array([len(y) - 1 for _, y in rows]),
         floor=np.full(5, 1e-12),
-        own_grams={t: x.T @ x for t, (x, _) in enumerate(rows) if len(x) < n_rows},
+        lacked={
+            t: lacked_given(x[~k], np.ones(((~k).sum(), 1)), np.eye(1) / n_rows, np.zeros((1, 10)))
+            for t, k in enumerate(kept)
+            if not k.all()
+        },
         among_targets=np.cov(y.T) * (n_rows - 1),
     )
     return products, rows

@@ -9,14 +9,8 @@ from typing import Any
 import dask.array
 import numpy as np
 import xarray as xr
-from dask.utils import parse_bytes
 
 from xbreaks._analysis.reading import Inputs
-
-
-def chunk_bytes() -> int:
-    """The size that dask is set to aim at for a chunk."""
-    return int(parse_bytes(dask.config.get("array.chunk-size")))
 
 
 def per_chunk(

@@ -7,12 +7,13 @@ from functools import partial
 import numpy as np
 import xarray as xr
 
-from xbreaks._analysis.chunks import chunk_bytes, per_chunk
+from xbreaks._analysis.chunks import per_chunk
 from xbreaks._analysis.matching import check_is_data, match_recordings, match_times
 from xbreaks._analysis.reading import (
     EDGES,
     NUMBERING,
     batch_dims,
+    chunk_bytes,
     fields,
     kept_numbers,
     option,

@@ -17,24 +17,30 @@ from xbreaks._analysis.reading import (
     per_recording,
     segment_number,
 )
-from xbreaks._analysis.regression import regression_inputs
+from xbreaks._analysis.regression import Regression
 from xbreaks._core.inference import links
+from xbreaks._core.inference.rows import FEWEST_BLOCK_ROWS
 from xbreaks._inputs.recordings import Data
 
 
 def link_tests(result: xr.Dataset, data: Data, exog: Data | None) -> xr.Dataset:
     """See ``SegmentMethods.test_links``."""
-    result, inputs = regression_inputs(result, data, exog, "coefficients", "spectral_radius")
-    function = partial(links.link_tests, most_lags=max(result.sizes["lag"], 1))
+    regression = Regression.of(result, data, exog, "coefficients", "spectral_radius")
+    regression.require_room("Testing the links", _matrices(regression))
+    result = regression.result
+    test = partial(links.link_tests, most_lags=regression.most_lags)
+    function, inputs = regression.feeding(test)
     inputs += fields(result, "spectral_radius")
     return labelled(function, inputs, _outputs("segment", "effect"), result, {})
 
 
 def change_tests(result: xr.Dataset, data: Data, between: Any, exog: Data | None) -> xr.Dataset:
     """See ``SegmentMethods.test_changes``."""
-    result, inputs = regression_inputs(
-        result, data, exog, "coefficients", "spectral_radius", "break_index"
-    )
+    regression = Regression.of(result, data, exog, "coefficients", "spectral_radius", "break_index")
+    regression.require_room("Testing the changes", _matrices(regression))
+    result = regression.result
+    test = partial(links.change_tests, most_lags=regression.most_lags)
+    function, inputs = regression.feeding(test)
     find: Callable[..., np.ndarray]
     if between is None:
         find, sources = _around_breaks, ["segment_start", "segment_stop", "break_index"]
@@ -45,12 +51,17 @@ def change_tests(result: xr.Dataset, data: Data, between: Any, exog: Data | None
     sizes: dict[Any, int] = {"breakpoint": max(count, 1), "<side>": 2}
     pairs = per_recording(find, fields(result, *sources), sizes, np.int64)
     return labelled(
-        partial(links.change_tests, most_lags=max(result.sizes["lag"], 1)),
+        function,
         [*inputs, *fields(result, "spectral_radius"), (pairs, list(sizes))],
         _outputs("breakpoint", "change in the effect"),
         result,
         {"breakpoint": count},
     )
+
+
+def _matrices(regression: Regression) -> int:
+    """Six for the products, their inverse and the covariances, and more for two blocks of rows."""
+    return 6 + 2 * FEWEST_BLOCK_ROWS // regression.recordings.n_channels
 
 
 def _outputs(along: str, what: str) -> dict[str, Output]:

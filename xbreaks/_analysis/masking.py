@@ -20,15 +20,24 @@ _POSITIONS = {
 _NEVER_MISSING = ("status", "channel_used")
 
 
-def masked(result: xr.Dataset) -> xr.Dataset:
+def masked(result: xr.Dataset, as_text: bool) -> xr.Dataset:
     """See ``ResultMethods.masked``."""
     check_format(result)
     result = with_padding(result)
+    if as_text:
+        dates = [name for name in TIME_FIELDS if name in result and result[name].dtype == object]
+        result = result.assign({name: _in_iso_format(result[name].variable) for name in dates})
     real = {dim: result[name].variable >= 0 for dim, name in _POSITIONS.items() if name in result}
     if "lag" in result.dims and "lags" in result:
         real["lag"] = result["lag"].variable.to_base_variable() <= result["lags"].variable
     names = [name for name in result.data_vars if name not in _NEVER_MISSING]
     return result.assign({name: _masked(name, result, real) for name in names})
+
+
+def _in_iso_format(dates: xr.Variable) -> xr.Variable:
+    """xarray can save text with gaps, but no cftime dates with gaps."""
+    as_text = np.frompyfunc(lambda date: date.isoformat() if hasattr(date, "year") else date, 1, 1)
+    return xr.Variable(dates.dims, as_text(dates.data), dates.attrs)
 
 
 def _masked(name: Hashable, result: xr.Dataset, real: dict[str, xr.Variable]) -> xr.Variable:
@@ -47,7 +56,7 @@ def _masked(name: Hashable, result: xr.Dataset, real: dict[str, xr.Variable]) ->
     kind = variable.dtype.kind
     kept = variable.astype(float if kind in "biu" else variable.dtype if kind in "fcmM" else object)
     for mask in masks:
-        kept = kept.where(mask, np.array(None)) if kept.dtype == object else kept.where(mask)
+        kept = kept.where(mask)
     kept = kept.transpose(..., *variable.dims)
     # The encoding of integers would turn NaN back into a number.
     encoding = variable.encoding if kind in "mM" else {}

@@ -37,7 +37,7 @@ def labelled(
     messages: list[str] = []
     is_lazy = any(array.chunks is not None for array, _ in inputs)
     arrays = per_recording_many(
-        partial(function, notify=warn if is_lazy else messages.append),
+        partial(_as_returned, partial(function, notify=warn if is_lazy else messages.append)),
         inputs,
         # As in `fields`, an empty dimension holds one place of padding meanwhile.
         [{dim: max(wanted[dim], 1) for dim in output.dims} for output in outputs.values()],
@@ -51,6 +51,12 @@ def labelled(
     }
     found = xr.Dataset(variables).isel({dim: slice(size) for dim, size in wanted.items()})
     return found.assign_coords(coords_along(result, *found.dims))
+
+
+def _as_returned(function: Callable[..., tuple], *arguments: Any) -> Any:
+    """xarray wants a single output outside its tuple."""
+    found = function(*arguments)
+    return found if len(found) > 1 else found[0]
 
 
 def coords_along(result: xr.Dataset, *dims: Hashable) -> Mapping[Any, Any]:

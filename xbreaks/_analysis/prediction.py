@@ -10,12 +10,13 @@ import dask.array
 import numpy as np
 import xarray as xr
 
-from xbreaks._analysis.chunks import chunk_bytes, per_chunk
+from xbreaks._analysis.chunks import per_chunk
 from xbreaks._analysis.matching import check_has_exog, match_drivers, matched
 from xbreaks._analysis.reading import (
     VARIABLE,
     Inputs,
     check_count,
+    chunk_bytes,
     fields,
     has_offsets,
     option,

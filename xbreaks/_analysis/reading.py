@@ -3,19 +3,24 @@
 from __future__ import annotations
 
 import json
+import math
 from collections.abc import Callable, Collection, Hashable, Sequence
+from functools import partial
 from numbers import Integral
 from typing import Any
 
+import dask.config
 import numpy as np
 import pandas as pd
 import xarray as xr
+from dask.utils import parse_bytes
 
 from xbreaks._analysis.times import in_own_zone
 from xbreaks._core.outcomes import Status
 from xbreaks._inputs.earlier import with_padding
 from xbreaks._inputs.options import DEFAULTS
 from xbreaks._inputs.recordings import Recordings
+from xbreaks._memory import require_memory
 from xbreaks._result import FIELDS, Field, check_format
 
 EDGES = ("segment_start", "segment_stop", "segment_start_time", "segment_end_time")
@@ -168,9 +173,17 @@ def per_recording_many(
 ) -> list[xr.DataArray]:
     """`per_recording` for a kernel that returns an array for each of `outputs`."""
     sizes = {dim: size for output in outputs for dim, size in output.items()}
+    each = np.dtype(dtype).itemsize * sum(math.prod(output.values()) for output in outputs)
+    batch = {dim: n for array, own in inputs for dim, n in array.sizes.items() if dim not in own}
+    variables = [array.variable for array, _ in inputs]
+    if any(variable.chunks is not None for variable in variables):
+        kernel = partial(_if_room, kernel, each, sizes)
+        variables = [_in_small_groups(variable, batch, each) for variable in variables]
+    else:
+        _require_room(each, math.prod(batch.values()), batch | sizes)
     found = xr.apply_ufunc(
         kernel,
-        *(array.variable for array, _ in inputs),
+        *variables,
         input_core_dims=[list(dims) for _, dims in inputs],
         output_core_dims=[list(output) for output in outputs],
         vectorize=True,
@@ -180,6 +193,32 @@ def per_recording_many(
         keep_attrs=False,
     )
     return [xr.DataArray(one) for one in (found if len(outputs) > 1 else [found])]
+
+
+def chunk_bytes() -> int:
+    """The size that dask is set to aim at for a chunk."""
+    return int(parse_bytes(dask.config.get("array.chunk-size")))
+
+
+def _in_small_groups(variable: xr.Variable, batch: dict[Hashable, int], each: int) -> xr.Variable:
+    """`variable` in chunks whose outputs, of `each` bytes for a recording, fit in a chunk."""
+    own = {dim: max(sizes) for dim, sizes in variable.chunksizes.items() if dim in batch}
+    room = max(chunk_bytes() // max(each, 1), 1)
+    if math.prod(own.values()) <= room:
+        return variable
+    return variable.chunk(dict.fromkeys(own, 1) | {[*own][-1]: room})
+
+
+def _if_room(kernel: Callable[..., Any], each: int, sizes: dict[Hashable, int], *given: Any) -> Any:
+    _require_room(each, 1, sizes)
+    return kernel(*given)
+
+
+def _require_room(each: int, n_recordings: int, sizes: dict[Hashable, int]) -> None:
+    shape = ", ".join(f"{str(dim).strip('<>')}: {size:,}" for dim, size in sizes.items())
+    cure = "Ask for fewer of those, or select some segments or recordings first."
+    # A recording's output is made, and then copied into that of all.
+    require_memory(each * (n_recordings + 1), f"An output of ({shape})", cure)
 
 
 def whole_recordings(
@@ -195,6 +234,8 @@ def whole_recordings(
         trial = recordings.pool or "<trial>"
         values, whole = values if recordings.pool else values.expand_dims(trial), (trial, *whole)
     if recordings.is_lazy:
+        needed = 16 * math.prod(values.sizes[dim] for dim in whole)
+        require_memory(needed, "Gathering a recording", "Fit a shorter stretch, or fewer channels.")
         # Joining chunks along time must not gather all recordings in one task.
         values = values.chunk(dict.fromkeys(dims, "auto") | dict.fromkeys(whole, -1))
     return values, whole

@@ -40,18 +40,23 @@ class ResultMethods(SegmentMethods):
 
         return summary(self._obj)
 
-    def masked(self) -> xr.Dataset:
+    def masked(self, *, as_text: bool = False) -> xr.Dataset:
         """Mark the padding as missing, so that xarray's means, counts and plots leave it out.
+
+        Parameters
+        ----------
+        as_text : bool
+            Write cftime dates as ISO text, for saving. xarray cannot save them with gaps.
 
         Returns
         -------
         xarray.Dataset
-            The result with NaN, NaT or None for padding and for skipped recordings, which makes
+            The result with NaN or NaT for padding and for skipped recordings, which makes
             its integers floats. ``status`` and ``channel_used`` stay as they are.
         """
         from xbreaks._analysis.masking import masked
 
-        return masked(self._obj)
+        return masked(self._obj, as_text)
 
     def labels(
         self,

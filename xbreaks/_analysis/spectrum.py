@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable, Sequence
 from datetime import timedelta
 from functools import partial
 from typing import Any
@@ -27,16 +28,36 @@ _SECONDS = ("s", "sec", "secs", "second", "seconds")
 _DAY, _YEAR = 86_400.0, 365.25 * 86_400.0
 
 
-def spectrum(result: xr.Dataset, frequencies: Any) -> xr.Dataset:
-    """See ``SegmentMethods.spectrum``."""
+def spectrum(
+    result: xr.Dataset,
+    frequencies: Any,
+    measures: Sequence[str] = tuple(_SPECTRA),
+    shown: Sequence[int] | None = None,
+) -> xr.Dataset:
+    """See ``SegmentMethods.spectrum``. `shown` holds the positions of the channels to keep."""
     result = select(result, *EDGES, *DYNAMICS)
     rate, unit = _sampling_rate(result)
     axis = _checked_frequencies(frequencies, rate, unit)
-    function = partial(spectra, frequencies=axis, rate=rate)
-    inputs = fields(result, "lags", *DYNAMICS)
-    found = labelled(function, inputs, _SPECTRA, result, {"frequency": len(axis)})
+    channels = np.arange(result.sizes["target"]) if shown is None else np.array(shown)
+    labels = result if shown is None else result.isel(target=channels, source=channels)
+    inputs = [_apart(array, dims) for array, dims in fields(result, "lags", *DYNAMICS)]
+    # Apart, so that computing the power of a lazy study makes none of its pairs.
+    is_lazy = any(array.chunks is not None for array, _ in inputs)
+    found = xr.Dataset()
+    for names in [[name] for name in measures] if is_lazy else [measures]:
+        function = partial(spectra, frequencies=axis, rate=rate, measures=names, shown=channels)
+        outputs = {name: _SPECTRA[name] for name in names}
+        found.update(labelled(function, inputs, outputs, labels, {"frequency": len(axis)}))
     attrs = {"long_name": "frequency", "units": unit}
     return found.assign_coords(frequency=("frequency", axis, attrs))
+
+
+def _apart(
+    array: xr.DataArray, dims: Sequence[Hashable]
+) -> tuple[xr.DataArray, Sequence[Hashable]]:
+    """An input with its dimensions renamed, as the output may have fewer channels."""
+    names: dict[Hashable, Hashable] = {dim: f"<{dim}>" for dim in dims}
+    return xr.DataArray(array.variable).rename(names), list(names.values())
 
 
 def _sampling_rate(result: xr.Dataset) -> tuple[float, str]:

@@ -13,20 +13,24 @@ from xbreaks._analysis.reading import (
     check_count,
     per_recording,
 )
-from xbreaks._analysis.regression import regression_inputs
+from xbreaks._analysis.regression import Regression
 from xbreaks._core.inference.states import states as find_states
 from xbreaks._inputs.recordings import Data
+
+_MATRICES = 28  # besides one for each segment: its pieces twice, and its halves
 
 
 def states(result: xr.Dataset, data: Data, n_states: int | None, exog: Data | None) -> xr.DataArray:
     """See ``SegmentMethods.states``."""
     if n_states is not None:
         check_count("n_states", n_states)
-    result, inputs = regression_inputs(result, data, exog)
+    regression = Regression.of(result, data, exog)
+    result = regression.result
     count = result.sizes["segment"]
     if n_states is not None and not batch_dims(result) and 0 < count < n_states:
         raise ValueError(f"n_states={n_states} is more than the {count} segment(s). Ask for fewer.")
-    find = partial(find_states, n_states=n_states)
+    regression.require_room("Finding the states", count + _MATRICES)
+    find, inputs = regression.feeding(partial(find_states, n_states=n_states))
     numbers = per_recording(find, inputs, {"segment": max(count, 1)}, np.int64)
     numbers = numbers.transpose(*batch_dims(result), ...).isel(segment=slice(count))
     numbers = numbers.assign_coords(coords_along(result, *numbers.dims))

@@ -73,18 +73,26 @@ def fused_block(n_samples: int, n_channels: int, lags: int, settings: Settings) 
 
 
 def memory_needed(
-    n_samples: int, n_channels: int, settings: Settings, *, return_path: bool = False
+    shape: tuple[int, int, int], settings: Settings, *, return_path: bool = False
 ) -> int:
-    """An estimate of the bytes that one recording takes, beyond the input itself."""
-    n_samples = max(n_samples, 1)
-    lags = most_lags(n_samples, n_channels, settings)
+    """The bytes that the stages take for (trial, time, variable), beyond the input itself."""
+    n_trials, n_samples, n_channels = shape
+    n_rows, lags = n_trials * max(n_samples, 1), most_lags(n_samples, n_channels, settings)
     per_block = _bytes_per_block(n_channels, lags)
     path = 2 * 8 * n_samples * lags * n_channels**2 if return_path else 0
-    fused = n_samples // fused_block(n_samples, n_channels, lags, settings) + 1
+    fused = n_rows // fused_block(n_rows, n_channels, lags, settings) + 1
     blocks = 2 * fused + 16  # and scratch space, and the fitted models
+    n_values = n_rows * n_channels
     if settings.method == "paper":
-        blocks += n_samples // table_block(n_samples, n_channels, lags) + 2
-        return 16 * n_samples * n_channels + 32 * n_samples + blocks * per_block + path
-    n_values = n_samples * n_channels
-    held = n_values if is_held(n_values) else 4 * max(_TILE_VALUES, _SHORTEST_TILE * n_channels)
-    return 32 * held + (blocks + 16) * per_block + path
+        blocks += n_rows // table_block(n_rows, n_channels, lags) + 2
+        return 16 * n_values + 32 * n_rows + blocks * per_block + path
+    # A tile has all the trials, however many there are.
+    tile = int(tile_edges(n_samples, n_trials * n_channels, settings)[1]) + 2 * TILE_OVERLAP
+    in_tile = min(n_trials * tile * n_channels, n_values)
+    held = n_values if is_held(n_values) else in_tile
+    return 32 * held + 36 * in_tile + (blocks + 16) * per_block + path
+
+
+def memory_for_regression(n_channels: int, lags: int, n_matrices: int) -> int:
+    """The bytes of so many matrices of a segment's cross-products, all held at once."""
+    return n_matrices * _bytes_per_block(n_channels, lags)

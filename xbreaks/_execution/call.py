@@ -24,6 +24,7 @@ from xbreaks._inputs.earlier import (
 from xbreaks._inputs.labels import renamed, storable
 from xbreaks._inputs.matching import time_span
 from xbreaks._inputs.options import (
+    DEFAULTS,
     checked_settings,
     choice,
     flag,
@@ -33,6 +34,7 @@ from xbreaks._inputs.options import (
 )
 from xbreaks._inputs.recordings import Data, Recordings
 from xbreaks._inputs.time import TimeAxis, TimeLabels
+from xbreaks._memory import require_memory
 from xbreaks._result import FIELDS, FORMAT, TIME, field_names, reserved_names
 from xbreaks._version import version
 
@@ -172,30 +174,24 @@ def _padded_bytes(fields: tuple[str, ...], sizes: Mapping[str, int]) -> int:
 
 def _check_memory(job: Job, recordings: Recordings, padded_bytes: int, limit: float) -> None:
     n_samples, n_channels, path = recordings.n_samples, recordings.n_channels, "path" in job.fields
-    n_rows, n_variables = recordings.n_trials * n_samples, recordings.shape[-1]
-    working = max(
-        limits.memory_needed(n_samples, n_variables, job.settings, return_path=path),
-        limits.memory_needed(n_rows, n_variables, job.settings),
-    )
-    if working + padded_bytes <= limit:
-        return
+    shape = recordings.n_trials, n_samples, recordings.shape[-1]
+    working = limits.memory_needed(shape, job.settings, return_path=path)
     cures = ["use fewer channels or lags", "raise max_memory"]
     if path:
         cures.insert(0, "leave out return_path")
     elif padded_bytes > working:
         cures.insert(0, "lower max_breaks, to which a lazy result is padded")
-    hint = ""
+    elif recordings.pool is not None:
+        cures.insert(0, "pool fewer trials")
+    cure = f"To go on, {', or '.join(cures)}."
     if n_channels > n_samples:
-        hint = " If the array is transposed, name the dimension that runs along time with dim=."
-    raise ValueError(
-        f"A recording of {n_samples:,} samples and {n_channels:,} channels needs about "
-        f"{_in_words(working + padded_bytes)}, and max_memory is {_in_words(limit)}."
-        f"{hint} To go on, {', or '.join(cures)}."
-    )
-
-
-def _in_words(n_bytes: float) -> str:
-    return f"{n_bytes / 1e9:,.1f} GB" if n_bytes >= 1e9 else f"{n_bytes / 1e6:.3g} MB"
+        cure = f"If the array is transposed, name the dimension of time with dim=. {cure}"
+    what = f"A recording of {n_samples:,} samples and {n_channels:,} channels"
+    what += f" in {recordings.n_trials:,} trials" * (recordings.pool is not None)
+    # Who raises the limit, or leaves the work to dask's workers, knows their memory best.
+    is_here = not recordings.is_lazy and limit <= memory_limit(DEFAULTS["max_memory"])
+    if is_here or working + padded_bytes > limit:
+        require_memory(working + padded_bytes, what, cure, limit)
 
 
 def _coords(job: Job, recordings: Recordings, time: TimeLabels) -> dict[Hashable, xr.Variable]:

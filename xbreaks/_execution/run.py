@@ -27,7 +27,7 @@ from xbreaks._execution.job import Group, Job, warn_if_not_converged
 from xbreaks._execution.parallel import DaskMap, run_graph, warn_from_task
 from xbreaks._execution.stopping import watch_computations
 from xbreaks._execution.streaming import Stream, is_streamed
-from xbreaks._inputs.labels import NOT_A_TIME
+from xbreaks._inputs.labels import NOT_A_TIME, counts_since_a_date, decodes_with_gaps
 from xbreaks._inputs.time import TimeLabels
 from xbreaks._result import FIELDS, TIME, TIME_FIELDS, field_variable, longest, pad
 
@@ -209,4 +209,6 @@ def _times(
     # As stored: dates become integers, and cftime has none that means "missing".
     stored_padding = {"m": NOT_A_TIME, "M": NOT_A_TIME, "O": 0}
     encoding["fill_value"] = stored_padding.get(first.dtype.kind, time.padding)
+    if counts_since_a_date(first) and time.padding == -1 and decodes_with_gaps(first):
+        encoding["_FillValue"] = time.padding  # xarray will read these as dates, and -1 as one too
     return xr.Variable(positions.dims, values, attrs, encoding, fastpath=True)

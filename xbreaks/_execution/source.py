@@ -9,7 +9,7 @@ from typing import Any
 
 import dask.array
 import numpy as np
-from dask.core import flatten
+from dask.core import flatten, get_dependencies
 from dask.sizeof import sizeof
 from dask.task_spec import DataNode, Task, TaskRef
 
@@ -102,7 +102,7 @@ class DaskSource:
             for end in (times[0], times[-1])
         )
         used = [
-            {key for own in one.keys() - other.keys() for key in one[own].dependencies}
+            {key for own in one.keys() - other.keys() for key in get_dependencies(graph, own)}
             for one, other in ((first, last), (last, first))
         ]
         return [
@@ -116,7 +116,7 @@ def _ancestors(graph: Mapping, keys: Iterable) -> dict[Any, Any]:
     while waiting:
         if (key := waiting.pop()) in graph and key not in found:
             found[key] = graph[key]
-            waiting += graph[key].dependencies
+            waiting += get_dependencies(graph, key)
     return found
 
 

@@ -66,6 +66,20 @@ def time_encoding(times: np.ndarray) -> dict[str, Any]:
     return {"units": units, "dtype": "int64", "_FillValue": NOT_A_TIME}
 
 
+def counts_since_a_date(variable: xr.Variable) -> bool:
+    """Whether it holds numbers with units such as "days since 2000", which xarray would decode."""
+    return variable.dtype.kind in "iuf" and " since " in str(variable.attrs.get("units"))
+
+
+def decodes_with_gaps(variable: xr.Variable) -> bool:
+    """Whether xarray reads such numbers as NumPy's dates. cftime's have no missing value."""
+    try:
+        coder = xr.coders.CFDatetimeCoder(use_cftime=False)
+        return coder.decode(variable.to_base_variable()).dtype.kind == "M"
+    except ValueError:
+        return False
+
+
 def plain_index(index: pd.Index) -> pd.Index:
     """An index of numbers, text or times, in place of categories, periods or boxed values."""
     if isinstance(index, xr.CFTimeIndex | pd.MultiIndex):

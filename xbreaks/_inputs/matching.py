@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xbreaks._inputs.labels import is_multi_index, storable
+from xbreaks._inputs.labels import counts_since_a_date, is_multi_index, storable
 from xbreaks._inputs.recordings import Data
 from xbreaks._result import TIME_FIELDS
 
@@ -194,7 +194,11 @@ def _if_same_times(
         return values
     places, labels = np.asarray(places)[real] + offset, np.asarray(labels)[real]
     # Only these few are converted, since the time axis may be very long.
-    for place, found, label in zip(places, storable(times[places]).values, labels, strict=True):
+    own = storable(times[places])
+    if labels.dtype.kind in "MO" and counts_since_a_date(own):
+        # The result was stored, and xarray has made dates of its numbers.
+        own = xr.coders.CFDatetimeCoder().decode(own)
+    for place, found, label in zip(places, own.values, labels, strict=True):
         if not _same_time(found, label):
             raise ValueError(
                 f"Sample {place} is at time {found} in data, but at {label} in the result. {cure}"
@@ -203,6 +207,8 @@ def _if_same_times(
 
 
 def _same_time(one: object, other: object) -> bool:
+    if isinstance(other, str) and hasattr(one, "isoformat"):  # from ``masked(as_text=True)``
+        return bool(one.isoformat() == other)
     try:
         return bool(one == other)
     except TypeError:  # a date and a number, or dates of two calendars

@@ -11,6 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import NullFormatter
 
 from xbreaks._analysis.reading import EDGES, MODEL, NUMBERING, labels_along, one_recording, select
+from xbreaks._analysis.spectrum import spectrum
 from xbreaks._plots import figures, text
 
 LABELS = {
@@ -41,8 +42,8 @@ def plot_spectrum(
     most = MOST_PANELS if is_power else math.isqrt(MOST_PANELS)
     shown, note = _chosen_channels(recording, channels, most)
     titles = _titles(text.channel_names(recording.coords), shown, measure)
-    spectra = recording.isel(segment=segments).breaks.spectrum(frequencies)[measure]
-    spectra = spectra.sortby("frequency").isel(target=shown, source=shown, missing_dims="ignore")
+    spectra = spectrum(recording.isel(segment=segments), frequencies, [measure], shown)[measure]
+    spectra = spectra.sortby("frequency")
     curves = spectra.values.reshape(len(segments), -1, len(titles))
     names = [title.replace("\n", ": ") for title in text.segment_titles(recording)]
     names = [

@@ -7,6 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from xbreaks._memory import require_memory
+
 _VALUES_IN_A_CHUNK = 2**22  # 32 MB
 
 
@@ -18,12 +20,17 @@ def chunk_length(chunks: int | str, n_channels: int, stored: int = 1) -> int:
     return length // stored * stored or length
 
 
+def require_room(n_values: int) -> None:
+    require_memory(8 * n_values, "Reading the whole recording", "chunks='auto' leaves it on disk.")
+
+
 def read_in_chunks(
     read: Callable[[int, int], np.ndarray], shape: tuple[int, int], chunks: int | str | None
 ) -> Any:
     """What ``read(start, stop)`` gives, (time, channel): at once, or as a dask array."""
     n_samples, n_channels = shape
     if chunks is None:
+        require_room(n_samples * n_channels)
         return read(0, n_samples)
     import dask
     import dask.array

@@ -12,7 +12,7 @@ import numpy as np
 import xarray as xr
 
 from xbreaks._readers.assemble import assemble, left_out, oldest_first
-from xbreaks._readers.chunks import chunk_length
+from xbreaks._readers.chunks import chunk_length, require_room
 from xbreaks._readers.damage import reading
 from xbreaks._readers.netcdf import masked, open_dataset
 from xbreaks._readers.request import Request, listing, locate
@@ -56,6 +56,7 @@ def read_gridded(file: Path, kind: str, request: Request) -> xr.DataArray:
 
 
 def _load(file: Path, kind: str, stored: Any, key: Any = ...) -> np.ndarray:
+    require_room(stored[key].size)
     with reading(file, kind):
         return np.asarray(stored[key])
 

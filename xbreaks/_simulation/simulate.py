@@ -10,6 +10,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from xbreaks._memory import require_memory
 from xbreaks._simulation.scenarios import scenario_arguments
 
 COEFFICIENT_DIMS = ("segment", "lag", "target", "source")
@@ -223,6 +224,8 @@ def _draw(truth: xr.Dataset, n_samples: int, rng: np.random.Generator) -> np.nda
     first = lags + lags * n_channels + min(fading, MAX_BURN_IN)
     edges = [lags, *(first + truth["break_index"].values), first + n_samples]
 
+    needed = 8 * n_samples * (2 * n_channels + 1)
+    require_memory(needed, f"Simulating {n_samples:,} samples", "Simulate fewer.")
     values = np.empty((first + n_samples, n_channels))
     values[:lags] = np.linalg.solve(np.eye(n_channels) - coefficients[0].sum(0), intercept[0])
     for segment, covariance in enumerate(truth["noise_covariance"].values):

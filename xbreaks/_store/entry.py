@@ -65,7 +65,7 @@ def detect_to_store(
     >>> result = xbreaks.detect_to_store(study, "breaks.zarr", lags=2)  # doctest: +SKIP
     """
     # Imported here, since they import zarr.
-    from xbreaks._store.layout import open_or_create
+    from xbreaks._store.layout import open_or_create, opened
     from xbreaks._store.locking import locked
     from xbreaks._store.places import located
     from xbreaks._store.writing import write_pending
@@ -85,4 +85,4 @@ def detect_to_store(
     warn_if_not_converged(statuses)
     if options.get("max_breaks") is None:
         warn_if_capped(statuses)
-    return xr.open_zarr(store)
+    return opened(store, call)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import re
 import warnings
 from contextlib import suppress
 from functools import partial
@@ -20,11 +21,11 @@ from xbreaks._core.settings import Settings
 from xbreaks._execution.call import Call
 from xbreaks._execution.groups import group_shape
 from xbreaks._execution.run import label
-from xbreaks._inputs.labels import UNIT_CODES, time_encoding
+from xbreaks._inputs.labels import UNIT_CODES, counts_since_a_date, decodes_with_gaps, time_encoding
 from xbreaks._inputs.options import to_json
 from xbreaks._inputs.time import TimeLabels
-from xbreaks._result import FIELDS, check_format
-from xbreaks._store.digests import study_digest
+from xbreaks._result import FIELDS, TIME_FIELDS, check_format
+from xbreaks._store.digests import DIGESTS, study_digest
 from xbreaks._store.guard import check_not_input
 from xbreaks._store.lease import Lease
 from xbreaks._warnings import warn
@@ -33,6 +34,7 @@ from xbreaks._warnings import warn
 # attributes are written last, and mark the store as ready.
 _STUDY = "xbreaks_study"
 _EARLIER_RELEASES = ("0.1.0", "0.2.0")  # whose unfinished stores this one knows how to finish
+_TAKEN_NAMES = (".", "..", "zarr.json", DIGESTS.partition("/")[0])
 AFRESH = "Choose another store, or pass overwrite=True to delete this one and start afresh."
 
 
@@ -48,7 +50,7 @@ def open_or_create(store: Any, call: Call, overwrite: bool, lease: Lease) -> Any
         check_not_input(store, call.recordings, "result" if is_ready else "draft")
     study = study_digest(call)
     if overwrite or not is_ready:
-        lease.write(partial(_create, store, call, study, is_free=attrs is None))
+        lease.write(partial(_create, store, _template(call), call, study, is_free=attrs is None))
         return zarr.open_group(store, mode="r")
     root = zarr.open_group(store, mode="r")
     _check_same_run(root, store, call, study)
@@ -69,6 +71,11 @@ def record_resumption(store: Any, root: Any, call: Call, lease: Lease) -> None:
         attrs["xbreaks_resumed_by"] = now
     if attrs != dict(root.attrs):
         lease.write(partial(zarr.open_group(store, mode="r+").update_attributes, attrs))
+
+
+def opened(store: Any, call: Call) -> xr.Dataset:
+    """The result in `store`, also where an earlier release left "months since" in its units."""
+    return xr.open_zarr(store, decode_times=dict.fromkeys(_staying_numbers(call), False) or True)
 
 
 def encoded(time: TimeLabels, units: str | None = None) -> TimeLabels:
@@ -95,8 +102,7 @@ def _attrs_in(store: Any) -> dict[str, Any] | None:
         return None
 
 
-def _create(store: Any, call: Call, study: str, *, is_free: bool) -> None:
-    template = _template(call)
+def _create(store: Any, template: xr.Dataset, call: Call, study: str, *, is_free: bool) -> None:
     template.attrs = {_STUDY: study}
     if is_free:
         _check_empty(store, template.attrs)
@@ -140,6 +146,29 @@ def _template(call: Call) -> xr.Dataset:
     template = label(call, arrays, encoded(call.time.only(np.arange(1))))
     for coord in template.coords.variables.values():
         coord.load()
+    for name in _staying_numbers(call) & template.variables.keys():
+        attrs = template.variables[name].attrs
+        attrs["units"], _, attrs["time_origin"] = attrs["units"].partition(" since ")
+    return _with_storable_names(template)
+
+
+def _staying_numbers(call: Call) -> set[Any]:
+    """The variables in units such as "months since", which xarray would misread or refuse."""
+    given = [*call.coords.items(), *((name, call.time.first) for name in TIME_FIELDS)]
+    return {name for name, one in given if counts_since_a_date(one) and not decodes_with_gaps(one)}
+
+
+def _with_storable_names(template: xr.Dataset) -> xr.Dataset:
+    """Zarr takes a name for a path, and would put a coordinate with a slash in a subgroup."""
+    for name in list(template.coords):
+        plain = re.sub(r"[/\\]", "_", str(name))
+        if plain == name and name not in _TAKEN_NAMES:
+            continue
+        while plain in (*template.variables, *template.dims, *_TAKEN_NAMES):
+            plain += "_"
+        warn(f"A store cannot hold the name {name!r}, so that coordinate is called {plain!r}.")
+        coord = template[name].variable.to_base_variable()
+        template = template.drop_vars([name]).assign_coords({plain: coord})
     return template
 
 

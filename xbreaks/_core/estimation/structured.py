@@ -11,7 +11,7 @@ from scipy.special import ndtri
 from ..outcomes import Curve
 from ..recording.moments import Moments, partialled
 from ..settings import Map, Structure
-from ..solvers.segment_products import SegmentProducts
+from ..solvers.segment_products import RIDGE, SegmentProducts, lacked_given
 from .models import Slopes
 from .structures import SegmentFit, fit_segment, groups_of
 
@@ -47,25 +47,27 @@ def structured_slopes(
 def _fit(floor: np.ndarray, structure: Structure, rho: float, moments: Moments) -> SegmentFit:
     lagged, targets = slice(moments.n_fixed, -len(floor)), slice(-len(floor), None)
     shared, rank = partialled(moments.total, moments.n_fixed)
-    cross, squares, own_grams = (
-        shared[targets, lagged].copy(),
-        shared.diagonal()[targets].copy(),
-        {},
-    )
+    cross, squares = shared[targets, lagged].copy(), shared.diagonal()[targets].copy()
+    fixed, varies, lacked = slice(moments.n_fixed), shared.diagonal() > 0, {}
+    inverse = np.linalg.pinv(moments.total[fixed, fixed], 1e-11, hermitian=True)
     for target in np.flatnonzero(moments.n_rows < moments.n_usable).tolist():
-        own, _ = partialled(moments.of_target(target), moments.n_fixed)
-        cross[target], squares[target] = (
-            own[targets, lagged][target],
-            own.diagonal()[targets][target],
-        )
-        own_grams[target] = own[lagged, lagged]
+        rows = moments.incomplete[moments.lacked_by[target]]
+        if len(rows) > len(shared):
+            rows = np.asarray(np.linalg.qr(rows, mode="r"))
+        rows = varies * lacked_given(rows, rows[:, fixed], inverse, moments.total[fixed])
+        lacked[target], own = rows[:, lagged], rows[:, targets][:, target]
+        cross[target] -= own @ lacked[target]
+        squares[target] -= own @ own
+    # What is left of a target that has no rows, or is constant on them, is rounding.
+    is_flat = squares <= RIDGE * shared.diagonal()[targets]
+    cross[is_flat], squares[is_flat] = 0, 0
     products = SegmentProducts(
         gram=shared[lagged, lagged],
         cross=cross,
         squares=squares,
         freedom=np.maximum(moments.n_rows - rank, 0),
         floor=floor,
-        own_grams=own_grams,
+        lacked=lacked,
         among_targets=shared[targets, targets],
     )
     return fit_segment(products, structure, rho)

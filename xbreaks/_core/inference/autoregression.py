@@ -13,7 +13,7 @@ import pandas as pd
 
 # How far before the end missing samples are predicted one by one. Earlier ones count as the mean.
 LOOK_BACK = 500
-_BLOCK = 16_384  # samples predicted at a time, so that the working arrays stay small
+_BLOCK = 4096  # samples predicted at a time, so that the working arrays stay small
 
 
 class Model(NamedTuple):

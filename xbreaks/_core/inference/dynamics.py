@@ -6,10 +6,13 @@ and unstable segments.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
+from ..cache import once
+
+_PAIRS_AT_ONCE = 2**19  # over all the frequencies that are worked on together
 _UNSTABLE = (
     "The model of a segment is unstable: its spectral_radius is 1 or more. It implies no spectrum "
     "and no response that dies out, so its values are NaN. Difference any channel that trends."
@@ -24,25 +27,62 @@ def spectra(
     *,
     frequencies: np.ndarray,
     rate: float,
+    measures: Sequence[str],
+    shown: np.ndarray,
     notify: Callable[[str], None],
 ) -> tuple[np.ndarray, ...]:
-    """Power (segment, frequency, target), and coherence, PDC, gPDC and DTF (..., source)."""
-    shape = (len(coefficients), len(frequencies), len(used))
-    power, pairs = np.full(shape, np.nan), np.full((4, *shape, len(used)), np.nan)
-    target, source = np.ix_(used, used)
+    """Each of the `measures` as (segment, frequency, target[, source]), of the channels `shown`."""
+    shape = (len(coefficients), len(frequencies), len(shown), len(shown))
+    found = tuple(np.full(shape[: 3 if name == "power" else 4], np.nan) for name in measures)
+    places = np.flatnonzero(used[shown])
+    among_used = (np.cumsum(used) - 1)[shown[places]]
+    step = max(_PAIRS_AT_ONCE // len(used) ** 2, 1)
     for segment, matrices, noise in _stable(lags, coefficients, noise_covariance, used, notify):
-        delays = np.exp(-2j * np.pi * np.outer(frequencies / rate, np.arange(1, lags + 1)))
-        whitening = np.eye(len(noise)) - np.tensordot(delays, matrices, 1)
-        transfer = np.linalg.inv(whitening)
-        density = transfer @ noise @ transfer.conj().swapaxes(1, 2)
-        own, direct = np.einsum("fcc->fc", density).real, np.abs(whitening) ** 2
-        power[segment][:, used] = 2 * own / rate
-        coherence, pdc, gpdc, dtf = pairs[:, segment]
-        coherence[:, target, source] = _over(np.abs(density) ** 2, own[..., None] * own[:, None])
-        pdc[:, target, source] = _shares(direct, axis=1)
-        gpdc[:, target, source] = _shares(_over(direct, np.diag(noise)[:, None]), axis=1)
-        dtf[:, target, source] = _shares(np.abs(transfer) ** 2, axis=2)
-    return power, *pairs
+        for first in range(0, len(frequencies), step):
+            band = slice(first, first + step)
+            spectrum = _Spectrum(matrices, noise, frequencies[band], rate)
+            for name, values in zip(measures, found, strict=True):
+                own, measure = values[segment, band], getattr(spectrum, name)()
+                if name == "power":
+                    own[:, places] = measure[:, among_used]
+                else:
+                    own[:, places[:, None], places] = measure[:, among_used[:, None], among_used]
+    return found
+
+
+class _Spectrum:
+    """The measures of one model, as (frequency, target[, source])."""
+
+    def __init__(
+        self, matrices: np.ndarray, noise: np.ndarray, frequencies: np.ndarray, rate: float
+    ) -> None:
+        delays = np.outer(frequencies / rate, np.arange(1, len(matrices) + 1))
+        lagged = np.tensordot(np.exp(-2j * np.pi * delays), matrices, 1)
+        self._whitening, self._noise, self._rate = np.eye(len(noise)) - lagged, noise, rate
+
+    @once
+    def _transfer(self) -> np.ndarray:
+        return np.linalg.inv(self._whitening)
+
+    @once
+    def _density(self) -> np.ndarray:
+        return self._transfer @ self._noise @ self._transfer.conj().swapaxes(1, 2)
+
+    def power(self) -> np.ndarray:
+        return 2 * np.einsum("fcc->fc", self._density).real / self._rate
+
+    def coherence(self) -> np.ndarray:
+        own = np.einsum("fcc->fc", self._density).real
+        return _over(np.abs(self._density) ** 2, own[..., None] * own[:, None])
+
+    def pdc(self) -> np.ndarray:
+        return _shares(np.abs(self._whitening) ** 2, axis=1)
+
+    def gpdc(self) -> np.ndarray:
+        return _shares(_over(np.abs(self._whitening) ** 2, np.diag(self._noise)[:, None]), axis=1)
+
+    def dtf(self) -> np.ndarray:
+        return _shares(np.abs(self._transfer) ** 2, axis=2)
 
 
 def impulse_responses(

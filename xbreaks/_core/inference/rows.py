@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 _BLOCK_VALUES = 2**21  # the size of the largest array that is made from one block
+FEWEST_BLOCK_ROWS = 256
 _SPIKE = 2.0  # in 95th percentiles of a channel's steps: over five deviations of white noise
 
 
@@ -51,7 +52,7 @@ class Rows:
 
     @property
     def n_trials(self) -> int:
-        return len(self.values)
+        return self.values.shape[0]
 
     @property
     def n_fixed(self) -> int:
@@ -138,5 +139,5 @@ def centred(values: np.ndarray, *, n_channels: int) -> np.ndarray:
 
 
 def _spans(start: int, stop: int, width: int, n_trials: int) -> Iterator[tuple[int, int]]:
-    length = max(_BLOCK_VALUES // (width * n_trials), 256 // n_trials, 16)
+    length = max(_BLOCK_VALUES // (width * n_trials), FEWEST_BLOCK_ROWS // n_trials, 16)
     return ((first, min(first + length, stop)) for first in range(start, stop, length))

@@ -18,6 +18,7 @@ _FIRST_ROWS = 24  # which give that mean its start
 _WINDOW = 201  # samples: a change that lasts longer is no evidence of clustering
 _SLOPES = (0.1, 0.5)  # of an error's size on the recent size: slight, and that of a wild GARCH
 _MOST_POWER = 0.5  # enough to calm GARCH noise, while a lasting change keeps a quarter of its gain
+_MOST_TRIALS = 64  # that are learnt from, since this takes several copies of their errors
 _FEW_TARGETS = 4  # among more, separate swings average out, and need less damping
 
 
@@ -32,14 +33,17 @@ class Volatility(NamedTuple):
         cls, errors: np.ndarray, weights: np.ndarray, floor: np.ndarray, n_trials: int
     ) -> Volatility:
         """Regress the size of the (target, row) errors on their recent size."""
+        n_used = min(n_trials, _MOST_TRIALS)
+        used = np.arange(errors.shape[1]) % n_trials < n_used
+        errors, weights = errors.compress(used, axis=1), weights.compress(used, axis=1)
         counted = weights > 0
 
         def local_mean(values: np.ndarray) -> np.ndarray:
-            total, count = uniform_filter1d([values * counted, counted], _WINDOW * n_trials, -1)
+            total, count = uniform_filter1d([values * counted, counted], _WINDOW * n_used, -1)
             return total / np.maximum(count, 1e-9)
 
         size = np.sqrt(weights * errors**2 + floor[:, None])
-        log_recent = np.log(_recent_sizes(size, counted, n_trials))
+        log_recent = np.log(_recent_sizes(size, counted, n_used))
         excess = _unshared(size / np.maximum(local_mean(size), 1e-150) - 1)[counted]
         swing = _unshared(log_recent - local_mean(log_recent))[counted]
         squares = swing @ swing + 1e-9

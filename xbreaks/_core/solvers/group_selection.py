@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import partial
+
 import numpy as np
 from scipy.special import chdtri, ndtr
 
@@ -29,7 +31,7 @@ def least_squares(products: SegmentProducts, support: np.ndarray) -> np.ndarray:
     """The (target, predictor) slopes that are free where `support` is true, and else zero."""
     slopes = np.zeros(support.shape)
     for target, kept in enumerate(map(np.flatnonzero, support)):
-        gram = ridged(products.gram_of(target)[np.ix_(kept, kept)])
+        gram = ridged(products.gram_of(target, kept, kept))
         slopes[target, kept] = np.linalg.solve(gram, products.cross[target, kept])
     return slopes
 
@@ -95,11 +97,11 @@ class _Target:
     def __init__(
         self, products: SegmentProducts, target: int, labels: np.ndarray, proposal: np.ndarray
     ) -> None:
-        self._gram, self._cross = products.gram_of(target), products.cross[target]
+        self._gram, self._cross = partial(products.gram_of, target), products.cross[target]
         self._squares, self._freedom = products.squares[target], products.freedom[target]
         self._least_rss = max(self._freedom, 1) * products.floor[target]
         self._room = most_links(self._freedom)
-        self._live = np.diag(self._gram) > 0
+        self._live = products.varying(target)
         self.groups, self._part, sizes = np.unique(labels, return_inverse=True, return_counts=True)
         self._n_links = np.bincount(self._part, self._live)
         # Parts of one size are tested together: (part,) and their (part, size) predictors.
@@ -129,11 +131,11 @@ class _Target:
         A part that the target has no room for counts as empty.
         """
         kept = np.flatnonzero(self.support)
-        rows = self._gram[kept]
+        rows = self._gram(kept, np.arange(len(self._cross)))
         # Solved for, since a product with the inverse loses too much on collinear predictors.
         sides = np.column_stack([self._cross[kept], rows, np.eye(len(kept))])
         solved = np.linalg.solve(ridged(rows[:, kept]), sides)
-        slopes, (carried, inverse) = solved[:, 0], np.hsplit(solved[:, 1:], [len(self._gram)])
+        slopes, (carried, inverse) = solved[:, 0], np.hsplit(solved[:, 1:], [len(self._cross)])
         overlap = self._cross - slopes @ rows
         rss = max(self._squares - slopes @ self._cross[kept], 0)
         change = np.zeros(len(self.groups))
@@ -141,7 +143,7 @@ class _Target:
             inside = self._active[parts]
             out = predictors[~inside]
             explained = rows.T[out] @ carried.T[out].swapaxes(1, 2)
-            unexplained = self._gram[out[:, :, None], out[:, None]] - explained
+            unexplained = self._gram(out, out) - explained
             change[parts[~inside]] = _quadratic(overlap[out], unexplained)
             if inside.any():
                 live = self._live[predictors[inside]]

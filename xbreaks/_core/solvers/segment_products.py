@@ -23,11 +23,22 @@ class SegmentProducts:
     squares: np.ndarray  # (target,)
     freedom: np.ndarray  # (target,) its rows, less what was partialled out
     floor: np.ndarray  # (target,) the least noise variance that the values can resolve
-    own_grams: dict[int, np.ndarray] = field(default_factory=dict)  # of targets that lack rows
+    # For a target that lacks rows, (row, predictor) whose products its Gram matrix lacks.
+    lacked: dict[int, np.ndarray] = field(default_factory=dict)
     among_targets: np.ndarray | None = None  # (target, target) over all rows, if it is known
 
-    def gram_of(self, target: int) -> np.ndarray:
-        return self.own_grams.get(target, self.gram)
+    def gram_of(self, target: int, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """The block of the target's own Gram matrix for (..., row) and (..., column) predictors."""
+        block = self.gram[rows[..., :, None], columns[..., None, :]]
+        if target in self.lacked:
+            lacked = self.lacked[target].T
+            block -= lacked[rows] @ lacked[columns].swapaxes(-1, -2)
+        return block
+
+    def varying(self, target: int) -> np.ndarray:
+        """Which predictors are not constant on the target's own rows."""
+        lacked = (self.lacked[target] ** 2).sum(axis=0) if target in self.lacked else 0
+        return (1 - RIDGE) * self.gram.diagonal() > lacked
 
     @property
     def target_gram(self) -> np.ndarray:
@@ -38,8 +49,8 @@ class SegmentProducts:
     def overlap(self, slopes: np.ndarray) -> np.ndarray:
         """The (target, predictor) products of the residuals with the predictors."""
         explained = slopes @ self.gram
-        for target, gram in self.own_grams.items():
-            explained[target] = slopes[target] @ gram
+        for target, lacked in self.lacked.items():
+            explained[target] -= lacked @ slopes[target] @ lacked
         return self.cross - explained
 
     def rss(self, slopes: np.ndarray) -> np.ndarray:
@@ -70,35 +81,51 @@ class SegmentProducts:
             cross=self.cross / targets[:, None] / predictors,
             squares=self.squares / targets**2,
             floor=self.floor / targets**2,
-            own_grams={target: gram / square for target, gram in self.own_grams.items()},
+            lacked={target: rows / predictors for target, rows in self.lacked.items()},
             among_targets=self.target_gram / np.outer(targets, targets),
         )
 
     def given(self, factors: np.ndarray) -> SegmentProducts:
         """What is left once the (factor, predictor) combinations are partialled out."""
-
-        def left(gram: np.ndarray) -> np.ndarray:
-            mixed = factors @ gram
-            return gram - mixed.T @ np.linalg.solve(ridged(mixed @ factors.T), mixed)
-
+        mixed = factors @ self.gram
+        inverse = np.linalg.inv(ridged(mixed @ factors.T))
         slopes = self.loadings(factors, self.cross) @ factors
         return replace(
             self,
-            gram=left(self.gram),
+            gram=self.gram - mixed.T @ np.linalg.solve(ridged(mixed @ factors.T), mixed),
             cross=self.overlap(slopes),
             squares=self.squares - np.einsum("tk,tk->t", slopes, self.cross),
             freedom=self.freedom - len(factors),
-            own_grams={target: left(gram) for target, gram in self.own_grams.items()},
+            lacked={
+                target: lacked_given(rows, rows @ factors.T, inverse, mixed)
+                for target, rows in self.lacked.items()
+            },
             among_targets=self.target_gram - slopes @ self.gram @ slopes.T,
         )
 
     def loadings(self, factors: np.ndarray, overlap: np.ndarray) -> np.ndarray:
         """The (target, factor) regression on `factors` of what has that `overlap`."""
         pull = overlap @ factors.T
-        loadings = np.linalg.solve(ridged(factors @ self.gram @ factors.T), pull.T).T
-        for target, gram in self.own_grams.items():
-            loadings[target] = np.linalg.solve(ridged(factors @ gram @ factors.T), pull[target])
+        gram = ridged(factors @ self.gram @ factors.T)
+        loadings = np.linalg.solve(gram, pull.T).T
+        for target, rows in self.lacked.items():
+            lacked = rows @ factors.T
+            loadings[target] = np.linalg.solve(gram - lacked.T @ lacked, pull[target])
         return loadings
+
+
+def lacked_given(
+    rows: np.ndarray, regressors: np.ndarray, inverse: np.ndarray, cross: np.ndarray
+) -> np.ndarray:
+    """What stands for the lacked `rows` once their (row, regressor) `regressors` are taken out.
+
+    `inverse` is of the regressors' Gram matrix and `cross` holds their products with the variables,
+    both over all rows. This is the formula for deleting cases from a regression: the rows'
+    residuals, over the root of one less their leverage.
+    """
+    share, axes = np.linalg.eigh(np.eye(len(rows)) - regressors @ inverse @ regressors.T)
+    kept = share > RIDGE  # the rest are regressors that only these rows have
+    return (axes[:, kept] / np.sqrt(share[kept])).T @ (rows - regressors @ inverse @ cross)
 
 
 def ridged(gram: np.ndarray) -> np.ndarray:

@@ -1,0 +1,104 @@
+"""A call takes about the memory that it should, or is refused at once."""
+
+import subprocess
+import sys
+import tracemalloc
+
+import numpy as np
+import pytest
+import xarray as xr
+
+import xbreaks
+from xbreaks import _memory
+
+
+def noise(*shape, dims=("time", "channel")):
+    return xr.DataArray(np.random.default_rng(0).standard_normal(shape), dims=dims)
+
+
+def peak_of(call):
+    call()  # what the first call imports and compiles takes memory too
+    tracemalloc.start()
+    try:
+        call()
+        return tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+
+
+DATA, WIDE = noise(1500, 10), noise(200, 100)
+TOO_LARGE = {
+    "detect": lambda: noise(2000, 400).breaks.detect(lags=2),
+    "spectrum": lambda: WIDE.breaks.fit([100]).breaks.spectrum(),
+    "lazy spectrum": lambda: WIDE.breaks.fit([50, 100]).chunk().breaks.spectrum()["pdc"].compute(),
+    "impulse_response": lambda: DATA.breaks.fit([]).breaks.impulse_response(10**6),
+    "forecast": lambda: DATA.breaks.fit([]).breaks.forecast(DATA, 10**8),
+    "Monitor": lambda: xbreaks.Monitor(noise(7000, 20), lags=500),
+    "simulate": lambda: xbreaks.simulate("paper1", n_samples=10**8),
+}
+
+
+@pytest.fixture
+def small_machine(monkeypatch):
+    monkeypatch.setattr(_memory, "most_memory", lambda: 100e6)
+
+
+@pytest.mark.parametrize("call", TOO_LARGE.values(), ids=TOO_LARGE)
+def test_what_the_machine_cannot_hold_is_refused(small_machine, call):
+    with pytest.raises(ValueError, match=r"needs about .*B, and this process can have 100 MB"):
+        call()
+
+
+@pytest.mark.parametrize("method", ["test_links", "test_changes", "states"])
+def test_tests_with_too_many_lags_are_refused(small_machine, method):
+    result = DATA.breaks.fit([700], lags=80, max_memory="8GB")
+    with pytest.raises(ValueError, match="10 channels with lags=80 needs about"):
+        getattr(result.breaks, method)(DATA)
+
+
+def test_a_file_that_is_too_large_points_to_chunks(small_machine, tmp_path):
+    zeros = xr.DataArray(np.broadcast_to(0.0, (10**6, 20)), dims=("time", "channel"), name="x")
+    zeros.chunk().to_zarr(tmp_path / "store", consolidated=False, compute=False)
+    with pytest.raises(ValueError, match="chunks='auto'"):
+        xbreaks.open_recording(tmp_path / "store")
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces this limit")
+def test_a_cap_on_the_address_space_counts():
+    code = (
+        "import resource; from xbreaks._memory import most_memory;"
+        "resource.setrlimit(resource.RLIMIT_AS, (2**31, -1)); print(most_memory())"
+    )
+    assert float(subprocess.check_output([sys.executable, "-c", code])) < 2**31
+
+
+def test_pooled_trials_stay_within_max_memory():
+    trials = noise(300, 200, 8, dims=("trial", "time", "channel"))
+    peak = peak_of(lambda: trials.breaks.detect(pool="trial"))
+    with pytest.raises(ValueError, match="pool fewer trials"):
+        trials.breaks.detect(pool="trial", max_memory=0.8 * peak)
+    assert trials.breaks.detect(pool="trial", max_memory=2 * peak)["n_breaks"] == 0
+
+
+def test_a_few_gaps_cost_a_structure_little_memory():
+    gappy = WIDE.where(~np.eye(200, 100, dtype=bool))
+    whole, with_gaps = (
+        peak_of(lambda one=one: one.breaks.fit([], structure="by_source")) for one in (WIDE, gappy)
+    )
+    assert with_gaps < 1.5 * whole
+
+
+def test_the_power_of_a_stored_study_takes_no_memory_for_pairs(tmp_path):
+    stored = xbreaks.detect_to_store(
+        noise(4, 100, 20, dims=("s", "time", "channel")), tmp_path / "a"
+    )
+    spectra = stored.breaks.spectrum()
+    assert peak_of(spectra["power"].compute) < spectra["pdc"].nbytes / 4
+
+
+def test_a_plot_of_two_channels_computes_no_other_pairs():
+    pyplot = pytest.importorskip("matplotlib.pyplot")
+    result = noise(300, 200).breaks.fit([])
+    peak = peak_of(lambda: result.breaks.plot_spectrum(measure="pdc", channels=[0, 1]))
+    pyplot.close("all")
+    assert peak < 8 * 257 * 200**2
