@@ -4,6 +4,10 @@ import numpy as np
 import pytest
 from cases import SCENARIOS, breaks, chain, detect, gaussian, own, run
 
+from xbreaks._core.recording.recording import open_recording
+from xbreaks._core.search_model.signals import signal_tiles
+from xbreaks._core.settings import Settings, serial_map
+
 
 def scenario(name, seed):
     return (SCENARIOS["CALM"] | SCENARIOS["CHANGING"])[name](np.random.default_rng(seed))
@@ -109,3 +113,14 @@ def test_smooth_noise_has_no_best_break_at_the_edges_of_the_selection_windows():
         smooth = run(gaussian(rng, 600, 30), own(30, 2.4, -1.92, 0.512))
         found += breaks(smooth, n_breaks=1).tolist()
     assert np.isin(found, np.add.outer([150, 300, 450], range(-5, 6))).sum() <= 3
+
+
+@pytest.mark.parametrize("noise", [2e-3, 4e-3, 6e-3, 1e-2])
+def test_the_noise_floor_of_a_load_cycle_does_not_depend_on_its_phase(noise):
+    rng = np.random.default_rng(0)
+    load = np.resize(np.repeat([0.0, 1.0], [36, 28]), 7700)[:, None]
+    values = load + noise * rng.standard_normal((7700, 2))
+    values[:, 1] = rng.standard_normal(7700) * np.resize([0.01, 1, 1, 1], 7700)
+    recordings = (open_recording(values[start:], Settings(), serial_map) for start in range(8))
+    floors = np.array([signal_tiles(recording)[0].floor for recording in recordings])
+    np.testing.assert_allclose(floors / floors[0], 1, atol=0.2)

@@ -14,20 +14,18 @@ _RISK = 0.003  # that the tail of a recording's steps passes for a jump
 _TAIL_STEPS = 24  # the largest ordinary steps, which show how heavy that tail is
 _LIGHTEST_TAIL = 0.1  # 1 / index, about the Gaussian's: rounded steps would show none at all
 _LEAST_RATIO = 2.5  # of a jump to the next step: whole numbers leave gaps of up to 2
-_SAMPLED_STEPS = 5000
 
 
 def are_jumps(values: np.ndarray, leaps: np.ndarray, grain: float, n_series: int) -> np.ndarray:
     """Which `leaps` of one of `n_series` series last, and are too large for its tail of steps."""
-    stride = 1 + len(values) // _SAMPLED_STEPS
-    usual = values[1::stride] - values[:-1:stride]
-    drift = np.median(usual)
+    steps = np.diff(values)
+    drift = np.median(steps)
     step = values[leaps] - values[leaps - 1] - drift
     lasting = (_shift(values, leaps) - _REACH * drift) * step > step**2 / 2
     if not lasting.any():
         return lasting
-    certain = _CERTAIN * max(np.median(np.abs(usual - drift)), grain)
-    sizes = np.maximum(np.abs(np.diff(values) - drift), grain)
+    sizes = np.maximum(np.abs(steps - drift), grain)
+    certain = _CERTAIN * np.median(sizes)
     ordinary = _largest_ordinary(sizes, int(lasting.sum()), _RISK / n_series)
     # A leap is no jump if a larger one has died away. Near an end, none has had the time to.
     ordinary = np.abs(step[~lasting]).max(initial=ordinary)

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from scipy.ndimage import maximum_filter1d
 
 from ..kernel import kernel
 from ..outcomes import RecordingError, Status
@@ -17,8 +18,9 @@ from .spikes import blank_spikes, driver_leaps
 
 _CHUNK = 2048  # samples copied at a time, so that transposing stays in the cache
 _FEW_MOVES = 4  # so few changes of value are events, and say nothing of a grid
-_TRACE, _RUN = 0.005003, 32  # this share of the largest in a run of steps is a trace of noise
-_SAMPLED_STEPS = 5000
+_LONG = 10_000  # samples, from which a tile's few changes may be some of many
+_TRACE, _RUN = 0.005003, 33  # this share of the largest in a run of steps is a trace of noise
+_GAP_RATIOS = (0.5, 4.0)  # of traces to steps up to ten times as large; noise alone gives 1/9
 _ROUNDING = 1e-10  # the share of a channel's variance below which sums of squares are noise
 
 
@@ -200,19 +202,21 @@ def _grain(samples: np.ndarray) -> float:
     would be infinitely likely. A value that never moves could be anywhere within half a step.
     """
     sizes = np.abs(np.diff(samples))
-    if len(sizes) >= _RUN:
-        runs = sizes[: len(sizes) // _RUN * _RUN].reshape(-1, _RUN)
-        sizes = runs[:: max(1, len(sizes) // _SAMPLED_STEPS)]
-    is_tie = sizes == 0
-    trace = _TRACE * np.fmax.reduce(sizes, axis=-1, keepdims=True, initial=0)
-    # Steps next to nothing are ties too, if a gap parts them from the rest.
-    if ((sizes > 0) & (sizes < trace)).sum() > 2 * ((sizes >= trace) & (sizes < 10 * trace)).sum():
-        is_tie |= sizes < trace
-    n_ties, moves = is_tie.sum(), sizes[~is_tie & (sizes > 0)]
-    if not n_ties or (len(samples) <= 2 * _SAMPLED_STEPS and len(moves) <= _FEW_MOVES):
-        return 0.0
-    step = np.median(moves) if len(moves) else np.nanmax(samples) - np.nanmin(samples)
-    return float(step / 2 * np.sqrt(n_ties / (n_ties + len(moves))))
+    sizes = sizes[~np.isnan(sizes)]
+
+    def hidden_by(is_tie: np.ndarray) -> float:
+        n_moves = len(sizes) - is_tie.sum()
+        if n_moves == len(sizes) or (n_moves <= _FEW_MOVES and len(samples) <= _LONG):
+            return 0.0
+        step = np.median(sizes[~is_tie]) if n_moves else np.nanmax(samples) - np.nanmin(samples)
+        return float(step / 2 * np.sqrt(is_tie.mean()))
+
+    # Steps next to nothing are ties too, and the more so the clearer the gap above them is.
+    trace = _TRACE * maximum_filter1d(sizes, _RUN)
+    n_traces = np.count_nonzero((sizes > 0) & (sizes < trace))
+    n_above = np.count_nonzero((sizes >= trace) & (sizes < 10 * trace))
+    clarity = np.interp(n_traces / (n_above + 2), _GAP_RATIOS, [0, 1]) ** 2
+    return max(hidden_by(sizes == 0), clarity * hidden_by(sizes <= trace) if clarity else 0.0)
 
 
 @kernel

@@ -15,10 +15,10 @@ _ROOM = 0.75  # gained by each parameter beyond the Gaussian 1, as under a unit 
 
 # A near miss is a gain between what noise often gives, at 0, and the least penalty, at 1.
 _OFTEN, _LEAST_USUAL = 20, 0.1  # the merges of noise that gain that much, and a floor under it
-_NEAR_MISS = (0.0, 0.55, 0.8, 1.2)  # counted in full between the inner two, and not past the outer
+_NEAR_MISS = (0.0, 0.55, 0.8, 1.5)  # counted in full between the inner two, and not past the outer
 _STRONG = (4.0, 12.0)  # least penalties: a break that counts not at all, and in full
 
-_NEAR_MISSES = (2.7, 4.8)  # as many as noise gives, and as many as leave no doubt of misfit
+_NEAR_MISSES = (2.3, 5.8)  # as many as noise gives, and as many as leave no doubt of misfit
 _BREAKS_PER_NEAR_MISS = 24  # among hundreds of true breaks, some fall short
 _MISFIT_PER_VALUE = 0.05  # more than resting EEG or a steady gait gains, per sample and channel
 _MOST_CHANNELS = 28  # further channels share their misfit with these

@@ -51,8 +51,7 @@ class Basis:
         variance, axes = np.linalg.eigh(products / size / size[:, None])
 
         own_share = 1 / (axes**2 @ (1 / np.maximum(variance, 1e-3)))
-        some = np.sort(np.abs(steps[:, :: 1 + steps.shape[1] // 500]))
-        typical = np.minimum(size, _LOUDEST * some[:, some.shape[1] // 2])
+        typical = np.minimum(size, _LOUDEST * np.median(np.abs(steps), axis=1))
         floor = series.scaling.floor + own_share * (_NOISE_FLOOR * typical) ** 2
 
         axes = axes[:, ::-1][:, : _count_factors(variance, steps.shape[1])]
