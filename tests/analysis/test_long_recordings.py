@@ -54,8 +54,13 @@ def test_tests_and_states_read_in_parts(study_result, study, monkeypatch, method
     xr.testing.assert_allclose(found, call(data))
 
 
-def test_a_long_recording_needs_no_fused_graph(data, monkeypatch):
-    monkeypatch.setattr(streaming, "GATHERED_VALUES", 100)
+def test_tests_read_in_parts_on_a_cluster(result, data, small_tiles, client):
+    xr.testing.assert_allclose(
+        result.breaks.test_links(data.chunk(time=70)).compute(), result.breaks.test_links(data)
+    )
+
+
+def test_a_long_recording_needs_no_fused_graph(data, small_tiles):
     result, lazy = data.breaks.fit([150]), data.chunk(time=70)
     with dask.config.set({"optimization.fuse.active": False}):
         found = result.breaks.test_links(lazy - lazy.mean("time")).compute()

@@ -213,11 +213,12 @@ def test_records_of_small_integers_that_are_cut_short(tmp_path, names, lost):
 
 
 @pytest.mark.parametrize("chunks", [None, 5])
-def test_a_lost_chunk_of_integers_is_reported(tmp_path, chunks):
+@pytest.mark.parametrize(("version", "lost"), [(2, "x/1.0"), (3, "x/c/1/0")])
+def test_a_lost_chunk_of_integers_is_reported(tmp_path, chunks, version, lost):
     counts = RECORDING.copy(data=1 + np.arange(60).reshape(20, 3)).chunk(time=5)
-    counts.to_zarr(store := tmp_path / "store", consolidated=False)
+    counts.to_zarr(store := tmp_path / "store", consolidated=False, zarr_format=version)
     xr.testing.assert_equal(open_recording(store, chunks=chunks), counts)
-    (store / "x/c/1/0").unlink()
+    (store / lost).unlink()
     with pytest.warns(UserWarning, match="lost or were never written.*missing=0"):
         open_recording(store, chunks=chunks)
     assert open_recording(store, chunks=chunks, missing=0).isnull().sum() == 15

@@ -251,6 +251,11 @@ def test_what_stands_above_a_table_without_names_is_neither_names_nor_samples(re
         np.testing.assert_array_equal(read(table(top, X[:, 0]))[:, 1:], X)
 
 
+@pytest.mark.parametrize("first", [1900 + 100 * ROW, 1990 + ROW], ids=["ms", "past 2099"])
+def test_a_time_that_gains_a_digit_is_no_other_kind_of_period(read, first):
+    np.testing.assert_array_equal(read(table("time,a,b", first))["time"], first)
+
+
 def test_the_subjects_of_a_panel_are_no_months(read):
     found = read(table("year,id,a,b", 2000 + ROW // 12, 1 + ROW % 12))
     assert found.sizes == {"time": 10, "channel": 24}

@@ -86,6 +86,7 @@ REFUSED = {
     "cut gzip": (gzip.compress(CLEAN.encode())[:-9], "damaged gzip"),
     "long row": (CLEAN.replace("3.5,30", "3,5,30"), "Line 4 has 4 cells, but line 1 has 3"),
     "unquoted decimal commas": ("time,a\n0,1,5\n1,2,5\n2,3,5\n", "Line 2 has 3 cells"),
+    "decimal comma before a note": ("t,a,note\n0,1,x\n1,2,5,y\n2,3,x\n", "Line 3 has 4 cells"),
     "gap between blanks": (BLANKS.replace("-2.25", ""), "Line 3 has 2 cells"),
     "open quote": (CLEAN.replace("-2.25", '"-2.25'), "Line 3 opens a quote"),
     "two stray quotes": (

@@ -20,8 +20,8 @@ def chunk_length(chunks: int | str, n_channels: int, stored: int = 1) -> int:
     return length // stored * stored or length
 
 
-def require_room(n_values: int) -> None:
-    require_memory(8 * n_values, "Reading the whole recording", "chunks='auto' leaves it on disk.")
+def require_room(n_bytes: int) -> None:
+    require_memory(n_bytes, "Reading the whole recording", "chunks='auto' leaves it on disk.")
 
 
 def read_in_chunks(
@@ -30,7 +30,7 @@ def read_in_chunks(
     """What ``read(start, stop)`` gives, (time, channel): at once, or as a dask array."""
     n_samples, n_channels = shape
     if chunks is None:
-        require_room(n_samples * n_channels)
+        require_room(8 * n_samples * n_channels)
         return read(0, n_samples)
     import dask
     import dask.array

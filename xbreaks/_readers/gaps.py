@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import re
+
 import numpy as np
 import xarray as xr
 
 from xbreaks._readers.request import listing
 from xbreaks._warnings import warn
 
+_NINES = re.compile(r"-?(9\.9+|99+(\.9+)?|999\.25)")
 _LEAST_DISTANCE = 4.5  # of a code from the data. Among a few small counts, any stands apart.
 
 
@@ -30,8 +33,8 @@ def _is_code(extreme: float, values: np.ndarray) -> bool:
     others = values[values != extreme].astype(float)
     spread = np.ptp(others) if others.size else 0
     is_repeated = len(values) - len(others) > 1 and spread > 0
-    if not (is_repeated or set(f"{extreme:.7g}".removesuffix(".25").lstrip("-")) <= {"9", "."}):
+    if not (is_repeated or _NINES.fullmatch(f"{extreme:.7g}")):
         return False
     # A negative code need only be far below zero, however wide the range of the data.
     far = max(min(spread, abs(extreme) or spread) / 2, _LEAST_DISTANCE)
-    return bool(np.abs(others - extreme).min(initial=np.inf) > far) and abs(extreme) != 9
+    return bool(np.abs(others - extreme).min(initial=np.inf) > far)

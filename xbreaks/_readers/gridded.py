@@ -56,7 +56,7 @@ def read_gridded(file: Path, kind: str, request: Request) -> xr.DataArray:
 
 
 def _load(file: Path, kind: str, stored: Any, key: Any = ...) -> np.ndarray:
-    require_room(stored[key].size)
+    require_room(stored[key].size * stored.dtype.itemsize)
     with reading(file, kind):
         return np.asarray(stored[key])
 
@@ -129,12 +129,11 @@ def _is_channel(dim: object) -> bool:
 def _variables_along(dataset: xr.Dataset, dim: str, request: Request) -> list[xr.DataArray]:
     """The one array with channels in it or, if there is none, all the plain series."""
     along = [array for array in dataset.values() if dim in array.dims]
-    if len(along) > 1:
-        flags = [
-            a.name for a in along if _holds_flags(a) and a.name not in (request.channels or ())
-        ]
-        for name in set(flags) - set(request.exclude):
-            left_out(str(name), "holds quality flags", "variable")
+    asked = request.channels or ()
+    flags = [str(a.name) for a in along if _holds_flags(a) and a.name not in asked]
+    if len(flags) < len(along):
+        for name in sorted(set(flags) - set(request.exclude)):
+            left_out(name, "holds quality flags", "variable")
         along = [array for array in along if array.name not in flags]
     numeric = [array for array in along if array.dtype.kind in "biuf"]
     wide = [array for array in numeric if array.size > array.sizes[dim]]

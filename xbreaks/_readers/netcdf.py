@@ -40,15 +40,15 @@ def _mended_zarr(stored: xr.Dataset, file: Path) -> xr.Dataset:
     import zarr
 
     for name, variable in stored.variables.items():
-        array = zarr.open_array(file / str(name), mode="r")
-        declared = variable.attrs.get("_FillValue")
-        if variable.dtype.kind not in "iuf" or pd.isna(array.fill_value):
+        if variable.dtype.kind not in "iuf":
             continue
+        array = zarr.open_array(file / str(name), mode="r")
+        fill, declared = array.fill_value or 0, variable.attrs.get("_FillValue")
         # Zarr 2 fills with zero unless told otherwise, and xarray would mask every true zero.
         if declared == 0:
             variable.encoding["unmasked_fill"] = variable.attrs.pop("_FillValue")
-        elif declared != array.fill_value and array.nchunks_initialized < array.nchunks:
-            variable.encoding["unmasked_fill"] = array.fill_value
+        elif fill != declared and pd.notna(fill) and array.nchunks_initialized < array.nchunks:
+            variable.encoding["unmasked_fill"] = fill
     # A store keeps no order, and lists its variables as they happen to arrive.
     return stored[sorted(stored.variables, key=_natural_order)]
 

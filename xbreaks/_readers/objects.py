@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import sys
 from typing import Any
 
@@ -125,8 +126,8 @@ def _indexed_by_time(frame: pd.DataFrame) -> pd.DataFrame:
 
 def _was_reordered(frame: pd.DataFrame) -> bool:
     """Whether the index holds row numbers that sorting has put out of order, and no years."""
-    is_sorted = any(one.is_unique and one.is_monotonic_increasing for _, one in frame.items())
-    are_rows = is_sorted or frame.index.min() < len(frame)
+    clocks = [one for name, one in frame.items() if re.search("year|day|date", str(name), re.I)]
+    are_rows = frame.index.min() < len(frame) or any(one.is_monotonic_increasing for one in clocks)
     return are_rows and not frame.index.is_monotonic_increasing
 
 

@@ -41,9 +41,8 @@ def find_parts(table: Table, names: Sequence[str], days: pd.Series | None = None
         # Short names also stand for measurements, as "mm" and "min" do.
         own = [n for n in free if _bare(n) in (part, *short.split()) and _fits(table, n, part)]
         own = own or [n for n in free if n.lower() == part and not _fits(table, n, "hhmm")]
-        own = own or [
-            n for n in free if _bare(n) not in _NAMES and _spells(table, n, part, spelled)
-        ]
+        unknown = [name for name in free if _bare(name) not in _NAMES]
+        own = own or [name for name in unknown if _spells(table, name, part, spelled)]
         if own:
             spelled[part] = _numbers(table, own[0])
     found = {part: str(one.name) for part, one in spelled.items() if one is not days}

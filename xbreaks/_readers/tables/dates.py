@@ -187,10 +187,8 @@ def past_midnight(clock: pd.Series) -> pd.Series:
 
 def from_packed(numbers: pd.Series) -> pd.Series | None:
     """Dates from numbers such as 2024.01, 202401 or 202401311200, if all of them are such."""
-    if numbers.max() < 2200 and np.allclose(100 * numbers, np.round(100 * numbers), 0, 1e-6):
-        numbers = (
-            np.round(100 * numbers) if numbers.is_unique and runs_one_way(numbers) else numbers
-        )
+    if numbers.max() < 2200 and np.allclose(numbers, numbers.round(2), rtol=0):
+        numbers = np.round(100 * numbers)
     low, high = numbers.min(), numbers.max()
     for digits in range(6, 15, 2):
         if 18 <= low / 10 ** (digits - 2) <= high / 10 ** (digits - 2) < 22:

@@ -24,7 +24,7 @@ _SUMMARY = re.compile(
     r"((grand|sub) ?)?(totale?s?|summe|sum|gesamt|mean|average|avg|median|min|max|std)\b",
     re.IGNORECASE,
 )
-_PERIOD = re.compile(r"\d{4}[- /]?([A-Za-z]{3}|[QM]?\d\d?)?")  # a year, quarter or month
+_PERIOD = re.compile(r"(?:1[6-9]|20)\d\d[- /]?(?:(?P<quarter>Q\d)|(?P<month>[A-Za-z]{3}|M?\d\d?))?")
 # pandas matches case; other spellings are caught later, cell by cell.
 _MISSING = sorted({*MISSING, *map(str.upper, MISSING), *map(str.title, MISSING), "NaN"})
 
@@ -75,7 +75,7 @@ def _sample_rows(rows: Iterator[Row], header: Header, sep: str) -> tuple[dict[in
             samples[row.line] = row.text
         elif not any(map(is_value, row.cells)):
             _skip(row)
-        elif any(map(is_value, row.cells[width:])) or (sep == " " and len(row.cells) < width):
+        elif _is_misfit(row, header, sep):
             misfits.append(row)
         else:
             samples[row.line] = row.text
@@ -93,6 +93,16 @@ def _sample_rows(rows: Iterator[Row], header: Header, sep: str) -> tuple[dict[in
     if short:
         warn(f"{len(short)} row(s) end early, first on line {short[0]}. The rest is missing.")
     return samples, empty
+
+
+def _is_misfit(row: Row, header: Header, sep: str) -> bool:
+    """Whether a row's cells may have slipped into other columns. Words after a number have not."""
+    width = len(header.names)
+    if row.width <= width:
+        return sep == " "
+    return width - 1 not in header.value_columns or not all(
+        map(is_text, row.cells[width : row.width])
+    )
 
 
 def _misfit(row: Row, header: Header) -> str:
@@ -126,16 +136,13 @@ def _drop_footer(samples: dict[int, str], header: Header, sep: str) -> None:
 def _one_frequency(samples: dict[int, str], sep: str) -> dict[int, str]:
     """The longest part of a table that goes through its years more than once, as by quarters."""
 
-    def form(line: int) -> str | None:
+    def kind(line: int) -> str | None:
         found = _PERIOD.fullmatch(samples[line].partition(sep)[0].strip('" '))
-        return found and re.sub(r"(?i)[a-z]", "a", re.sub(r"\d", "0", found[0]))
+        return found and (found.lastgroup or "year")
 
-    runs = [list(run) for _, run in itertools.groupby(samples, form)] if form(min(samples)) else []
-    if (
-        len(runs) < 2
-        or len({form(run[0]) for run in runs}) < len(runs)
-        or min(map(len, runs)) < RUN
-    ):
+    runs = [list(run) for _, run in itertools.groupby(samples, kind)] if kind(min(samples)) else []
+    kinds = {kind(run[0]) for run in runs if len(run) >= RUN} - {None}
+    if not 1 < len(runs) == len(kinds):
         return samples
     kept = max(runs, key=len)
     warn(

@@ -144,7 +144,7 @@ def _start_of_run(rows: Sequence[Row], columns: Sequence[int]) -> int:
 def _guess_names(rows: Sequence[Row], sep: str, width: int, columns: Sequence[int]) -> Row | None:
     above = rows[: _start_of_run(rows, columns)]
     candidates = [_as_names(row, sep, width) for row in above]
-    candidates = [row for row in candidates if _may_name(row, candidates, width)]
+    candidates = [row for row in candidates if _may_name(row, candidates, columns, width)]
     names = _best_names(candidates, columns) or _numbered_names(rows, columns)
     for row in above:
         if names and row.line < names.line and row.width == width and _is_data(row, columns):
@@ -152,13 +152,14 @@ def _guess_names(rows: Sequence[Row], sep: str, width: int, columns: Sequence[in
     return names
 
 
-def _may_name(row: Row, above: Sequence[Row], width: int) -> bool:
+def _may_name(row: Row, above: Sequence[Row], columns: Sequence[int], width: int) -> bool:
     """A comment names the columns only as NumPy's does: last of all, and a word or two for each."""
     if not is_comment(row):
         return True
     later = [one for one in above if one.line > row.line and not _RULE.fullmatch(one.text)]
     is_prose = any(_PROSE.search(cell.strip()) for cell in row.cells)
-    return row.width == width and not is_prose and all(map(is_units, later))
+    fits = max(columns, default=0) < row.width <= width
+    return fits and not is_prose and all(map(is_units, later))
 
 
 def _as_names(row: Row, sep: str, width: int) -> Row:
@@ -258,7 +259,7 @@ def _first_fitting(rows: Sequence[Row], width: int) -> int:
 
     Those have fewer cells, or give all channels the time of the start and then their rate.
     """
-    rows = list(itertools.dropwhile(lambda row: len(row.cells) != width, rows)) or rows
+    rows = rows[next((i for i, row in enumerate(rows[:RUN]) if len(row.cells) == width), 0) :]
     are_stamps = [bool(_STAMP.fullmatch(row.cell(0))) for row in rows[:4]]
     are_uniform = all(len({cell.strip() for cell in row.cells}) == 1 for row in rows[:2])
     return rows[2 if are_uniform and are_stamps == [True, False, False, False] else 0].line
