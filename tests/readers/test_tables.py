@@ -292,6 +292,8 @@ def test_long_tables(read):
     found = read(panel.rename(columns={"date": "Year"}).to_csv(index=False))
     assert found["channel"].values.tolist() == ["value a", "value b", "twice a", "twice b"]
     np.testing.assert_array_equal(found, np.hstack([X, 2 * X]))
+    with pytest.warns(UserWarning, match="'A', 'a' are read as different"):
+        assert read(LONG.to_csv(index=False).replace(",a,", ",A,", 1)).shape == (N, 3)
     with pytest.raises(ValueError, match="Line 242 gives a second value for 'a'"):
         read(pd.concat([LONG, LONG[:1]]).to_csv(index=False))
 

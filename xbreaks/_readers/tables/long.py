@@ -8,8 +8,10 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from xbreaks._readers.request import listing
 from xbreaks._readers.tables.cells import is_text
 from xbreaks._readers.tables.table import Table
+from xbreaks._warnings import warn
 
 is_key = re.compile(
     r"(.*[ _])?(sensor|channel|station|site|device|node|variable|parameter|metric|series|tag|name"
@@ -50,7 +52,12 @@ def unit_columns(table: Table) -> list[str]:
 def series_names(table: Table, keys: list[str]) -> pd.Series:
     """For each row, the name of its series."""
     first, *more = (table.columns[key].astype(str).str.strip() for key in keys)
-    return first.str.cat(more, sep=" ") if more else first
+    names = first.str.cat(more, sep=" ") if more else first
+    known = names.drop_duplicates()
+    alike = known[known.str.normalize("NFKC").str.lower().str.rstrip(".").duplicated(keep=False)]
+    if len(alike):
+        warn(f"{listing(alike)} are read as different channels. If they are one, spell it one way.")
+    return names
 
 
 def widen(values: pd.Series, times: pd.Series, series: pd.Series) -> pd.DataFrame:
