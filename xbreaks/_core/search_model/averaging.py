@@ -22,6 +22,7 @@ _PER_PLACE, _PER_PARAMETER = 7, 2
 # An equation whose criterion is so much worse than the best has no share. That is less in a short
 # recording, where even a poor equation is not much worse.
 _WINDOW, _WINDOW_PER_SAMPLE = 24.0, 0.1
+_MOST_CREDIT = 0.25  # for each sample: an equation that fits worse than that would cut up a drift
 # A target shows a break alone if that gains more than chance, and so many times these two.
 _LESSER_BREAK, _OVER_LESSER = 4, 6  # the rank, from 0, of the break that shows its own misfit
 _QUIET, _OVER_QUIET = 0.25, 4  # the quantile of all best breaks that shows the shared misfit
@@ -47,6 +48,7 @@ def average_equations(
 
     firsts = equations.first_of_target
     criterion = _criterion(merges.cost, gains, equations.n_parameters, basis.n_samples)
+    criterion -= _credit(gains, gains[firsts[target], 0], weights.shape[1])
     excess = criterion - np.minimum.reduceat(criterion, firsts)[target]
     share = np.maximum(1 - excess / min(_WINDOW, _WINDOW_PER_SAMPLE * basis.n_samples), 0)
     share /= np.add.reduceat(share, firsts)[target]
@@ -88,6 +90,12 @@ def _criterion(
     price = _PER_PLACE + _PER_PARAMETER * n_parameters
     saved = np.maximum(gains - price[:, None], 0).sum(axis=1)
     return cost - saved + 2 * np.log(n_samples) * n_parameters
+
+
+def _credit(gains: np.ndarray, fullest_gain: np.ndarray, n_rows: int) -> np.ndarray:
+    """What an equation earns for showing one clear step that the target's fullest one bridges."""
+    lesser = np.maximum(np.maximum(gains[:, 1], fullest_gain), 2 * _PER_PLACE)
+    return np.clip(gains[:, 0] - _OVER_LESSER * lesser, 0, _MOST_CREDIT * n_rows)
 
 
 def _extra_weights(equations: Equations, gains: np.ndarray, n_samples: int) -> np.ndarray:
