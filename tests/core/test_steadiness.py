@@ -82,10 +82,11 @@ def test_a_step_in_six_years_of_monthly_data(seed):
 
 
 @pytest.mark.parametrize("seed", range(4))
-def test_a_step_in_one_of_eight_sensors_that_drift(seed):
+@pytest.mark.parametrize("memory", [0.0, 0.4])
+def test_a_step_in_one_of_eight_sensors_that_drift(seed, memory):
     rng = np.random.default_rng(seed)
     drift = 0.07 * run(gaussian(rng, 750, 8), own(8, 0.98))
-    values = drift + rng.standard_normal(drift.shape)
+    values = drift + np.sqrt(1 - memory**2) * run(gaussian(rng, 750, 8), own(8, memory))
     values[176:, 0] += 3.7
     assert np.abs(breaks(values) - 176).min() <= 2
 
