@@ -45,7 +45,6 @@ import warnings
 from collections.abc import Callable, Sequence
 from importlib.metadata import version
 from importlib.util import find_spec
-from itertools import pairwise
 from pathlib import Path
 from typing import NamedTuple
 
@@ -152,18 +151,6 @@ TOOLS = {
 }
 
 
-def covering(truth: np.ndarray, found: np.ndarray, n_samples: int) -> float:
-    true_edges, edges = (np.union1d(breaks, [0, n_samples]) for breaks in (truth, found))
-    starts, stops = edges[:-1], edges[1:]
-    total = 0.0
-    for start, stop in pairwise(true_edges):
-        # Negative for a segment that lies apart, which is never the best.
-        overlap = np.minimum(stop, stops) - np.maximum(start, starts)
-        span = np.maximum(stop, stops) - np.minimum(start, starts)
-        total += (stop - start) * (overlap / span).max()
-    return total / n_samples
-
-
 def score(tool: Tool, family: str, recordings: list[Recording]) -> tuple[float, float]:
     """Mean covering and F1, at the penalty with the best covering."""
     scores = []
@@ -171,7 +158,10 @@ def score(tool: Tool, family: str, recordings: list[Recording]) -> tuple[float, 
         margin = MARGINS.get(family, len(values) // 100)
         scores.append(
             [
-                (covering(truth, found, len(values)), metrics.f1_score(truth, found, margin))
+                (
+                    metrics.covering(truth, found, len(values)),
+                    metrics.f1_score(truth, found, margin),
+                )
                 for found in tool.detect(values)
             ]
         )

@@ -97,3 +97,21 @@ def test_a_whole_dataset_or_times_are_refused():
         metrics.hausdorff(simulate("paper1"), [1])
     with pytest.raises(TypeError, match="datetime64"):
         metrics.hausdorff([1], np.array(["2020-01-01"], "datetime64[s]"))
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_covering_is_that_of_the_segments_as_sets(seed):
+    rng = np.random.default_rng(seed)
+    truth, found = (rng.choice(np.arange(1, 40), rng.integers(6), replace=False) for _ in range(2))
+    true, ours = (
+        [set(one) for one in np.split(np.arange(40), np.sort(at))] for at in (truth, found)
+    )
+    expected = sum(len(a) * max(len(a & b) / len(a | b) for b in ours) for a in true) / 40
+    assert metrics.covering(truth, [*found, -1], 40) == pytest.approx(expected)
+
+
+def test_covering_refuses_a_length_that_cannot_be_the_recordings():
+    with pytest.raises(ValueError, match="past n_samples"):
+        metrics.covering([100], [], 50)
+    with pytest.raises(ValueError, match="length of the recording"):
+        metrics.covering([], [], 0)

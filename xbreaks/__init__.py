@@ -7,6 +7,7 @@ Importing xbreaks adds ``.breaks`` to xarray's DataArray and Dataset:
 
 from xbreaks import _accessor, metrics  # noqa: F401  (registers the accessor)
 from xbreaks._core.settings import Tuning
+from xbreaks._learning import learn_penalty
 from xbreaks._monitor import Monitor
 from xbreaks._readers import as_recording, open_recording
 from xbreaks._simulation.simulate import simulate
@@ -21,6 +22,7 @@ __all__ = [
     "__version__",
     "as_recording",
     "detect_to_store",
+    "learn_penalty",
     "metrics",
     "open_recording",
     "simulate",

@@ -122,6 +122,42 @@ class _Stages:
         """
         return run(prepare("detect", self._obj, _options_in(locals())))
 
+    def penalty_path(
+        self, dim: str = "time", channel_dim: str | Sequence[str] | None = None, **options: Any
+    ) -> xr.Dataset:
+        """Find the breaks that `detect` would give at every ``penalty`` from 0.01 up.
+
+        Parameters
+        ----------
+        dim, channel_dim
+            As in `detect`.
+        **options
+            The other options of `detect`, except ``penalty`` and ``n_breaks``. The path ends at
+            ``max_breaks``, which is 32 by default for a lazy result. If that is before it reaches
+            a penalty of 1, ``status`` is "capped".
+
+        Returns
+        -------
+        xarray.Dataset
+            Along ``step``, from no break to many: ``n_breaks``, and the ``penalty_lower`` and
+            ``penalty_upper`` between which `detect` gives that step. ``break_index`` and
+            ``break_time`` are (step, breakpoint), and padded as in a batch.
+
+        See Also
+        --------
+        xarray.Dataset.breaks.plot_path : Draw the path under the recording.
+        xbreaks.learn_penalty : Choose the penalty by recordings whose breaks are known.
+
+        Examples
+        --------
+        >>> path = xbreaks.simulate("paper1")["data"].breaks.penalty_path()
+        >>> at_default = (path["penalty_lower"] < 1) & (path["penalty_upper"] > 1)
+        >>> path["n_breaks"].values[at_default].tolist()
+        [2]
+        """
+        given = {"dim": dim, "channel_dim": channel_dim, **options}
+        return run(prepare("penalty_path", self._obj, given))
+
     def candidates(
         self,
         dim: str = "time",

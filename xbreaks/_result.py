@@ -31,6 +31,7 @@ class Field:
     dtype: type
     padding: float
     long_name: str
+    name: str | None = None  # of the variable, where that is not the field's own
 
 
 def _integer(dims: str, long_name: str) -> Field:
@@ -41,16 +42,19 @@ def _real(dims: str, long_name: str) -> Field:
     return Field(tuple(dims.split()), np.float64, np.nan, long_name)
 
 
+_BREAK_INDEX = "position of the first sample after the break"
+
 FIELDS = {
     "n_breaks": _integer("", "number of breaks"),
     "lags": _integer("", "order of the autoregression"),
     "status": Field((), np.int8, int(Status.PENDING), "how the recording fared"),
-    "break_index": _integer("breakpoint", "position of the first sample after the break"),
+    "break_index": _integer("breakpoint", _BREAK_INDEX),
     "break_score": _real("breakpoint", "gain in fit over the penalty for a break"),
     "break_lower": _integer("breakpoint", "first position in the 95% interval of the break"),
     "break_upper": _integer("breakpoint", "last position in the 95% interval of the break"),
     "break_kind": Field(("breakpoint",), np.int8, -1, "what changed most at the break"),
     "break_contribution": _real("breakpoint target", "share of the channel in the gain"),
+    "break_share": _real("breakpoint", "share of the recording in the gain of a shared break"),
     "segment_start": _integer("segment", "position of the first sample of the segment"),
     "segment_stop": _integer("segment", "position after the last sample of the segment"),
     "fit_start": _integer("segment", "position of the first sample left after trimming"),
@@ -77,6 +81,10 @@ FIELDS = {
     "bic_rho": _real("bic_step", "rho"),
     "bic": _real("bic_step", "Bayesian information criterion"),
     "path": _real(f"{TIME} lag target source", "effect of source on target in stage one"),
+    "step_n_breaks": Field(("step",), np.int64, -1, "number of breaks", "n_breaks"),
+    "penalty_lower": _real("step", "penalty below which there are more breaks"),
+    "penalty_upper": _real("step", "penalty above which there are fewer breaks"),
+    "step_break_index": Field(("step", "breakpoint"), np.int64, -1, _BREAK_INDEX, "break_index"),
 }
 
 _FLAGS: dict[str, type[IntEnum]] = {"status": Status, "break_kind": Kind}
@@ -92,7 +100,8 @@ TIME_FIELDS = {
 
 # Inputs that use these names were accepted by 0.1.0, and must stay so. A variable that only an
 # option asks for reserves its name in those calls alone. Any other gives way to the input's.
-_ON_REQUEST = frozenset({"low_rank_coefficients", "exog_coefficients"})
+_STEPS = ("step_n_breaks", "penalty_lower", "penalty_upper", "step_break_index")
+_ON_REQUEST = frozenset({"low_rank_coefficients", "exog_coefficients", "break_share", *_STEPS})
 _GIVING_WAY = frozenset(
     {"break_lower_time", "break_upper_time", "break_kind", "residual_autocorrelation"}
 )
@@ -104,19 +113,18 @@ _IC = ("ic_n_breaks", "ic")
 _DIAGNOSTICS = (*_CV, *_IC, "bic_rho", "bic")
 
 
-def field_names(
-    stage: str, *, diagnostics: bool, path: bool = False, low_rank: bool = False, exog: bool = False
-) -> tuple[str, ...]:
-    """The fields in the result of "candidates", "screen", "fit" or "detect", in order."""
+def field_names(stage: str, *, diagnostics: bool, requested: Iterable[str] = ()) -> tuple[str, ...]:
+    """The fields in the result of a `stage`, in order, with any that options have `requested`."""
     if stage == "candidates":
         names = {*_EVERY_STAGE, "candidate_index", *(_CV if diagnostics else ())}
     elif stage == "screen":
         names = {*_EVERY_STAGE, *_SCREENED, *((*_CV, *_IC) if diagnostics else ())}
+    elif stage == "penalty_path":
+        names = {"lags", "status", "channel_used", "omega", *_STEPS}
     else:
         names = set(FIELDS) - {"path", *_ON_REQUEST, *(() if diagnostics else _DIAGNOSTICS)}
-        names |= {"low_rank_coefficients"} if low_rank else set()
-        names |= {"exog_coefficients"} if exog else set()
-    return tuple(name for name in FIELDS if name in names or (path and name == "path"))
+    names.update(requested)
+    return tuple(name for name in FIELDS if name in names)
 
 
 def reserved_names(fields: Iterable[str]) -> set[str]:

@@ -6,11 +6,20 @@ selected from a batch result (-1 in indices, NaN in coefficients) is ignored.
 
 from __future__ import annotations
 
+from numbers import Integral
+
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-__all__ = ["f1_score", "false_positive_rate", "hausdorff", "relative_error", "true_positive_rate"]
+__all__ = [
+    "covering",
+    "f1_score",
+    "false_positive_rate",
+    "hausdorff",
+    "relative_error",
+    "true_positive_rate",
+]
 
 _DIMS = ("segment", "lag", "target", "source")
 
@@ -66,6 +75,42 @@ def f1_score(truth: ArrayLike, estimate: ArrayLike, margin: float = 5) -> float:
     true, found = _indices(truth, "truth"), _indices(estimate, "estimate")
     n_breaks = true.size + found.size
     return 2 * _count_matches(true, found, margin) / n_breaks if n_breaks else 1.0
+
+
+def covering(truth: ArrayLike, estimate: ArrayLike, n_samples: int) -> float:
+    """How well the estimated segments cover the true ones.
+
+    Each true segment scores its best overlap with an estimated one, as their intersection over
+    their union. The scores are averaged by length (Arbeláez, Maire, Fowlkes and Malik, 2011).
+
+    Parameters
+    ----------
+    truth, estimate : array_like, shape (breakpoint,)
+        Break indices, in any order.
+    n_samples : int
+        The length of the recording.
+
+    Returns
+    -------
+    float
+        From 0 to 1. It is 1 only if the breaks are the same.
+
+    Examples
+    --------
+    >>> xbreaks.metrics.covering([100], [], n_samples=200)
+    0.5
+    """
+    if not isinstance(n_samples, Integral) or n_samples < 1:
+        raise ValueError(f"n_samples must be the length of the recording, not {n_samples!r}.")
+    true, found = _edges(truth, "truth", n_samples), _edges(estimate, "estimate", n_samples)
+    # Two segments that overlap do so in exactly one of the pieces that all the breaks cut.
+    cuts = np.union1d(true, found)
+    overlap = np.diff(cuts)
+    in_true, in_found = (edges.searchsorted(cuts[:-1], "right") - 1 for edges in (true, found))
+    union = np.diff(true)[in_true] + np.diff(found)[in_found] - overlap
+    best = np.zeros(len(true) - 1)
+    np.maximum.at(best, in_true, overlap / union)
+    return float(np.diff(true) @ best / n_samples)
 
 
 def relative_error(truth: ArrayLike, estimate: ArrayLike) -> float:
@@ -139,6 +184,13 @@ def _indices(breaks: ArrayLike, name: str) -> np.ndarray:
     if index.ndim > 1:
         raise ValueError(f"{name} has shape {index.shape}. Select the breaks of one recording.")
     return np.sort(index[index >= 0])
+
+
+def _edges(breaks: ArrayLike, name: str, n_samples: int) -> np.ndarray:
+    index = _indices(breaks, name)
+    if index.size and index[-1] > n_samples:
+        raise ValueError(f"{name} has a break at {index[-1]:g}, past n_samples={n_samples}.")
+    return np.union1d(index, [0, n_samples])
 
 
 def _count_matches(true: np.ndarray, found: np.ndarray, margin: float) -> int:

@@ -44,7 +44,7 @@ def test_the_exact_search_beats_every_subset(seed, min_size):
         assert tuple(graph.cheapest(cost(graph.ranges), price)) == best
     for count in {len(subset) for subset in allowed}:
         best = min((s for s in allowed if len(s) == count), key=lambda s: total(cost, s))
-        least, breaks = graph.cheapest_by_count(cost(graph.ranges), count)
+        least, (*_, breaks) = graph.cheapest_by_count(cost(graph.ranges), count)
         assert tuple(breaks) == best
         assert least[-1] == pytest.approx(total(cost, best))
 

@@ -80,12 +80,12 @@ class AdaptiveMethod:
             return channel_gains(self._recording, breaks, self._model.basis.by_channel(gains))
 
         omega = self._penalty if settings.tuning.omega is None else settings.tuning.omega
-        penalty = omega * settings.penalty
+        place = self._locator.place
         return Criterion(
             graph=segment_graph(candidates, n_samples, min_size, cost),
             cost=cost,
             channel_gains=by_channel,
-            settle=lambda breaks: refined(breaks, self._locator, cost, min_size, penalty),
+            settle=lambda choices: refined(choices, n_samples, place, cost, min_size, omega),
             omega=omega,
             eta=self._model.eta,
             converged=lambda: True,

@@ -11,6 +11,7 @@ from .settings import Settings
 CV_STEPS = 8
 BIC_STEPS = 56
 IC_STEPS = 33
+LOWEST_PENALTY = 0.01  # of a path, times the default. Noise pays for breaks well above it.
 
 _TABLE_BYTES = 64 * 2**20  # what a table of cross-products may take, however short the recording
 _FEWEST_BLOCKS = 16

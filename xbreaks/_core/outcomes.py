@@ -89,6 +89,26 @@ class Screening:
     ic: Curve  # least criterion by number of breaks; empty without `diagnostics`
 
 
+@dataclass(frozen=True)
+class Steps:
+    """The segmentations that the option `penalty` can give, from no break to many."""
+
+    breaks: list[np.ndarray]  # of each step
+    lower: np.ndarray  # (step,) the penalties between which it is the best
+    upper: np.ndarray  # (step,)
+
+
+@dataclass(frozen=True, kw_only=True)
+class PenaltyPath:
+    """Stage two at every penalty."""
+
+    steps: Steps
+    lags: int
+    channel_used: np.ndarray  # (target,)
+    omega: float
+    converged: bool
+
+
 @dataclass(frozen=True, kw_only=True)
 class Estimation:
     """Stage three."""

@@ -7,6 +7,7 @@ fault of the recording raises `RecordingError`.
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -20,14 +21,23 @@ from .estimation.models import complete_models, trimmed
 from .estimation.order import best_order, longest_order
 from .estimation.segment_models import segment_slopes
 from .limits import fewest_samples
-from .outcomes import Candidates, Detection, Estimation, RecordingError, Screening, Status
+from .outcomes import (
+    Candidates,
+    Detection,
+    Estimation,
+    PenaltyPath,
+    RecordingError,
+    Screening,
+    Status,
+)
 from .paper.method import PaperMethod
 from .ranges import segments_of
 from .recording.moments import segment_moments
 from .recording.recording import Recording, open_recording
+from .screening.path import steps_of
 from .screening.penalty import break_penalty
 from .screening.room import require_room, with_room
-from .screening.selection import select_breaks
+from .screening.selection import Criterion, select_breaks
 from .search_model.model import choose_model, weigh_tile
 from .search_model.signals import excerpt_signals, signal_tiles
 from .settings import Map, Settings, Source, serial_map
@@ -62,6 +72,21 @@ def fit(
 ) -> Estimation:
     """Stage three: the model of each segment between the sorted `breaks`."""
     return _stage_three(_Problem(values, settings, run), breaks)
+
+
+def penalty_path(values: Values, settings: Settings, run: Map = serial_map) -> PenaltyPath:
+    """Stage one, and then stage two at every penalty."""
+    problem = _Problem(values, settings, run)
+    candidates = _stage_one(problem, return_path=False)
+    criterion = _criterion(problem, candidates.index)
+    steps = steps_of(criterion, settings.max_breaks)
+    return PenaltyPath(
+        steps=replace(steps, breaks=list(map(problem.recording.timeline.position, steps.breaks))),
+        lags=problem.lags,
+        channel_used=candidates.channel_used,
+        omega=criterion.omega,
+        converged=candidates.converged and criterion.converged(),
+    )
 
 
 def _prepare_search(recording: Recording, settings: Settings, run: Map) -> AdaptiveMethod:
@@ -109,10 +134,7 @@ def _stage_two(problem: _Problem, candidates: np.ndarray) -> Screening:
     break to its best sample between its neighbours. `adaptive.py` has both steps.
     """
     scaling, timeline = problem.recording.scaling, problem.recording.timeline
-    require_room(problem.recording.n_samples, problem.min_size, problem.settings.n_breaks or 0)
-    criterion = problem.method.criterion(
-        np.unique(timeline.sample_at(candidates)), problem.min_size
-    )
+    criterion = _criterion(problem, candidates)
     chosen = select_breaks(criterion, problem.settings, problem.min_size)
     return Screening(
         index=timeline.position(chosen.breaks),
@@ -126,6 +148,12 @@ def _stage_two(problem: _Problem, candidates: np.ndarray) -> Screening:
         converged=criterion.converged(),
         ic=chosen.ic,
     )
+
+
+def _criterion(problem: _Problem, candidates: np.ndarray) -> Criterion:
+    recording, min_size = problem.recording, problem.min_size
+    require_room(recording.n_samples, min_size, problem.settings.n_breaks or 0)
+    return problem.method.criterion(np.unique(recording.timeline.sample_at(candidates)), min_size)
 
 
 def _stage_three(problem: _Problem, index: np.ndarray) -> Estimation:

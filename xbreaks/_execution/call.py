@@ -25,6 +25,7 @@ from xbreaks._inputs.labels import renamed, storable
 from xbreaks._inputs.matching import time_span
 from xbreaks._inputs.options import (
     DEFAULTS,
+    check_open_count,
     checked_settings,
     choice,
     flag,
@@ -50,6 +51,7 @@ class Call:
     earlier: Fields
     is_lazy: bool
     sizes: dict[str, int]  # the most that each dimension of the result can need
+    axis: TimeAxis
     time: TimeLabels
     coords: dict[Hashable, xr.Variable]
     attrs: dict[str, Any]
@@ -91,6 +93,7 @@ def prepare(
         earlier=earlier,
         is_lazy=is_lazy,
         sizes=sizes,
+        axis=time,
         time=labels,
         coords=_coords(job, recordings, labels),
         attrs=_attrs(job, recordings, options["on_error"]),
@@ -113,8 +116,10 @@ def _job(
     return_path: bool,
 ) -> Job:
     settings = replace(checked_settings(options, time), n_exog=len(recordings.regressors))
+    if stage == "penalty_path":
+        check_open_count(settings)
     is_unbounded = settings.n_breaks is None and settings.max_breaks is None
-    if is_cap_ours := is_lazy and is_unbounded and stage in ("screen", "detect"):
+    if is_cap_ours := is_lazy and is_unbounded and stage not in ("candidates", "fit"):
         settings = replace(settings, max_breaks=LAZY_MAX_BREAKS)
     on_error = choice("on_error", options["on_error"], ("raise", "flag", None))
     return Job(
@@ -123,17 +128,26 @@ def _job(
         fields=field_names(
             stage,
             diagnostics=settings.diagnostics,
-            path=return_path,
-            low_rank=settings.structure == "low_rank",
-            exog=settings.n_exog > 0,
+            requested=_requested(stage, settings, return_path),
         ),
         is_cap_ours=is_cap_ours,
         flag_errors=bool(recordings.batch) if on_error is None else on_error == "flag",
     )
 
 
+def _requested(stage: str, settings: Settings, return_path: bool) -> list[str]:
+    """The fields that only an option brings."""
+    has_models = stage in ("fit", "detect")
+    is_wanted = {
+        "path": return_path,
+        "low_rank_coefficients": has_models and settings.structure == "low_rank",
+        "exog_coefficients": has_models and settings.n_exog > 0,
+    }
+    return [name for name in is_wanted if is_wanted[name]]
+
+
 def _handed_in(job: Job, breaks: Any, at: Any, recordings: Recordings, time: TimeAxis) -> Fields:
-    if job.stage in ("candidates", "detect"):
+    if job.stage not in ("screen", "fit"):
         return {}
     if at is not None:
         (positions,) = from_labels(at, recordings, time).values()
@@ -155,6 +169,7 @@ def _largest_sizes(job: Job, recordings: Recordings, earlier: Fields) -> dict[st
         "lag": limits.most_lags(n_samples, n_channels, job.settings),
         "breakpoint": n_breaks,
         "segment": n_breaks + 1,
+        "step": n_breaks + 1,
         "candidate": handed_in.get("candidate", 0 if earlier else n_samples - 1),
         "cv_step": limits.CV_STEPS,
         "ic_step": limits.IC_STEPS,

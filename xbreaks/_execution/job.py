@@ -9,7 +9,14 @@ from typing import Any
 
 import numpy as np
 
-from xbreaks._core.outcomes import Candidates, Estimation, RecordingError, Screening, Status
+from xbreaks._core.outcomes import (
+    Candidates,
+    Estimation,
+    PenaltyPath,
+    RecordingError,
+    Screening,
+    Status,
+)
 from xbreaks._core.settings import Map, Settings
 from xbreaks._execution.blas import single_threaded_blas
 from xbreaks._execution.stopping import stoppable_map
@@ -38,7 +45,7 @@ class Group:
 class Job:
     """A stage and its options. Small, since every task of a batch holds it."""
 
-    stage: str  # "candidates", "screen", "fit" or "detect"
+    stage: str  # "candidates", "screen", "fit", "detect" or "penalty_path"
     settings: Settings
     fields: tuple[str, ...]
     flag_errors: bool
@@ -74,6 +81,8 @@ class Job:
             path = "path" in self.fields
             candidates = pipeline.find_candidates(values, self.settings, run, return_path=path)
             return _of_candidates(candidates)
+        if self.stage == "penalty_path":
+            return _of_path(pipeline.penalty_path(values, self.settings, run))
         record, settings = self._resume(earlier, values.shape[-2])
         if self.stage == "screen":
             screening = pipeline.screen(values, record["candidate_index"], settings, run)
@@ -135,6 +144,23 @@ def _of_candidates(found: Candidates) -> Record:
         "cv_error": found.cv.value,
     }
     return record if found.path is None else record | {"path": found.path}
+
+
+def _of_path(found: PenaltyPath) -> Record:
+    steps = found.steps
+    counts = np.array([len(breaks) for breaks in steps.breaks])
+    index = np.full((len(counts), counts[-1]), -1)
+    index[np.arange(counts[-1]) < counts[:, None]] = np.concatenate(steps.breaks)
+    return {
+        "status": _status(Status.OK, found.converged, capped=steps.lower[-1] > 1),
+        "lags": found.lags,
+        "channel_used": found.channel_used,
+        "omega": found.omega,
+        "step_n_breaks": counts,
+        "penalty_lower": steps.lower,
+        "penalty_upper": steps.upper,
+        "step_break_index": index,
+    }
 
 
 def _with_screening(record: Record, found: Screening) -> Record:

@@ -41,8 +41,9 @@ def label(call: Call, arrays: Mapping[str, Any], time: TimeLabels) -> xr.Dataset
     """The Dataset of padded arrays (*batch, ...), with the times of its positions added."""
     variables: dict[Hashable, xr.Variable] = {}
     axis = as_chunk(time, "time") if call.is_lazy else None
-    for name, values in arrays.items():
-        variables[name] = field_variable(name, values, call.recordings.batch, call.recordings.dim)
+    for field, values in arrays.items():
+        name = FIELDS[field].name or field
+        variables[name] = field_variable(field, values, call.recordings.batch, call.recordings.dim)
         for time_name, (positions, offset, long_name) in TIME_FIELDS.items():
             if positions == name:
                 variables[time_name] = _times(variables[name], time, axis, offset, long_name)
@@ -121,7 +122,7 @@ def _run_and_warn(job: Job, group: Group) -> np.ndarray:
     records = job(group)
     statuses = [record["status"] for record in records.flat]
     warn_if_not_converged(statuses)
-    if job.stage in ("screen", "detect") and job.is_cap_ours:
+    if job.is_cap_ours:
         warn_if_capped(statuses)
     return records
 

@@ -111,6 +111,21 @@ def from_labels(labels: Any, recordings: Recordings, time: TimeAxis) -> Fields:
     return from_positions(array.copy(data=positions), "fit", recordings)
 
 
+def from_either(breaks: Any, recordings: Recordings, time: TimeAxis) -> Fields:
+    """The field (*batch, break) of breaks that may be positions or time labels.
+
+    Integers are positions, unless they are plainly the labels of an axis such as years.
+    """
+    values = np.asarray(sorted(breaks) if isinstance(breaks, set | frozenset) else breaks)
+    if values.size and values.dtype.kind not in "iu":
+        return from_labels(breaks, recordings, time)
+    is_called_time = getattr(breaks, "name", None) in (recordings.dim, "break_time")
+    is_past_the_end = values.size > 0 and values.max() >= recordings.n_samples
+    if is_called_time or (is_past_the_end and np.isin(values, time.index).all()):
+        return from_labels(breaks, recordings, time)
+    return from_positions(breaks, "fit", recordings)
+
+
 def unpadded(earlier: Record, stage: str, n_samples: int) -> Record:
     """One recording's padded fields as a record, with the breaks checked and in order."""
     record = dict(earlier)

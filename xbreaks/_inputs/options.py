@@ -75,6 +75,18 @@ def checked_settings(options: Mapping[str, Any], time: TimeAxis) -> Settings:
     return settings
 
 
+def check_open_count(settings: Settings) -> None:
+    """Refuse the options that leave nothing for a path of penalties to vary."""
+    for name in ("penalty", "n_breaks"):
+        if getattr(settings, name) != DEFAULTS[name]:
+            raise ValueError(
+                f"Every penalty is tried here, so {name}={getattr(settings, name)} can have no "
+                "effect. Leave it out. max_breaks= limits the number of breaks."
+            )
+    if settings.tuning.search != "exact":
+        raise ValueError("Only the exact search can try every penalty. Leave out Tuning.search.")
+
+
 def to_json(
     dim: str,
     channel_dims: tuple[str, ...],

@@ -22,6 +22,11 @@ class WeightedTile:
     sums: np.ndarray  # (block + 1, sum)
     jumps: np.ndarray  # (jump, 2) target and sample
 
+    @property
+    def end(self) -> int:
+        """The sample after the last row."""
+        return self.first + self.signals.values.shape[1] // self.signals.n_trials
+
     def sums_up_to(self, samples: list[int], equations: Equations) -> np.ndarray:
         """The (sample, sum) from the tile's first edge."""
         blocks = self.edges.searchsorted(samples, "right") - 1

@@ -57,7 +57,7 @@ class PaperMethod:
             channel_gains=lambda at: gain_of(
                 cache(parts_of(splits_of(at, design.n_samples)))[:, :-1]
             ),
-            settle=lambda breaks: breaks,
+            settle=lambda choices: choices,
             omega=omega,
             eta=eta,
             converged=lambda: bool(cache.rows[:, -1].all()),

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -30,9 +31,13 @@ class Locator:
 
     def __call__(self, breaks: np.ndarray) -> np.ndarray:
         """The (break, 3) best sample of each, and the ends of its 95% interval."""
+        return self.place(splits_of(breaks, self.sums.recording.n_samples))
+
+    def place(self, splits: np.ndarray) -> np.ndarray:
+        """The same for any (split, 3)."""
         sums, recording = self.sums, self.sums.recording
-        splits = list(map(tuple, splits_of(breaks, recording.n_samples).tolist()))
-        new = [split for split in splits if split not in self._known]
+        wanted = list(map(tuple, splits.tolist()))
+        new = [split for split in dict.fromkeys(wanted) if split not in self._known]
         if new:
             with_sums = zip(new, sums(np.ravel(new)).reshape(len(new), 3, -1), strict=True)
             jobs = recording.group_by_tile(with_sums, [split[1] for split in new])
@@ -41,7 +46,7 @@ class Locator:
                 locations, samples, own_sums = found
                 self._known |= locations
                 sums.remember(tile, samples, own_sums)
-        return np.array([self._known[split] for split in splits], dtype=np.int64).reshape(-1, 3)
+        return np.array([self._known[split] for split in wanted], dtype=np.int64).reshape(-1, 3)
 
 
 def _locate_all(
@@ -50,7 +55,8 @@ def _locate_all(
     """The locations, and the sums up to those that this tile is in charge of."""
     locations, own = {}, []
     for split, sums in job:
-        location = _by_likelihood(tile, equations, split, sums)
+        first, last = max(split[0], tile.first), min(split[2], tile.end)
+        location = locate(evidence_of(tile, equations, split, sums), first, split[1], last)
         if tile.edges[0] < location.best < tile.edges[-1]:
             best = _centre(tile, equations, split, sums, location.best, _TOLERANCE * penalty)
             location = location._replace(best=best)
@@ -59,12 +65,11 @@ def _locate_all(
     return locations, own, tile.sums_up_to(own, equations)
 
 
-def _by_likelihood(
+def evidence_of(
     tile: WeightedTile, equations: Equations, split: Split, sums: np.ndarray
-) -> Location:
-    """Fit the two segments, and compare their likelihoods sample by sample."""
-    signals, n_trials = tile.signals, tile.signals.n_trials
-    start, guess, stop = split
+) -> Callable[[int, int], np.ndarray]:
+    """Fit the two segments. Returns what compares their likelihoods between any two samples."""
+    signals, n_trials, guess = tile.signals, tile.signals.n_trials, split[1]
     fits, variances = zip(*(least_squares(sums, i, i + 1, equations) for i in (0, 1)), strict=True)
     totals, counts = np.diff(sums, axis=0), equations.first_sum[:-1]
     n_rows, total_weight = np.maximum(totals[:, counts], 1), totals[:, counts + 1]
@@ -83,8 +88,7 @@ def _by_likelihood(
         evidence[guess - first :] += optimism[1]
         return evidence
 
-    end = tile.first + signals.values.shape[1] // n_trials
-    return locate(evidence_between, max(start, tile.first), guess, min(stop, end))
+    return evidence_between
 
 
 def _centre(

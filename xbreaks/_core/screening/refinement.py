@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 
 from ..costs.deviance import range_deviances
@@ -9,6 +11,9 @@ from ..costs.segment_costs import RunningSums
 from ..ranges import edges_of, gain_of, parts_of, splits_of
 from ..solvers.search import Cost
 from .locator import Locator
+
+# From (split, 3) to each break's best sample and the ends of its interval.
+Place = Callable[[np.ndarray], np.ndarray]
 
 _BRIEF = 4  # times shorter than both neighbours
 _GRADUAL = 0.7  # a ratio of two losses: 1 for a step between two others, 1/7 for an even ramp
@@ -35,26 +40,40 @@ def sharpened(
 
 
 def refined(
-    breaks: np.ndarray, locator: Locator, cost: Cost, min_size: int, penalty: float
-) -> np.ndarray:
-    """Each break at its best sample, unless that leaves one too close or not worth `penalty`."""
-    n_samples = locator.sums.recording.n_samples
+    choices: list[np.ndarray], n_samples: int, place: Place, cost: Cost, min_size: int, omega: float
+) -> list[np.ndarray]:
+    """Each break of each choice at its best sample between its neighbours.
 
-    def gains(at: np.ndarray) -> np.ndarray:
-        return gain_of(cost(parts_of(splits_of(at, n_samples))))
+    A break stays where it is if the move would leave a segment too short, or would lower its gain
+    to less than `omega`. All choices are worked on together, since each question reads the data.
+    """
+    ends = np.cumsum([len(breaks) for breaks in choices])[:-1]
 
-    moved = locator(breaks)[:, 0]
+    def splits(breaks: np.ndarray) -> np.ndarray:
+        return np.vstack([splits_of(one, n_samples) for one in np.split(breaks, ends)])
+
+    def gains(of: np.ndarray) -> np.ndarray:
+        unique, where = np.unique(of, axis=0, return_inverse=True)
+        return gain_of(cost(parts_of(unique)))[where]
+
+    breaks = np.concatenate(choices)
+    before, choice = splits(breaks), ends.searchsorted(np.arange(len(breaks)), "right")
+    moved = place(before)[:, 0]
     while (moved != breaks).any():
-        short = np.diff(edges_of(moved, n_samples)) < min_size
-        harmed = short[:-1] | short[1:]
-        if not short.any():
-            harmed = gains(moved) < np.minimum(gains(breaks), penalty)
+        after = splits(moved)
+        harmed = (np.diff(after) < min_size).any(axis=1)
+        # Gains are compared only in the choices whose segments are all long enough.
+        has_room = ~np.isin(choice, choice[harmed])
+        now, then = gains(np.vstack([after[has_room], before[has_room]])).reshape(2, -1)
+        harmed[has_room] = now < np.minimum(then, omega)
         if not harmed.any():
             break
         # A break that has stayed in place can only have been harmed by its neighbours.
-        stayed = np.pad(harmed & (moved == breaks), 1)
-        moved = np.where(harmed | stayed[:-2] | stayed[2:], breaks, moved)
-    return moved
+        stayed, is_beside = harmed & (moved == breaks), choice[1:] == choice[:-1]
+        harmed[1:] |= stayed[:-1] & is_beside
+        harmed[:-1] |= stayed[1:] & is_beside
+        moved = np.where(harmed, breaks, moved)
+    return np.split(moved, ends)
 
 
 def _transitions(breaks: np.ndarray, sums: RunningSums) -> list[list[int]]:

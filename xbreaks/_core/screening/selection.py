@@ -20,7 +20,8 @@ class Criterion:
     graph: SegmentGraph  # nothing in it depends on `penalty`, so a larger one never adds a break
     cost: Cost
     channel_gains: Callable[[np.ndarray], np.ndarray]  # from breaks to (break, channel)
-    settle: Callable[[np.ndarray], np.ndarray]  # moves the chosen breaks to their final samples
+    # Moves each of several choices of breaks to its final samples, whatever the `penalty`.
+    settle: Callable[[list[np.ndarray]], list[np.ndarray]]
     omega: float
     eta: float
     converged: Callable[[], bool]
@@ -40,7 +41,7 @@ class Selection:
 def select_breaks(criterion: Criterion, settings: Settings, min_size: int) -> Selection:
     """Minimise the criterion, and score the breaks."""
     graph, cost, penalty = criterion.graph, criterion.cost, criterion.omega * settings.penalty
-    breaks = criterion.settle(_search(graph, cost, penalty, settings, min_size))
+    [breaks] = criterion.settle([_search(graph, cost, penalty, settings, min_size)])
     gains = criterion.channel_gains(breaks)
     total = gains.sum(axis=1)
     strongest = np.sort(np.argsort(-total, kind="stable")[: settings.max_breaks])
@@ -73,7 +74,7 @@ def _search(
             "`n_breaks` or `min_size`.",
             Status.BREAKS_DO_NOT_FIT,
         )
-    return breaks
+    return breaks[-1]
 
 
 def _ic_path(graph: SegmentGraph, cost: Cost, penalty: float, n_breaks: int) -> Curve:

@@ -44,17 +44,22 @@ class SegmentGraph:
         return self.points[chosen[-2::-1]]
 
     def cheapest_by_count(self, costs: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarray]:
-        """The least cost with 0 to `most` breaks (infinite if none fit), and the `most` breaks."""
+        """The least cost with 0 to `most` breaks, which is infinite if so many do not fit.
+
+        Also returns those breaks as (count, break), of which row `k` has `k` and then -1.
+        """
         total, least = self._start(), np.empty(most + 1)
         before = np.zeros((most + 1, len(self.points)), dtype=np.int64)
         for count in range(most + 1):
             shorter, total = total, np.full(len(self.points), np.inf)
             _relax(self.arcs, costs, shorter, total, before[count])
             least[count] = total[-1]
-        chosen = [len(self.points) - 1]
+        # Every count walks back from the end, and joins the others when its turn comes.
+        breaks, reached = np.full((most + 1, most), -1), np.full(most + 1, len(self.points) - 1)
         for count in range(most, 0, -1):
-            chosen.append(before[count, chosen[-1]])
-        return least, self.points[chosen[:0:-1]]
+            reached[count:] = before[count, reached[count:]]
+            breaks[count:, count - 1] = self.points[reached[count:]]
+        return least, breaks
 
     def _start(self) -> np.ndarray:
         return np.where(np.arange(len(self.points)) == 0, 0.0, np.inf)
