@@ -31,6 +31,7 @@ class _Stages:
         *,
         exog: xr.DataArray | xr.Dataset | None = None,
         pool: str | None = None,
+        share: str | None = None,
         lags: int | Literal["auto"] = 1,
         method: Literal["adaptive", "paper"] = "adaptive",
         changes: Literal["any", "dynamics"] = "any",
@@ -67,6 +68,10 @@ class _Stages:
         pool : str, optional
             A dimension whose recordings repeat one process, such as trials. They share their
             breaks and models, and each keeps its own offset.
+        share : str, optional
+            A dimension whose recordings change at the same moments, such as subjects who follow
+            one protocol. They share their breaks, and each has its own models. The result is an
+            ordinary batch, with each recording's part of a break's gain as ``break_share``.
         lags : int or "auto"
             The order of the autoregression.
         method : {"adaptive", "paper"}
@@ -166,6 +171,7 @@ class _Stages:
         return_path: bool = False,
         exog: xr.DataArray | xr.Dataset | None = None,
         pool: str | None = None,
+        share: str | None = None,
         lags: int | Literal["auto"] = 1,
         method: Literal["adaptive", "paper"] = "adaptive",
         changes: Literal["any", "dynamics"] = "any",
@@ -207,6 +213,7 @@ class _Stages:
         at: Any = None,
         exog: xr.DataArray | xr.Dataset | None = INHERIT,
         pool: str | None = INHERIT,
+        share: str | None = INHERIT,
         lags: int | Literal["auto"] = INHERIT,
         method: Literal["adaptive", "paper"] = INHERIT,
         changes: Literal["any", "dynamics"] = INHERIT,
@@ -255,6 +262,7 @@ class _Stages:
         at: Any = None,
         exog: xr.DataArray | xr.Dataset | None = INHERIT,
         pool: str | None = INHERIT,
+        share: str | None = INHERIT,
         lags: int | Literal["auto"] = INHERIT,
         method: Literal["adaptive", "paper"] = INHERIT,
         changes: Literal["any", "dynamics"] = INHERIT,

@@ -106,6 +106,9 @@ _GIVING_WAY = frozenset(
     {"break_lower_time", "break_upper_time", "break_kind", "residual_autocorrelation"}
 )
 
+# What the search of a study knows of a break, and a recording alone cannot.
+OF_SHARED_BREAKS = ("break_share", "break_lower", "break_upper")
+
 _EVERY_STAGE = ("lags", "status", "channel_used", "lambda1", "lambda2")
 _SCREENED = ("n_breaks", "break_index", "break_score", "break_contribution", "eta", "omega")
 _CV = ("candidate_index", "cv_lambda1", "cv_error")

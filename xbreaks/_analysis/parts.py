@@ -11,11 +11,12 @@ import numpy as np
 import xarray as xr
 
 from xbreaks._analysis.reading import Inputs
+from xbreaks._core.recording.tiles import itself
 from xbreaks._core.settings import Source
 from xbreaks._execution import streaming
+from xbreaks._execution.graphs import as_chunk
 from xbreaks._execution.groups import readable_in_spans
 from xbreaks._execution.progress import Progress
-from xbreaks._execution.run import as_chunk
 from xbreaks._inputs.recordings import Recordings
 
 _VALUES_AT_ONCE = 2**21
@@ -63,9 +64,5 @@ class _Parts:
         start, stop, _ = key[1].indices(self.shape[1])
         if start < self._start or stop > self._start + self._values.shape[1]:
             span = np.array([[start, max(stop, start + self._length)]])
-            self._start, [self._values] = start, self._source.map(_itself, span, [None], "reading")
+            self._start, [self._values] = start, self._source.map(itself, span, [None], "reading")
         return self._values[:, start - self._start : stop - self._start]
-
-
-def _itself(values: np.ndarray, _: None) -> np.ndarray:
-    return values

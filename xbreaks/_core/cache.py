@@ -55,7 +55,7 @@ class RangeCache:
 
     def _learn(self, keys: np.ndarray) -> None:
         ranges = np.column_stack([keys >> 32, keys & (2**32 - 1)])
-        is_large = len(keys) >= max(_FEW, len(self._keys) // 2)
+        is_large = len(keys) >= max(_FEW, len(self._keys) // 2) and self._run is not serial_map
         tasks = in_tasks(ranges, self._work_each, fewest=2 if is_large else 1)
         run = self._run if len(tasks) > 1 else serial_map
         rows = np.concatenate(run(self._evaluator(ranges), tasks, "screening"))

@@ -39,6 +39,11 @@ def fewest_samples(lags: int) -> int:
     return 7 + 3 * lags
 
 
+def shortest_segment(lags: int, settings: Settings) -> int:
+    """The `min_size` in force. Below a few rows, a segment has no variance to measure."""
+    return fewest_samples(lags) if settings.min_size is None else max(settings.min_size, lags + 3)
+
+
 def most_lags(n_samples: int, n_channels: int, settings: Settings) -> int:
     """The lag order, or the highest one that ``"auto"`` tries."""
     if settings.lags != "auto":

@@ -87,6 +87,9 @@ class Screening:
     capped: bool
     converged: bool
     ic: Curve  # least criterion by number of breaks; empty without `diagnostics`
+    # Only where recordings share their breaks:
+    share: np.ndarray | None = None  # (breakpoint,) this recording's part of the gain
+    intervals: np.ndarray | None = None  # (breakpoint, 2) from the evidence of them all
 
 
 @dataclass(frozen=True)
@@ -98,7 +101,7 @@ class Steps:
     upper: np.ndarray  # (step,)
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True)
 class PenaltyPath:
     """Stage two at every penalty."""
 
@@ -117,6 +120,8 @@ class Estimation:
     lower: np.ndarray  # (breakpoint,)
     upper: np.ndarray  # (breakpoint,)
     kind: np.ndarray  # (breakpoint,) of `Kind`
+    segment_start: np.ndarray  # (segment,) the first is after any NaN padding
+    segment_stop: np.ndarray  # (segment,) the last is before any
     fit_start: np.ndarray  # (segment,)
     fit_stop: np.ndarray  # (segment,)
     coefficients: np.ndarray  # (segment, lag, target, source)
@@ -126,8 +131,6 @@ class Estimation:
     noise_covariance: np.ndarray  # (segment, target, source)
     spectral_radius: np.ndarray  # (segment,)
     residual_autocorrelation: np.ndarray  # (segment,)
-    start: int  # where the first segment starts: after any NaN padding
-    stop: int  # where the last segment stops: before any NaN padding
     lags: int
     channel_used: np.ndarray  # (target,)
     rho: float

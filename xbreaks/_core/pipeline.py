@@ -7,20 +7,16 @@ fault of the recording raises `RecordingError`.
 
 from __future__ import annotations
 
-from dataclasses import replace
-from functools import partial
-
 import numpy as np
 
 from .adaptive import AdaptiveMethod
 from .cache import once
 from .candidates.fused import fit_fused_lasso
 from .candidates.proposals import propose
-from .costs.segment_costs import RunningSums
 from .estimation.models import complete_models, trimmed
 from .estimation.order import best_order, longest_order
 from .estimation.segment_models import segment_slopes
-from .limits import fewest_samples
+from .limits import fewest_samples, shortest_segment
 from .outcomes import (
     Candidates,
     Detection,
@@ -38,8 +34,8 @@ from .screening.path import steps_of
 from .screening.penalty import break_penalty
 from .screening.room import require_room, with_room
 from .screening.selection import Criterion, select_breaks
-from .search_model.model import choose_model, weigh_tile
-from .search_model.signals import excerpt_signals, signal_tiles
+from .search_model.model import choose_model, weighted_sums
+from .search_model.signals import choose_basis, excerpt_signals, signal_tiles
 from .settings import Map, Settings, Source, serial_map
 
 Values = np.ndarray | Source
@@ -47,41 +43,40 @@ Values = np.ndarray | Source
 
 def detect(values: Values, settings: Settings, run: Map = serial_map) -> Detection:
     """Run the three stages, sharing the work that they have in common."""
-    problem = _Problem(values, settings, run)
+    problem = Problem(values, settings, run)
     candidates = _stage_one(problem, return_path=False)
     screening = _stage_two(problem, candidates.index)
-    return Detection(candidates, screening, _stage_three(problem, screening.index))
+    return Detection(candidates, screening, stage_three(problem, screening.index))
 
 
 def find_candidates(
     values: Values, settings: Settings, run: Map = serial_map, *, return_path: bool = False
 ) -> Candidates:
     """Stage one: more breaks than there are, with the true ones among them."""
-    return _stage_one(_Problem(values, settings, run), return_path=return_path)
+    return _stage_one(Problem(values, settings, run), return_path=return_path)
 
 
 def screen(
     values: Values, candidates: np.ndarray, settings: Settings, run: Map = serial_map
 ) -> Screening:
     """Stage two: the sorted `candidates` that are worth their penalty."""
-    return _stage_two(_Problem(values, settings, run), candidates)
+    return _stage_two(Problem(values, settings, run), candidates)
 
 
 def fit(
     values: Values, breaks: np.ndarray, settings: Settings, run: Map = serial_map
 ) -> Estimation:
     """Stage three: the model of each segment between the sorted `breaks`."""
-    return _stage_three(_Problem(values, settings, run), breaks)
+    return stage_three(Problem(values, settings, run), breaks)
 
 
 def penalty_path(values: Values, settings: Settings, run: Map = serial_map) -> PenaltyPath:
     """Stage one, and then stage two at every penalty."""
-    problem = _Problem(values, settings, run)
+    problem = Problem(values, settings, run)
     candidates = _stage_one(problem, return_path=False)
     criterion = _criterion(problem, candidates.index)
-    steps = steps_of(criterion, settings.max_breaks)
     return PenaltyPath(
-        steps=replace(steps, breaks=list(map(problem.recording.timeline.position, steps.breaks))),
+        steps=steps_of(criterion, settings.max_breaks, problem.recording.timeline),
         lags=problem.lags,
         channel_used=candidates.channel_used,
         omega=criterion.omega,
@@ -91,11 +86,10 @@ def penalty_path(values: Values, settings: Settings, run: Map = serial_map) -> P
 
 def _prepare_search(recording: Recording, settings: Settings, run: Map) -> AdaptiveMethod:
     """Before the stages, the default chooses a model, merges blocks by it, and sets a penalty."""
-    basis, tiles = signal_tiles(recording)
+    basis = choose_basis(recording)
+    tiles = signal_tiles(recording, basis)
     model = choose_model(excerpt_signals(recording, tiles), basis, settings)
-    weigh = partial(weigh_tile, model=model, n_tiles=len(recording.spans))
-    weighted_tiles = tiles.then(weigh, recording.spans, "candidates")
-    sums = RunningSums(recording, weighted_tiles, model.equations)
+    sums = weighted_sums(recording, tiles, model)
     proposals = propose(sums)
     n_parameters, n_series = (
         model.equations.n_per_segment,
@@ -105,7 +99,7 @@ def _prepare_search(recording: Recording, settings: Settings, run: Map) -> Adapt
     return AdaptiveMethod(settings, run, model, sums, proposals, penalty)
 
 
-def _stage_one(problem: _Problem, *, return_path: bool) -> Candidates:
+def _stage_one(problem: Problem, *, return_path: bool) -> Candidates:
     """Propose breaks: where the fused lasso moves, and where merging blocks loses most."""
     recording, method, timeline = problem.recording, problem.method, problem.recording.timeline
     room = (recording.n_samples, problem.min_size, problem.settings.n_breaks or 0)
@@ -127,7 +121,7 @@ def _stage_one(problem: _Problem, *, return_path: bool) -> Candidates:
     )
 
 
-def _stage_two(problem: _Problem, candidates: np.ndarray) -> Screening:
+def _stage_two(problem: Problem, candidates: np.ndarray) -> Screening:
     """Keep the candidates with the least total of segment costs and penalties.
 
     The default first adds the exact sample of each promising candidate, and at the end moves each
@@ -150,21 +144,31 @@ def _stage_two(problem: _Problem, candidates: np.ndarray) -> Screening:
     )
 
 
-def _criterion(problem: _Problem, candidates: np.ndarray) -> Criterion:
+def _criterion(problem: Problem, candidates: np.ndarray) -> Criterion:
     recording, min_size = problem.recording, problem.min_size
     require_room(recording.n_samples, min_size, problem.settings.n_breaks or 0)
     return problem.method.criterion(np.unique(recording.timeline.sample_at(candidates)), min_size)
 
 
-def _stage_three(problem: _Problem, index: np.ndarray) -> Estimation:
-    """Trim the uncertain samples around each break, and fit a sparse model to what is left."""
+def stage_three(
+    problem: Problem, index: np.ndarray, intervals: np.ndarray | None = None
+) -> Estimation:
+    """Trim the uncertain samples around each break, and fit a sparse model to what is left.
+
+    Those are the samples in the break's interval, which is found here unless it is given.
+    """
     recording, settings, lags = problem.recording, problem.settings, problem.lags
     scaling, position = recording.scaling, recording.timeline.position
     breaks = recording.timeline.sample_at(index)
     segments = segments_of(breaks, recording.n_samples)
     _require_samples_between(index, segments)
 
-    bounds = problem.method.intervals(breaks) if len(breaks) else np.empty((0, 2), dtype=np.int64)
+    if intervals is not None:
+        bounds = recording.timeline.sample_at(intervals)
+    elif len(breaks):
+        bounds = problem.method.intervals(breaks)
+    else:
+        bounds = np.empty((0, 2), dtype=np.int64)
     margins, radius = problem.method.margins(breaks, np.abs(bounds - breaks[:, None]))
     if settings.tuning.radius is not None:
         margins[:] = radius = settings.tuning.radius
@@ -172,19 +176,19 @@ def _stage_three(problem: _Problem, index: np.ndarray) -> Estimation:
 
     moments = segment_moments(recording, ranges, lags)
     fits = segment_slopes(moments, scaling.floor, settings, problem.run)
-    start, last = position(np.array([0, recording.n_samples - 1])).tolist()
+    start, stop = position(np.array([0, recording.n_samples])).tolist()
+    lower, upper = recording.timeline.interval_positions(bounds).T
     return Estimation(
         index=index,
-        # A break that follows a gap could be anywhere in it.
-        lower=position(bounds[:, 0] - 1) + 1,
-        upper=position(bounds[:, 1]),
+        lower=lower,
+        upper=upper,
         kind=problem.adaptive.kinds(breaks) if len(breaks) else breaks,
+        segment_start=np.append(start, index),
+        segment_stop=np.append(index, stop),
         fit_start=position(ranges[:, 0]),
         fit_stop=position(ranges[:, 1] - 1) + 1,
         **complete_models(recording, ranges, moments, fits, lags)._asdict(),
         low_rank=None if fits.low_rank is None else scaling.in_input_units(fits.low_rank),
-        start=start,
-        stop=last + 1,
         lags=lags,
         channel_used=scaling.channel_used,
         rho=fits.rho,
@@ -194,16 +198,14 @@ def _stage_three(problem: _Problem, index: np.ndarray) -> Estimation:
     )
 
 
-class _Problem:
+class Problem:
     """A recording, the options of the call, and what the stages share."""
 
     def __init__(self, values: Values, settings: Settings, run: Map) -> None:
         self.settings, self.run = settings, run
         self.recording = open_recording(values, settings, run)
         self.lags = self._choose_lags() if settings.lags == "auto" else settings.lags
-        # Below a few rows, a segment has no variance to measure.
-        asked = settings.min_size
-        self.min_size = fewest_samples(self.lags) if asked is None else max(asked, self.lags + 3)
+        self.min_size = shortest_segment(self.lags, settings)
 
     @once
     def adaptive(self) -> AdaptiveMethod:

@@ -25,6 +25,11 @@ def splits_of(breaks: ArrayLike, n_samples: int) -> np.ndarray:
     return np.column_stack([edges[:-2], edges[1:-1], edges[2:]])
 
 
+def distinct_breaks(breaks: np.ndarray, n_samples: int) -> np.ndarray:
+    """Which sorted `breaks` have samples before them and start a segment that is not empty."""
+    return (breaks > 0) & (breaks < np.append(breaks[1:], n_samples))
+
+
 def parts_of(splits: np.ndarray) -> np.ndarray:
     """The ranges that splits compare: all the wholes, then the left parts, then the right."""
     return np.concatenate([splits[:, [0, 2]], splits[:, [0, 1]], splits[:, [1, 2]]])

@@ -36,7 +36,7 @@ from xbreaks._inputs.options import (
 from xbreaks._inputs.recordings import Data, Recordings
 from xbreaks._inputs.time import TimeAxis, TimeLabels
 from xbreaks._memory import require_memory
-from xbreaks._result import FIELDS, FORMAT, TIME, field_names, reserved_names
+from xbreaks._result import FIELDS, FORMAT, OF_SHARED_BREAKS, TIME, field_names, reserved_names
 from xbreaks._version import version
 
 LAZY_MAX_BREAKS = 32
@@ -75,7 +75,9 @@ def prepare(
 ) -> Call:
     """Check the input and the options `given`. `breaks` or `at` is what a later stage starts on."""
     options = with_defaults(given, recorded_options(breaks, data))
-    recordings = Recordings.of(data, options["dim"], options["channel_dim"], options["pool"])
+    recordings = Recordings.of(
+        data, options["dim"], options["channel_dim"], options["pool"], options["share"]
+    )
     _check_not_empty(recordings)
     time = TimeAxis.of(data, recordings.dim)
     recordings = with_drivers(recordings, options["exog"])
@@ -122,26 +124,31 @@ def _job(
     if is_cap_ours := is_lazy and is_unbounded and stage not in ("candidates", "fit"):
         settings = replace(settings, max_breaks=LAZY_MAX_BREAKS)
     on_error = choice("on_error", options["on_error"], ("raise", "flag", None))
+    is_shared = recordings.share is not None
+    if is_shared and return_path:
+        raise ValueError(
+            "A study's candidates come from moving windows and not from the fused lasso, so there "
+            "is no path to return. Leave out share or return_path."
+        )
+    requested = _requested(stage, settings, is_shared, return_path)
     return Job(
         stage=stage,
         settings=settings,
-        fields=field_names(
-            stage,
-            diagnostics=settings.diagnostics,
-            requested=_requested(stage, settings, return_path),
-        ),
+        fields=field_names(stage, diagnostics=settings.diagnostics, requested=requested),
+        is_shared=is_shared,
         is_cap_ours=is_cap_ours,
         flag_errors=bool(recordings.batch) if on_error is None else on_error == "flag",
     )
 
 
-def _requested(stage: str, settings: Settings, return_path: bool) -> list[str]:
+def _requested(stage: str, settings: Settings, is_shared: bool, return_path: bool) -> list[str]:
     """The fields that only an option brings."""
     has_models = stage in ("fit", "detect")
     is_wanted = {
         "path": return_path,
         "low_rank_coefficients": has_models and settings.structure == "low_rank",
         "exog_coefficients": has_models and settings.n_exog > 0,
+        **dict.fromkeys(OF_SHARED_BREAKS, is_shared and (has_models or stage == "screen")),
     }
     return [name for name in is_wanted if is_wanted[name]]
 
@@ -239,6 +246,7 @@ def _attrs(job: Job, recordings: Recordings, on_error: str | None) -> dict[str, 
         on_error,
         recordings.pool,
         recordings.regressors,
+        recordings.share,
     )
     attrs = {
         "xbreaks_format": FORMAT,

@@ -25,8 +25,11 @@ GROUP_BYTES = 16e6  # for the input, and again for the padded output
 PASS_BYTES = 128e6  # what is gathered at a time from chunks that span many recordings
 
 
-def group_shape(recordings: Recordings, output_bytes: int) -> Shape:
-    """The extent of a group along each batch dimension. `output_bytes` is one recording's."""
+def group_shape(recordings: Recordings, output_bytes: int, whole: str | None = None) -> Shape:
+    """The extent of a group along each batch dimension, which is all of the one called `whole`.
+
+    `output_bytes` is one recording's.
+    """
     shape = tuple(recordings.batch.values())
     seconds = rough_seconds(recordings.n_trials * recordings.n_samples, recordings.n_channels)
     even_share = math.prod(shape) / ENOUGH_GROUPS
@@ -36,7 +39,8 @@ def group_shape(recordings: Recordings, output_bytes: int) -> Shape:
         GROUP_BYTES / max(8 * math.prod(recordings.shape), output_bytes),
     )
     # Fill a stored chunk before reaching into the next, so that few are read for one group.
-    within_chunk = _grow((1,) * len(shape), _stored_chunk(recordings), size)
+    least = tuple(size if dim == whole else 1 for dim, size in recordings.batch.items())
+    within_chunk = _grow(least, tuple(map(max, least, _stored_chunk(recordings))), size)
     return _grow(within_chunk, shape, size)
 
 

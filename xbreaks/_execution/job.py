@@ -9,21 +9,16 @@ from typing import Any
 
 import numpy as np
 
-from xbreaks._core.outcomes import (
-    Candidates,
-    Estimation,
-    PenaltyPath,
-    RecordingError,
-    Screening,
-    Status,
-)
+from xbreaks._core.outcomes import RecordingError, Status
 from xbreaks._core.settings import Map, Settings
+from xbreaks._execution import records
 from xbreaks._execution.blas import single_threaded_blas
 from xbreaks._execution.stopping import stoppable_map
 from xbreaks._inputs.earlier import unpadded
 from xbreaks._result import Record
 from xbreaks._warnings import warn
 
+SHARED = "<shared>"  # in place of fields: the whole records that the search of a study left
 _DONE = (Status.OK, Status.CAPPED, Status.NOT_CONVERGED)
 
 # A small recording is mostly Python between tiny kernels. Threads that hand the GIL back and forth
@@ -40,6 +35,11 @@ class Group:
     names: dict[Any, Any]  # the labels along each batch dimension, for errors
     earlier: dict[str, Any]  # what the stage before found: fields (*batch, ...), padded
 
+    def earlier_at(self, where: tuple[int, ...]) -> Record:
+        """What the stage before found for one recording."""
+        earlier = {name: values[where] for name, values in self.earlier.items()}
+        return earlier.get(SHARED, earlier)
+
 
 @dataclass(frozen=True, kw_only=True)
 class Job:
@@ -50,46 +50,61 @@ class Job:
     fields: tuple[str, ...]
     flag_errors: bool
     is_cap_ours: bool  # `max_breaks` was not asked for, but a lazy result needs it
+    is_shared: bool  # the breaks are those of a study, whose search is a `StudyJob`
+
+    @property
+    def has_search_of_study(self) -> bool:
+        return self.is_shared and self.stage != "fit"
 
     def __call__(self, group: Group, run: Map = stoppable_map) -> np.ndarray:
         """The group's records, in an object array (*batch)."""
-        records = np.empty(group.values.shape[: len(group.names)], dtype=object)
-        is_small = records.ndim > 0 and group.values.size < _SMALL * records.size
+        found = np.empty(group.values.shape[: len(group.names)], dtype=object)
+        is_small = found.ndim > 0 and group.values.size < _SMALL * found.size
         with (
             _TURN if is_small and group.values.dtype != object else nullcontext(),
             single_threaded_blas(),
         ):
-            for where in np.ndindex(records.shape):
-                earlier = {name: values[where] for name, values in group.earlier.items()}
+            for where in np.ndindex(found.shape):
                 try:
-                    record = self._record(group.values[where], earlier, run)
+                    record = self._record(group.values[where], group.earlier_at(where), run)
                 except RecordingError as error:
-                    if not self.flag_errors:
-                        raise _named(error, group, where) from None
-                    record = {"status": error.status}
-                records[where] = {name: record[name] for name in self.fields if name in record}
-        return records
+                    record = self.skipped(error, group, where)
+                found[where] = {name: record[name] for name in self.fields if name in record}
+        return found
+
+    def skipped(self, error: RecordingError, group: Group, where: tuple[int, ...]) -> Record:
+        """The record of a recording that cannot be used, unless that is to be an error."""
+        if not self.flag_errors:
+            raise _named(error, group, where) from None
+        return {"status": error.status}
 
     def _record(self, values: np.ndarray, earlier: Record, run: Map) -> Record:
-        from xbreaks._core import pipeline  # here, since it imports numba
+        from xbreaks._core import pipeline  # here, since they import numba
+        from xbreaks._core.sharing import stages
 
-        if self.stage == "detect":
+        if self.stage == "detect" and not self.is_shared:
             found = pipeline.detect(values, self.settings, run)
-            record = _with_screening(_of_candidates(found.candidates), found.screening)
-            return _with_estimation(record, found.estimation)
+            record = records.with_screening(
+                records.of_candidates(found.candidates), found.screening
+            )
+            return records.with_estimation(record, found.estimation)
         if self.stage == "candidates":
             path = "path" in self.fields
             candidates = pipeline.find_candidates(values, self.settings, run, return_path=path)
-            return _of_candidates(candidates)
+            return records.of_candidates(candidates)
         if self.stage == "penalty_path":
-            return _of_path(pipeline.penalty_path(values, self.settings, run))
-        record, settings = self._resume(earlier, values.shape[-2])
+            return records.of_path(pipeline.penalty_path(values, self.settings, run))
+        record, settings = self.resume(earlier, values.shape[-2])
         if self.stage == "screen":
             screening = pipeline.screen(values, record["candidate_index"], settings, run)
-            return _with_screening(record, screening)
-        return _with_estimation(record, pipeline.fit(values, record["break_index"], settings, run))
+            return records.with_screening(record, screening)
+        index = record["break_index"]
+        if self.is_shared:
+            fitted = stages.fit(values, index, _intervals_in(record), settings, run)
+            return records.with_estimation(record, fitted)
+        return records.with_estimation(record, pipeline.fit(values, index, settings, run))
 
-    def _resume(self, earlier: Record, n_samples: int) -> tuple[Record, Settings]:
+    def resume(self, earlier: Record, n_samples: int) -> tuple[Record, Settings]:
         """The earlier stage's record, and the settings to go on with."""
         status = Status(earlier.get("status", Status.OK))
         if status not in _DONE:
@@ -100,7 +115,8 @@ class Job:
             )
         if self.stage == "screen" and status == Status.CAPPED:
             status = Status.OK  # the cap was that of a screening which this one replaces
-        record = unpadded(earlier, self.stage, n_samples) | {"status": status}
+        stage = "screen" if self.stage == "screen" else "fit"
+        record = unpadded(earlier, stage, n_samples) | {"status": status}
         if self.settings.lags == "auto" and "lags" in record:
             return record, replace(self.settings, lags=int(record["lags"]))
         return record, self.settings
@@ -117,91 +133,18 @@ def warn_if_not_converged(statuses: Any) -> None:
         )
 
 
+def _intervals_in(record: Record) -> np.ndarray | None:
+    """The study's (break, 2) intervals, if it has any and every break is still in its own."""
+    if not {"break_lower", "break_upper"} <= record.keys():
+        return None
+    lower, index, upper = (record[f"break_{name}"] for name in ("lower", "index", "upper"))
+    holds = (lower >= 0) & (lower <= index) & (index <= upper)
+    return np.column_stack([lower, upper]) if holds.all() else None
+
+
 def _named(error: RecordingError, group: Group, where: tuple[int, ...]) -> RecordingError:
     if not where:
         return error
     labels = zip(group.names.items(), where, strict=True)
     name = ", ".join(f"{dim}={names[position]}" for (dim, names), position in labels)
     return RecordingError(f"Recording {name}: {error}", error.status)
-
-
-def _status(before: Status, converged: bool, capped: bool = False) -> Status:
-    # "not_converged" outranks "capped", which n_breaks == max_breaks still hints at.
-    if not converged:
-        return Status.NOT_CONVERGED
-    return max(before, Status.CAPPED if capped else Status.OK)
-
-
-def _of_candidates(found: Candidates) -> Record:
-    record = {
-        "status": _status(Status.OK, found.converged),
-        "lags": found.lags,
-        "channel_used": found.channel_used,
-        "candidate_index": found.index,
-        "lambda1": found.lambda1,
-        "lambda2": found.lambda2,
-        "cv_lambda1": found.cv.grid,
-        "cv_error": found.cv.value,
-    }
-    return record if found.path is None else record | {"path": found.path}
-
-
-def _of_path(found: PenaltyPath) -> Record:
-    steps = found.steps
-    counts = np.array([len(breaks) for breaks in steps.breaks])
-    index = np.full((len(counts), counts[-1]), -1)
-    index[np.arange(counts[-1]) < counts[:, None]] = np.concatenate(steps.breaks)
-    return {
-        "status": _status(Status.OK, found.converged, capped=steps.lower[-1] > 1),
-        "lags": found.lags,
-        "channel_used": found.channel_used,
-        "omega": found.omega,
-        "step_n_breaks": counts,
-        "penalty_lower": steps.lower,
-        "penalty_upper": steps.upper,
-        "step_break_index": index,
-    }
-
-
-def _with_screening(record: Record, found: Screening) -> Record:
-    return record | {
-        "status": _status(record["status"], found.converged, found.capped),
-        "lags": found.lags,
-        "channel_used": found.channel_used,
-        "n_breaks": len(found.index),
-        "break_index": found.index,
-        "break_score": found.score,
-        "break_contribution": found.contribution,
-        "eta": found.eta,
-        "omega": found.omega,
-        "ic_n_breaks": found.ic.grid,
-        "ic": found.ic.value,
-    }
-
-
-def _with_estimation(record: Record, found: Estimation) -> Record:
-    return record | {
-        "status": _status(record["status"], found.converged),
-        "lags": found.lags,
-        "channel_used": found.channel_used,
-        "n_breaks": len(found.index),
-        "break_index": found.index,
-        "break_lower": found.lower,
-        "break_upper": found.upper,
-        "break_kind": found.kind,
-        "segment_start": np.append(found.start, found.index),
-        "segment_stop": np.append(found.index, found.stop),
-        "fit_start": found.fit_start,
-        "fit_stop": found.fit_stop,
-        "coefficients": found.coefficients,
-        "low_rank_coefficients": found.low_rank,
-        "intercept": found.intercept,
-        "exog_coefficients": found.exog_coefficients,
-        "noise_covariance": found.noise_covariance,
-        "spectral_radius": found.spectral_radius,
-        "residual_autocorrelation": found.residual_autocorrelation,
-        "rho": found.rho,
-        "radius": found.radius,
-        "bic_rho": found.bic.grid,
-        "bic": found.bic.value,
-    }

@@ -7,26 +7,24 @@ gather has a task that does: see `streaming`.
 
 from __future__ import annotations
 
-import math
-import uuid
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Hashable, Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import dask.array
 import numpy as np
 import xarray as xr
-from dask.base import tokenize
-from dask.task_spec import DataNode, Task
 
 from xbreaks._core.outcomes import Status
-from xbreaks._execution.blas import single_threaded_blas
 from xbreaks._execution.call import LAZY_MAX_BREAKS, Call
-from xbreaks._execution.groups import Shape, group_shape, regions, regrouped
-from xbreaks._execution.job import Group, Job, warn_if_not_converged
-from xbreaks._execution.parallel import DaskMap, run_graph, warn_from_task
+from xbreaks._execution.graphs import as_chunk, axis_names, recording_names, run_groups
+from xbreaks._execution.groups import group_shape
+from xbreaks._execution.job import SHARED, Group, Job, warn_if_not_converged
+from xbreaks._execution.parallel import DaskMap, warn_from_task
 from xbreaks._execution.stopping import watch_computations
 from xbreaks._execution.streaming import Stream, is_streamed
+from xbreaks._execution.studies import after_search, lazy_search, search_now
 from xbreaks._inputs.labels import NOT_A_TIME, counts_since_a_date, decodes_with_gaps
 from xbreaks._inputs.time import TimeLabels
 from xbreaks._result import FIELDS, TIME, TIME_FIELDS, field_variable, longest, pad
@@ -57,46 +55,6 @@ def label(call: Call, arrays: Mapping[str, Any], time: TimeLabels) -> xr.Dataset
     return xr.Dataset(variables, coords, call.attrs)
 
 
-def map_groups(call: Call, group: Shape, work: Callable[[Group], np.ndarray]) -> dask.array.Array:
-    """An array (*batch) of what `work` makes of each group of recordings, with a task for each."""
-    batch = axis_names(len(group))
-    if is_streamed(call):
-        opener = _on_streamed
-        arguments = [as_chunk(Stream.of(call), "stream"), (), *rows_of_groups(call, group)]
-    else:
-        inner, opener = ("trial", "time", "variable")[-len(call.recordings.shape) :], _on_gathered
-        arguments = [regrouped(call.recordings, group), (*batch, *inner)]
-    for axis, extent, names in zip(batch, group, recording_names(call).values(), strict=True):
-        arguments += [dask.array.from_array(names, chunks=extent), (axis,)]
-    for name, variable in call.earlier.items():
-        chunks = (*group, *(-1 for _ in FIELDS[name].dims))
-        chunked = variable.chunk(dict(zip(variable.dims, chunks, strict=True)))
-        arguments += [chunked.data, (*batch, *(f"{name} {dim}" for dim in FIELDS[name].dims))]
-    task = partial(opener, work, tuple(call.recordings.batch), tuple(call.earlier))
-    meta = np.empty((0,) * len(group), dtype=object)
-    return dask.array.blockwise(
-        task, batch, *arguments, concatenate=True, align_arrays=False, meta=meta, token="breaks"
-    )
-
-
-def rows_of_groups(call: Call, group: Shape) -> list[Any]:
-    """Arguments of ``blockwise`` that give a task its positions along each batch dimension."""
-    sizes = zip(axis_names(len(group)), group, call.recordings.batch.values(), strict=True)
-    pairs = [(dask.array.arange(size, chunks=extent), (axis,)) for axis, extent, size in sizes]
-    return [argument for pair in pairs for argument in pair]
-
-
-def as_chunk(value: Any, prefix: str) -> dask.array.Array:
-    """`value` as the one chunk of an array, so that it is in a graph once and not in each task."""
-    key = (f"{prefix}-{tokenize(value)}",)
-    return dask.array.Array({key: DataNode(key, value)}, key[0], (), dtype=object)
-
-
-def axis_names(ndim: int) -> tuple[str, ...]:
-    """Names of the leading axes for ``dask.array.blockwise``, unlike those of any dimension."""
-    return tuple(f"axis {axis}" for axis in range(ndim))
-
-
 def warn_if_capped(statuses: Any) -> None:
     """Warn once for all the recordings that lost breaks to a cap which the user did not set."""
     if np.any(np.asarray(statuses) == Status.CAPPED):
@@ -107,19 +65,11 @@ def warn_if_capped(statuses: Any) -> None:
         )
 
 
-def _on_gathered(work: Callable, dims: tuple, fields: tuple, values: Any, *blocks: Any) -> Any:
-    names = dict(zip(dims, blocks[: len(dims)], strict=True))
-    earlier = dict(zip(fields, blocks[len(dims) :], strict=True))
-    return work(Group(np.asarray(values), names, earlier))
-
-
-def _on_streamed(work: Callable, dims: tuple, fields: tuple, values: Any, *blocks: Any) -> Any:
-    with values.sources(*blocks[: len(dims)]) as sources:
-        return _on_gathered(work, dims, fields, sources, *blocks[len(dims) :])
-
-
 def _run_and_warn(job: Job, group: Group) -> np.ndarray:
-    records = job(group)
+    return _warned(job(group), job)
+
+
+def _warned(records: np.ndarray, job: Job) -> np.ndarray:
     statuses = [record["status"] for record in records.flat]
     warn_if_not_converged(statuses)
     if job.is_cap_ours:
@@ -131,7 +81,10 @@ def _lazy_fields(call: Call) -> dict[str, dask.array.Array]:
     watch_computations()
     group = group_shape(call.recordings, call.padded_bytes)
     # Every variable is cut from these records, so a recording is detected once for all of them.
-    records = map_groups(call, group, partial(_run_and_warn, call.job))
+    if call.job.has_search_of_study and call.job.stage != "detect":
+        records = lazy_search(call).map_blocks(_warned, call.job, dtype=object).rechunk(group)
+    else:
+        records = after_search(call, group, partial(_run_and_warn, call.job))
     return {name: _lazy_field(records, name, call.sizes) for name in call.job.fields}
 
 
@@ -164,33 +117,15 @@ def _eager_records(call: Call) -> np.ndarray:
         with Stream.of(call).sources() as sources:
             return call.job(Group(sources, {}, earlier))
     whole = Group(np.asarray(call.recordings.values()), recording_names(call), earlier)
-    if not call.recordings.batch:
-        with call.progress as progress:
+    with call.progress as progress:
+        if not call.recordings.batch:
             return call.job(whole, DaskMap(progress))
-    records = np.empty(tuple(call.recordings.batch.values()), dtype=object)
-    parts = list(regions(records.shape, group_shape(call.recordings, 0)))
-    name = f"breaks-{uuid.uuid4().hex}"
-    graph = {
-        (name, number): Task((name, number), call.job, DataNode(None, _select(whole, part)))
-        for number, part in enumerate(parts)
-    }
-    amounts = {key: math.prod(records[part].shape) for key, part in zip(graph, parts, strict=True)}
-    with single_threaded_blas(), call.progress as progress:
-        progress.begin("recordings", records.size, is_last=True)
-        for part, block in zip(parts, run_graph(graph, amounts, progress.advance), strict=True):
-            records[part] = block
-    return records
-
-
-def _select(group: Group, part: tuple[slice, ...]) -> Group:
-    names = {dim: one[cut] for (dim, one), cut in zip(group.names.items(), part, strict=True)}
-    earlier = {name: values[part] for name, values in group.earlier.items()}
-    return Group(group.values[part], names, earlier)
-
-
-def recording_names(call: Call) -> dict[Hashable, np.ndarray]:
-    """What an error calls the recordings along each batch dimension."""
-    return {dim: call.recordings.data.get_index(dim).to_numpy() for dim in call.recordings.batch}
+        if call.job.has_search_of_study:
+            shared = search_now(call, whole, progress)
+            if call.job.stage != "detect":
+                return shared
+            whole = replace(whole, earlier={SHARED: shared})
+        return run_groups(call.job, whole, group_shape(call.recordings, 0), progress, "recordings")
 
 
 def _times(

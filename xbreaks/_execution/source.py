@@ -133,4 +133,4 @@ def _work_on(work: Callable[[Any, Any], Any], job: Any, grid: tuple, *parts: Any
     blocks = np.fromiter(map(np.asarray, parts), object).reshape(grid)
     values = np.block(blocks.tolist()) if len(parts) > 1 else blocks.item()
     with single_threaded_blas():
-        return work(values if values.ndim == 3 else values[None], job)
+        return work(values if values.ndim > 2 else values[None], job)

@@ -12,7 +12,7 @@ import xarray as xr
 from xbreaks._inputs.matching import check_same_recording, checked_times, paired, time_span
 from xbreaks._inputs.recordings import Recordings
 from xbreaks._inputs.time import TimeAxis
-from xbreaks._result import FIELDS, Record, check_format
+from xbreaks._result import FIELDS, OF_SHARED_BREAKS, Record, check_format
 
 Fields = dict[str, xr.Variable]
 
@@ -47,8 +47,9 @@ def recorded_options(given: Any, data: xr.DataArray | xr.Dataset) -> dict[str, A
     options = json.loads(given.attrs["xbreaks_options"])
     if not set(options["channel_dim"]) <= set(data.dims):
         del options["channel_dim"]
-    if options.get("pool") not in data.dims:
-        options["pool"] = None
+    for name in ("pool", "share"):
+        if options.get(name) not in data.dims:
+            options[name] = None
     return options
 
 
@@ -68,7 +69,10 @@ def from_result(result: xr.Dataset, stage: str, recordings: Recordings, lags: An
     )
     fields = {wanted: _per_break(checked, wanted, recordings)}
     names = {name for name in _CARRIED[stage] if name in result}
-    if json.loads(result.attrs["xbreaks_options"])["lags"] != lags:
+    options = json.loads(result.attrs["xbreaks_options"])
+    if stage == "fit" and recordings.share is not None and recordings.share == options.get("share"):
+        names |= {name for name in OF_SHARED_BREAKS if name in result}
+    if options["lags"] != lags:
         names.discard("lags")
     if not _has_channels_of(result, recordings):
         names.discard("break_contribution")
@@ -152,7 +156,7 @@ def _sorted_breaks(record: Record) -> Record:
     order = order[positions[order] != -1]
     if (repeated := positions[order][1:][np.diff(positions[order]) == 0]).size:
         raise ValueError(f"Two breaks fall on the sample at position {repeated[0]}. Drop one.")
-    names = ("break_index", "break_score", "break_contribution")
+    names = ("break_index", "break_score", "break_contribution", *OF_SHARED_BREAKS)
     return {name: record[name][order] for name in names if name in record}
 
 

@@ -26,6 +26,7 @@ DEFAULTS: dict[str, Any] = {
     "channel_dim": None,
     "exog": None,
     "pool": None,
+    "share": None,
     **{name: getattr(Settings(), name) for name in _SETTINGS},
     "on_error": None,
     "progress": None,
@@ -66,10 +67,10 @@ def checked_settings(options: Mapping[str, Any], time: TimeAxis) -> Settings:
         seed=_count("seed", options["seed"], 0),
     )
     _check_agreement(settings)
-    for name in ("exog", "pool"):
+    for name in ("exog", "pool", "share"):
         if settings.method == "paper" and options[name] is not None:
             raise ValueError(
-                f"method='paper' has neither drivers nor pooled trials, so it cannot use {name}. "
+                f"method='paper' is for one recording with no drivers, so it cannot use {name}. "
                 "Use method='adaptive'."
             )
     return settings
@@ -94,10 +95,11 @@ def to_json(
     on_error: Any,
     pool: str | None = None,
     regressors: Sequence[Hashable] = (),
+    share: str | None = None,
 ) -> str:
     """The keyword arguments that repeat a call, but for the drivers, which are only named."""
     exog = list(map(str, regressors)) or None
-    named = {"dim": dim, "channel_dim": channel_dims, "exog": exog, "pool": pool}
+    named = {"dim": dim, "channel_dim": channel_dims, "exog": exog, "pool": pool, "share": share}
     chosen = {name: one for name, one in dataclasses.asdict(settings).items() if name in _SETTINGS}
     return json.dumps(named | chosen | {"on_error": on_error})
 

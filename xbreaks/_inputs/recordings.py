@@ -29,23 +29,33 @@ class Recordings:
     channel_dims: tuple[str, ...]
     batch: dict[Hashable, int]  # the size of each batch dimension; empty for one recording
     pool: str | None = None  # the dimension of the trials that make up one recording
+    share: str | None = None  # the batch dimension whose recordings have the same breaks
     # Along time and `REGRESSOR`, and along any of the batch and pool dimensions, in data's order.
     drivers: tuple[xr.Variable, ...] = ()
     regressors: tuple[Hashable, ...] = ()  # the drivers' names
 
     @classmethod
     def of(
-        cls, data: Data, dim: str, channel_dim: ChannelDim, pool: str | None = None
+        cls,
+        data: Data,
+        dim: str,
+        channel_dim: ChannelDim,
+        pool: str | None = None,
+        share: str | None = None,
     ) -> Recordings:
         """Apply the channel rules to `data`, and refuse what cannot be a recording."""
         _check_time_dim(data, dim)
         series = _series(data, dim)
         sizes = {name: size for one in series.values() for name, size in one.sizes.items()}
         if pool is not None:
-            _check_pool(pool, dim, channel_dim, list(sizes))
+            _check_free("pool", pool, {"dim": dim, "channel_dim": channel_dim}, list(sizes))
+        if share is not None:
+            taken = {"dim": dim, "channel_dim": channel_dim, "pool": pool}
+            _check_free("share", share, taken, list(sizes))
         others = [name for name in sizes if name not in (dim, pool)]
         if channel_dim is None:
-            channel_dims = _guess_channel_dims(others, isinstance(data, xr.Dataset))
+            unshared = [name for name in others if name != share]
+            channel_dims = _guess_channel_dims(unshared, isinstance(data, xr.Dataset))
         else:
             channel_dims = _check_channel_dims(channel_dim, dim, others)
         for name, variable in series.items():
@@ -56,7 +66,7 @@ class Recordings:
                 "The result calls its channels 'target', so no other dimension can have that "
                 "name. Rename it first: data.rename(target=...)."
             )
-        return cls(data, series, dim, channel_dims, batch, pool)
+        return cls(data, series, dim, channel_dims, batch, pool, share)
 
     @property
     def n_samples(self) -> int:
@@ -174,19 +184,26 @@ def _series(data: Data, dim: str) -> dict[Hashable, xr.Variable]:
     return series
 
 
-def _check_pool(pool: Any, dim: str, channel_dim: ChannelDim, dims: list[Hashable]) -> None:
-    if not isinstance(pool, str):
+def _check_free(option: str, name: Any, taken: dict[str, Any], dims: list[Hashable]) -> None:
+    """Raise unless the value of `option` is the `name` of a dimension that no other has `taken`."""
+    if not isinstance(name, str):
         raise TypeError(
-            f"pool must be the name of one dimension, not {pool!r}. To pool several, stack them "
-            "first, as in data.stack(trial=['session', 'epoch'])."
+            f"{option} must be the name of one dimension, not {name!r}. To {option} several, stack "
+            "them first, as in data.stack(trial=['session', 'epoch'])."
         )
-    channel_dims = channel_dim if isinstance(channel_dim, list | tuple) else [channel_dim]
-    free = [name for name in dims if name not in (dim, *channel_dims)]
-    if pool not in dims:
-        raise ValueError(f"There is no dimension {pool!r}. Choose pool from {free}.")
-    if pool not in free:
-        part = "dim" if pool == dim else "channel_dim"
-        raise ValueError(f"{pool!r} cannot be both {part} and pool. Choose pool from {free}.")
+    parts = {
+        dim: part
+        for part, value in taken.items()
+        for dim in (value if isinstance(value, list | tuple) else [value])
+        if isinstance(dim, str)
+    }
+    free = [dim for dim in dims if dim not in parts]
+    if name not in dims:
+        raise ValueError(f"There is no dimension {name!r}. Choose {option} from {free}.")
+    if name in parts:
+        raise ValueError(
+            f"{name!r} cannot be both {parts[name]} and {option}. Choose {option} from {free}."
+        )
 
 
 def _guess_channel_dims(others: list[Any], is_dataset: bool) -> tuple[str, ...]:

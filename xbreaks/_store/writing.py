@@ -21,13 +21,20 @@ import zarr
 from xbreaks._core.outcomes import Status
 from xbreaks._execution.blas import single_threaded_blas
 from xbreaks._execution.call import Call
+from xbreaks._execution.graphs import (
+    as_chunk,
+    axis_names,
+    map_groups,
+    recording_names,
+    rows_of_groups,
+)
 from xbreaks._execution.groups import regions
 from xbreaks._execution.job import Group, Job
 from xbreaks._execution.parallel import run_graph
 from xbreaks._execution.progress import Progress
-from xbreaks._execution.run import as_chunk, axis_names, map_groups, recording_names, rows_of_groups
 from xbreaks._execution.stopping import stop_if_abandoned
 from xbreaks._execution.streaming import is_streamed
+from xbreaks._execution.studies import after_search, lazy_search
 from xbreaks._inputs.time import TimeLabels
 from xbreaks._result import FIELDS, TIME_FIELDS, longest, pad
 from xbreaks._store.digests import DIGESTS, UNKNOWN, claim, recording_digests, stored_digests
@@ -62,6 +69,8 @@ def write_pending(store: Any, root: Any, call: Call, lease: Lease) -> None:
             for part, now in zip(finished.values(), found, strict=True):
                 is_changed[part] = now != digests[part]
             _refuse_changed(store, is_changed, call)
+        if finished and pending and call.job.is_shared:
+            _check_same_breaks(store, root, call, finished, compute)
         record_resumption(store, root, call, lease)
         if pending:
             rest = statuses.size - _count(finished)
@@ -93,12 +102,30 @@ def _refuse_changed(store: Any, is_changed: np.ndarray, call: Call) -> None:
     raise ValueError(f"{store} was made from other values of {which}. {AFRESH}")
 
 
+def _check_same_breaks(store: Any, root: Any, call: Call, finished: Blocks, compute: Any) -> None:
+    """Search each unfinished study again, since a change in a pending recording moves them all."""
+    axis = list(call.recordings.batch).index(call.recordings.share)
+    is_pending = np.asarray(root["status"][...]) == Status.PENDING
+    is_begun = np.broadcast_to(is_pending.any(axis=axis, keepdims=True), is_pending.shape)
+    begun = {block: part for block, part in finished.items() if is_begun[part].any()}
+    found = compute(lazy_search(call).rechunk(root["status"].chunks), begun) if begun else []
+    for part, records in zip(begun.values(), found, strict=True):
+        has_result = root["n_breaks"][part] >= 0
+        for name in ("break_index", "break_share"):
+            now = pad(records, name, call.sizes)[has_result]
+            if not np.allclose(root[name][part][has_result], now, 0, 1e-6, equal_nan=True):
+                raise ValueError(
+                    f"{store} holds shared breaks that the study no longer gives, so a recording "
+                    f"that is still pending has changed. {AFRESH}"
+                )
+
+
 def _lazy_writes(store: Any, root: Any, call: Call, lease: Lease) -> dask.array.Array:
     """An array whose blocks each detect and write one group, when computed."""
     # The groups are the store's: a resumed run may have come by others.
     group = root["status"].chunks
     batch = axis_names(len(group))
-    arguments: list[Any] = [map_groups(call, group, partial(_records, call.job)), batch]
+    arguments: list[Any] = [after_search(call, group, partial(_records, call.job)), batch]
     arguments += [as_chunk(call.time, "time"), (), *rows_of_groups(call, group)]
     # So are the variables and their sizes: an earlier release had fewer. A name that is new since
     # then may be one of the input's.

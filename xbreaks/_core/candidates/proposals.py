@@ -27,9 +27,13 @@ class Proposals(NamedTuple):
 
     def best(self, penalty: float, n_wanted: int = 0) -> np.ndarray:
         """The samples that might pay `penalty` or be among `n_wanted` breaks, and the jumps."""
-        count = max((self.height > _PROMISING * penalty).sum(), _ALWAYS_PROPOSED, 2 * n_wanted)
-        highest = np.argsort(-self.height, kind="stable")[:count]
-        return np.union1d(self.sample[highest], self.jumps[:, 1])
+        return np.union1d(self.sample[promising(self.height, penalty, n_wanted)], self.jumps[:, 1])
+
+
+def promising(gains: np.ndarray, penalty: float, n_wanted: int) -> np.ndarray:
+    """Which of the rough `gains` might pay `penalty`, or be among `n_wanted` breaks."""
+    count = max((gains > _PROMISING * penalty).sum(), _ALWAYS_PROPOSED, 2 * n_wanted)
+    return np.argsort(-gains, kind="stable")[:count]
 
 
 def propose(sums: RunningSums) -> Proposals:

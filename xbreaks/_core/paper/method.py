@@ -11,6 +11,7 @@ from ..ranges import gain_of, parts_of, segments_of, splits_of
 from ..recording.design import Design, build_design
 from ..recording.recording import Recording
 from ..recording.series import Series
+from ..recording.tiles import itself
 from ..screening.location import locate, log_likelihood_ratio
 from ..screening.selection import Criterion
 from ..settings import Map, Settings
@@ -25,7 +26,7 @@ class PaperMethod:
 
     def __init__(self, recording: Recording, settings: Settings, lags: int, run: Map) -> None:
         self._settings, self._run = settings, run
-        self.series: Series = recording.tiles.map(_itself, recording.spans, "reading")[0]
+        self.series: Series = recording.tiles.map(itself, recording.spans, "reading")[0]
         self._design = build_design(self.series, lags, tabulate=True)
 
     @once
@@ -73,10 +74,6 @@ class PaperMethod:
         """The (break, 2) samples to trim before and after each break, and the radius."""
         segments = segments_of(breaks, self._design.n_samples)
         return paper_margins(self._design, segments, uncertain), trimming_radius(self._design)
-
-
-def _itself(series: Series, _: object) -> Series:
-    return series
 
 
 def _costs_and_convergence(

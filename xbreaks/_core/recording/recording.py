@@ -14,7 +14,7 @@ from ..limits import TILE_OVERLAP, fewest_samples, is_held, tile_edges
 from ..outcomes import RecordingError, Status
 from ..settings import Map, Settings, Source
 from .series import Cleaned, Scaling, Series, Spread, clean, series_of
-from .tiles import ArraySource, HeldTiles, StreamedTiles, Tiles
+from .tiles import ArraySource, HeldTiles, StreamedTiles, Tiles, itself
 
 Item = TypeVar("Item")
 
@@ -27,8 +27,22 @@ class Timeline(NamedTuple):
     first: np.ndarray  # (run + 1,) each run's first sample, and then the number of samples
     start: np.ndarray  # (run,) the position of that sample
 
+    @classmethod
+    def of(cls, runs: np.ndarray) -> Timeline:
+        """From the (run, 2) positions at which runs start and stop. They may touch or overlap."""
+        start, stop = runs[runs[:, 0].argsort()].T
+        stop = np.maximum.accumulate(stop)
+        after_hole = np.concatenate([[True], start[1:] > stop[:-1], [True]])
+        start, stop = start[after_hole[:-1]], stop[after_hole[1:]]
+        return cls(np.concatenate([[0], np.cumsum(stop - start)]), start)
+
+    @property
+    def runs(self) -> np.ndarray:
+        return np.column_stack([self.start, self.start + np.diff(self.first)])
+
     def position(self, samples: np.ndarray) -> np.ndarray:
-        run = self.first.searchsorted(samples, "right") - 1
+        """The position of each sample. The number of samples gives that after the last."""
+        run = self.first[:-1].searchsorted(samples, "right") - 1
         return self.start[run] + samples - self.first[run]
 
     def sample_at(self, positions: np.ndarray) -> np.ndarray:
@@ -36,6 +50,11 @@ class Timeline(NamedTuple):
         run = np.maximum(self.start.searchsorted(positions, "right") - 1, 0)
         past = np.maximum(positions - self.start[run], 0)
         return np.minimum(self.first[run] + past, self.first[run + 1])
+
+    def interval_positions(self, intervals: np.ndarray) -> np.ndarray:
+        """For the (break, 2) ends of intervals. A break after a hole could be anywhere in it."""
+        lower, upper = intervals.T
+        return np.column_stack([self.position(lower - 1) + 1, self.position(upper)])
 
     def n_with_history(self, lags: int) -> int:
         """How many samples follow `lags` others with no hole between."""
@@ -123,7 +142,7 @@ def open_recording(values: np.ndarray | Source, settings: Settings, run: Map) ->
     offsets = dict(enumerate(spans[:, 0].tolist()))
     cleaned: Tiles[Cleaned] = StreamedTiles(values, spans).then(step, offsets, "reading")
     if len(spans) == 1 or (isinstance(values, ArraySource) and is_held(values.values.size)):
-        tiles = cleaned.map(_itself, offsets, "reading")
+        tiles = cleaned.map(itself, offsets, "reading")
         cleaned = HeldTiles(dict(enumerate(tiles)), run)
     surveys = cleaned.map(_survey, dict(enumerate(pairwise(edges.tolist()))), "reading")
     spreads = [spread for spread, _ in surveys]
@@ -131,7 +150,7 @@ def open_recording(values: np.ndarray | Source, settings: Settings, run: Map) ->
     standardize = settings.tuning.standardize
     scaling = Scaling.of(_of_variables(spreads, slice(n_channels)), standardize=standardize)
     exog_scaling = _exog_scaling(_of_variables(spreads, slice(n_channels, None)), standardize)
-    timeline = _timeline(np.concatenate([runs for _, runs in surveys]))
+    timeline = Timeline.of(np.concatenate([runs for _, runs in surveys]))
     _require_samples(int(timeline.first[-1]), lags)
     _require_samples(lags + timeline.n_with_history(lags), lags)
 
@@ -174,10 +193,6 @@ def _cut(series: Series, pieces: list[tuple[int, int, int]]) -> list[Series]:
     return cuts
 
 
-def _itself(cleaned: Cleaned, _: int) -> Cleaned:
-    return cleaned
-
-
 def _survey(cleaned: Cleaned, span: tuple[int, int]) -> tuple[Spread, np.ndarray]:
     """The statistics, and the (run, 2) positions between the holes within `span`."""
     own = cleaned.position[slice(*cleaned.position.searchsorted(span))]
@@ -185,12 +200,6 @@ def _survey(cleaned: Cleaned, span: tuple[int, int]) -> tuple[Spread, np.ndarray
     starts = np.concatenate([own[:1], own[after_hole]])
     stops = np.concatenate([own[after_hole - 1], own[-1:]]) + 1
     return cleaned.spread, np.column_stack([starts, stops])
-
-
-def _timeline(runs: np.ndarray) -> Timeline:
-    first = np.concatenate([[0], np.cumsum(runs[:, 1] - runs[:, 0])])
-    is_new = np.concatenate([[True], runs[1:, 0] > runs[:-1, 1], [True]])  # not just a new tile
-    return Timeline(first[is_new], runs[is_new[:-1], 0])
 
 
 def _of_variables(spreads: list[Spread], part: slice) -> list[Spread]:

@@ -86,6 +86,11 @@ class ArraySource:
         return self.run(partial(_on_pair, work), list(zip(parts, jobs, strict=True)), stage)
 
 
+def itself(tile: Tile, _: Any) -> Tile:
+    """The work that fetches a tile."""
+    return tile
+
+
 def _on_pair(work: Callable[[Any, Any], Any], pair: tuple) -> Any:
     return work(*pair)
 

@@ -11,7 +11,6 @@ from ..costs.deviance import least_squares, range_deviances
 from ..costs.equations import Equations, residuals
 from ..costs.segment_costs import RunningSums
 from ..costs.tile import WeightedTile
-from ..ranges import splits_of
 from .location import Location, locate, log_likelihood_ratio
 
 Split = tuple[int, ...]  # the samples of a break's earlier neighbour, itself and its later one
@@ -29,12 +28,8 @@ class Locator:
         self.sums, self._penalty = sums, penalty
         self._known: dict[Split, Location] = {}
 
-    def __call__(self, breaks: np.ndarray) -> np.ndarray:
-        """The (break, 3) best sample of each, and the ends of its 95% interval."""
-        return self.place(splits_of(breaks, self.sums.recording.n_samples))
-
-    def place(self, splits: np.ndarray) -> np.ndarray:
-        """The same for any (split, 3)."""
+    def __call__(self, splits: np.ndarray) -> np.ndarray:
+        """The best sample of the break in each (split, 3), and the ends of its 95% interval."""
         sums, recording = self.sums, self.sums.recording
         wanted = list(map(tuple, splits.tolist()))
         new = [split for split in dict.fromkeys(wanted) if split not in self._known]

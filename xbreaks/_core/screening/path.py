@@ -11,10 +11,11 @@ from scipy.optimize import isotonic_regression
 
 from ..limits import LOWEST_PENALTY
 from ..outcomes import Steps
+from ..recording.recording import Timeline
 from .selection import Criterion
 
 
-def steps_of(criterion: Criterion, max_breaks: int | None) -> Steps:
+def steps_of(criterion: Criterion, max_breaks: int | None, timeline: Timeline) -> Steps:
     """The steps from no break to those of the lowest penalty, or to at most `max_breaks`."""
     graph, omega = criterion.graph, criterion.omega
     costs = criterion.cost(graph.ranges)
@@ -29,4 +30,5 @@ def steps_of(criterion: Criterion, max_breaks: int | None) -> Steps:
 
     counts = counts[counts <= (most if max_breaks is None else max_breaks)]
     chosen = criterion.settle([breaks[count, :count] for count in counts])
-    return Steps(chosen, penalties[1 : len(counts) + 1], penalties[: len(counts)])
+    lower, upper = penalties[1 : len(counts) + 1], penalties[: len(counts)]
+    return Steps(list(map(timeline.position, chosen)), lower, upper)

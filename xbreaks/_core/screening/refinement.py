@@ -10,10 +10,10 @@ from ..costs.deviance import range_deviances
 from ..costs.segment_costs import RunningSums
 from ..ranges import edges_of, gain_of, parts_of, splits_of
 from ..solvers.search import Cost
-from .locator import Locator
 
 # From (split, 3) to each break's best sample and the ends of its interval.
 Place = Callable[[np.ndarray], np.ndarray]
+Losses = Callable[[np.ndarray], np.ndarray]  # as `transition_losses`
 
 _BRIEF = 4  # times shorter than both neighbours
 _GRADUAL = 0.7  # a ratio of two losses: 1 for a step between two others, 1/7 for an even ramp
@@ -22,7 +22,9 @@ _GRADUAL = 0.7  # a ratio of two losses: 1 for a step between two others, 1/7 fo
 def sharpened(
     candidates: np.ndarray,
     breaks: np.ndarray,
-    locator: Locator,
+    n_samples: int,
+    place: Place,
+    losses: Losses,
     block: int,
 ) -> tuple[np.ndarray, list[list[int]]]:
     """`candidates` with the exact samples of `breaks`, and the start and stop of each transition.
@@ -30,13 +32,13 @@ def sharpened(
     A transition keeps a single candidate. `block` is the typical length of a block.
     """
     transitions = []
-    for first, last in _transitions(breaks, locator.sums):
+    for first, last in _transitions(edges_of(breaks, n_samples), losses):
         if last - first > block:  # else it is the one block that holds a break
             transitions.append([first, last])
         reach = min((last - first) // 2, 2 * block)
         candidates = candidates[(candidates < first - reach) | (candidates > last + reach)]
         breaks = np.union1d(breaks[(breaks < first) | (breaks > last)], (first + last) // 2)
-    return np.union1d(candidates, locator(breaks)[:, 0]), transitions
+    return np.union1d(candidates, place(splits_of(breaks, n_samples))[:, 0]), transitions
 
 
 def refined(
@@ -61,7 +63,7 @@ def refined(
     moved = place(before)[:, 0]
     while (moved != breaks).any():
         after = splits(moved)
-        harmed = (np.diff(after) < min_size).any(axis=1)
+        harmed = np.diff(after).min(axis=1) < min_size
         # Gains are compared only in the choices whose segments are all long enough.
         has_room = ~np.isin(choice, choice[harmed])
         now, then = gains(np.vstack([after[has_room], before[has_room]])).reshape(2, -1)
@@ -76,26 +78,34 @@ def refined(
     return np.split(moved, ends)
 
 
-def _transitions(breaks: np.ndarray, sums: RunningSums) -> list[list[int]]:
-    """The start and stop of the brief segments that lead gradually from one model to the next.
+def transition_losses(sums: RunningSums, edges: np.ndarray) -> np.ndarray:
+    """What it loses to give each half of a segment to its own neighbour, and to the other one.
 
-    Such a segment's first half is more like what came before, and its second like what follows.
+    `edges` is (segment, 5): the start of the one before, its own start, middle and stop, and the
+    stop of the one after.
     """
-    edges, found = edges_of(breaks, sums.recording.n_samples), []
-    length = np.diff(edges)
-    is_brief = _BRIEF * length[1:-1] <= np.minimum(length[:-2], length[2:])
     from_zero = np.column_stack([np.zeros(7, dtype=np.int64), np.arange(1, 8)])
-    for i in 1 + np.flatnonzero(is_brief):
-        middle = (edges[i] + edges[i + 1]) // 2
-        before, early, late, after = np.diff(
-            sums(np.insert(edges[i - 1 : i + 3], 2, middle)), axis=0
-        )
+    losses = np.empty((len(edges), 2))
+    for i, at_edges in enumerate(sums(edges.ravel()).reshape(*edges.shape, -1)):
+        before, early, late, after = np.diff(at_edges, axis=0)
         own = early + late
         parts = [before, own, after, before + early, late + after, before + late, early + after]
         deviances = range_deviances(np.array([0 * own, *parts]), from_zero, sums.equations)
         costs = deviances @ sums.equations.weight
-        # What it loses to give each half to its own neighbour, and to the other one.
-        in_order, swapped = costs[3:].reshape(2, 2).sum(axis=1) - costs[:3].sum()
-        if in_order < _GRADUAL * swapped:
-            found.append(edges[i : i + 2].tolist())
-    return found
+        losses[i] = costs[3:].reshape(2, 2).sum(axis=1) - costs[:3].sum()
+    return losses
+
+
+def _transitions(edges: np.ndarray, losses: Losses) -> list[list[int]]:
+    """The start and stop of the brief segments that lead gradually from one model to the next.
+
+    Such a segment's first half is more like what came before, and its second like what follows.
+    """
+    length = np.diff(edges)
+    brief = 1 + np.flatnonzero(_BRIEF * length[1:-1] <= np.minimum(length[:-2], length[2:]))
+    if not len(brief):
+        return []
+    around = edges[brief[:, None] + np.arange(-1, 3)]
+    middles = (around[:, 1] + around[:, 2]) // 2
+    in_order, swapped = losses(np.insert(around, 2, middles, axis=1)).T
+    return around[in_order < _GRADUAL * swapped, 1:3].tolist()

@@ -3,13 +3,17 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from ..costs.equations import Equations, Signals
+from ..costs.segment_costs import RunningSums
 from ..costs.sums import running_sums
 from ..costs.tile import WeightedTile, block_edges
 from ..recording.jumps import are_jumps
+from ..recording.recording import Recording
+from ..recording.tiles import Tiles
 from ..screening.penalty import least_penalty
 from ..settings import Settings
 from .averaging import average_equations
@@ -68,6 +72,14 @@ def choose_model(signals: Signals, basis: Basis, settings: Settings) -> SearchMo
 
     block = _block_length(equations.n_per_segment / n_targets, basis.n_samples, n_trials)
     return SearchModel(basis, pilot, volatility, equations, eta, block)
+
+
+def weighted_sums(
+    recording: Recording, tiles: Tiles[SignalTile], model: SearchModel
+) -> RunningSums:
+    """The sums that the model takes of the recording whose signals are `tiles`."""
+    weigh = partial(weigh_tile, model=model, n_tiles=len(recording.spans))
+    return RunningSums(recording, tiles.then(weigh, recording.spans, "candidates"), model.equations)
 
 
 def weigh_tile(

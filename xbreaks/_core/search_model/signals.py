@@ -98,8 +98,8 @@ class Basis:
         return own + of_targets[..., :n_factors] @ (squares / squares.sum(axis=0)).T
 
 
-def signal_tiles(recording: Recording) -> tuple[Basis, Tiles[SignalTile]]:
-    """The basis of a typical tile, and every tile's signals in it."""
+def choose_basis(recording: Recording) -> Basis:
+    """The basis of a typical tile."""
     spans, n_samples = recording.spans, recording.n_samples
 
     def merit(tile: int) -> tuple[int, int]:
@@ -108,7 +108,12 @@ def signal_tiles(recording: Recording) -> tuple[Basis, Tiles[SignalTile]]:
         return round(math.log2(stop - start)), -abs(start + stop - n_samples)
 
     [basis] = recording.tiles.map(Basis.of, {max(spans, key=merit): n_samples}, "candidates")
-    return basis, recording.tiles.then(partial(_in_basis, basis=basis), spans, "candidates")
+    return basis
+
+
+def signal_tiles(recording: Recording, basis: Basis) -> Tiles[SignalTile]:
+    """Every tile's signals."""
+    return recording.tiles.then(partial(_in_basis, basis=basis), recording.spans, "candidates")
 
 
 def excerpt_signals(recording: Recording, tiles: Tiles[SignalTile]) -> Signals:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -140,15 +140,23 @@ def eliminate_backward(
     Candidates beside a segment shorter than `min_size` go first.
     """
     breaks = candidates[(candidates >= min_size) & (candidates <= n_samples - min_size)]
+    for left, _, gain in weakest_first(breaks, n_samples, min_size, cost):
+        has_room = np.diff(edges_of(left, n_samples)).min() >= min_size
+        if has_room and (gain > penalty if count is None else len(left) <= count):
+            return left
+    return breaks[:0]
+
+
+def weakest_first(
+    breaks: np.ndarray, n_samples: int, min_size: int, cost: Cost
+) -> Iterator[tuple[np.ndarray, int, float]]:
+    """Drop the breaks one by one. Yields those that are left, which goes next, and its gain."""
     gain = gain_of(cost(parts_of(splits_of(breaks, n_samples))))
     while len(breaks):
         short = np.diff(segments_of(breaks, n_samples)).ravel() < min_size
         cramped = short[:-1] | short[1:]
         weakest = int(np.where(cramped | ~cramped.any(), gain, np.inf).argmin())
-        done = gain[weakest] > penalty if count is None else len(breaks) <= count
-        if done and not cramped.any():
-            break
+        yield breaks, weakest, gain[weakest]
         breaks, gain = np.delete(breaks, weakest), np.delete(gain, weakest)
         beside = slice(max(weakest - 1, 0), weakest + 1)
         gain[beside] = gain_of(cost(parts_of(splits_of(breaks, n_samples)[beside])))
-    return breaks

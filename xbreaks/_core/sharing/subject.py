@@ -1,0 +1,195 @@
+"""One recording's part in the search of a study.
+
+A *subject* is surveyed once. For each later question it is read again, so that no step holds more
+than a few recordings. Questions and answers are in positions, since each has gaps of its own.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..adaptive import costs_of
+from ..candidates.bottom_up import merge_blocks
+from ..costs.changed_sums import dynamics_alone, without
+from ..costs.equations import Equations
+from ..costs.segment_costs import RunningSums, SegmentCosts, Sums
+from ..costs.tile import WeightedTile
+from ..limits import TILE_OVERLAP
+from ..outcomes import RecordingError
+from ..pipeline import Problem, Values
+from ..ranges import distinct_breaks, gain_of, parts_of, splits_of
+from ..recording.recording import Timeline, open_recording
+from ..screening.contributions import channel_gains
+from ..screening.locator import evidence_of
+from ..screening.penalty import break_penalty
+from ..screening.refinement import transition_losses
+from ..screening.room import require_room
+from ..search_model.model import SearchModel, weighted_sums
+from ..search_model.signals import signal_tiles
+from ..settings import Settings, serial_map
+from .own_breaks import OwnBreaks, capped_costs, reach_and_gain
+
+
+@dataclass(frozen=True, kw_only=True)
+class Subject:
+    """The summary of a recording that the study keeps."""
+
+    model: SearchModel
+    timeline: Timeline
+    tile_totals: np.ndarray  # (tile, sum)
+    jumps: np.ndarray  # (jump, 2) target and sample
+    lags: int
+    channel_used: np.ndarray
+    own: OwnBreaks
+
+
+class Ignored(NamedTuple):
+    """What the costs are not to see. Both are positions."""
+
+    transitions: Sequence[Sequence[int]] = ()  # the start and stop of each
+    # With ``changes="dynamics"``, the breaks between which levels and noise are made alike.
+    levelled: np.ndarray | None = None
+
+
+def survey(values: Values, settings: Settings) -> Subject | RecordingError:
+    """Search the recording alone. A fault is returned, since the other recordings go on."""
+    try:
+        problem = Problem(values, settings, serial_map)
+        require_room(problem.recording.n_samples, problem.min_size, 0)
+        method = problem.adaptive.at_least_penalty()
+    except RecordingError as error:
+        return error
+    recording = problem.recording
+    breaks = method.breaks_of_any_kind(problem.min_size)
+    reach, gain = reach_and_gain(breaks, recording.n_samples, method.costs)
+    starts, stops = np.array(list(recording.spans.values())).T
+    return Subject(
+        model=method.model,
+        timeline=recording.timeline,
+        tile_totals=method.sums(stops) - method.sums(starts),
+        jumps=method.proposals.jumps,
+        lags=problem.lags,
+        channel_used=recording.scaling.channel_used,
+        own=OwnBreaks(recording.timeline.position(breaks), reach, gain, method.penalty),
+    )
+
+
+def answer(
+    values: Values,
+    job: tuple[Subject, np.ndarray],
+    settings: Settings,
+    question: Callable[[Opened], Any],
+) -> Any:
+    """Read the recording again, and put the `question` to it."""
+    subject, prices = job
+    recording = open_recording(values, settings, serial_map)
+    sums = weighted_sums(recording, signal_tiles(recording, subject.model.basis), subject.model)
+    for (tile, (_, stop)), total in zip(recording.spans.items(), subject.tile_totals, strict=True):
+        sums.remember(tile, [stop], total[None])
+    return question(Opened(subject, prices, sums))
+
+
+class Opened:
+    """A subject with its values at hand. Each public method is a question."""
+
+    def __init__(self, subject: Subject, prices: np.ndarray, sums: RunningSums) -> None:
+        self._subject, self._prices, self._sums = subject, prices, sums
+        self._recording, self._samples = sums.recording, subject.timeline.sample_at
+
+    def costs(self, ranges: np.ndarray, ignored: Ignored) -> np.ndarray:
+        """What the recording adds to the cost of each (range, 2)."""
+        return self._capped(self._segment_costs(ignored), self._samples(ranges))
+
+    def misfit(self, breaks: np.ndarray) -> float:
+        """How many times the least penalty it would need, if the `breaks` were given."""
+        recording, model = self._recording, self._subject.model
+        work = partial(_merge_between, equations=model.equations)
+        jobs = dict.fromkeys(recording.spans, self._samples(breaks))
+        gains = np.concatenate(self._sums.tiles.map(work, jobs, "screening"))
+        n_series = recording.n_channels * recording.n_trials
+        penalty = break_penalty(gains, model.equations.n_per_segment, recording.n_samples, n_series)
+        return penalty / model.least_penalty
+
+    def transition_losses(self, edges: np.ndarray) -> np.ndarray:
+        """See `refinement.transition_losses`."""
+        return transition_losses(self._sums, self._samples(edges))
+
+    def evidence(self, splits: np.ndarray) -> dict[int, tuple[np.ndarray, np.ndarray]]:
+        """By the number of each (split, 3): positions near its break, and the evidence of each.
+
+        That is the log-likelihood ratio of the earlier segment to the later. It is scaled down as
+        far as the recording's gain is capped.
+        """
+        splits = self._samples(splits)
+        numbers = np.flatnonzero((np.diff(splits) > 0).all(axis=1))
+        if not len(numbers):
+            return {}
+        cost, parts = self._segment_costs(Ignored()), parts_of(splits)
+        whole, capped = gain_of(cost(parts)), np.maximum(gain_of(self._capped(cost, parts)), 0)
+        weights = np.divide(capped, whole, out=np.ones(len(splits)), where=whole > capped)
+
+        splits = splits[numbers]
+        sums = self._sums(splits.ravel()).reshape(len(splits), 3, -1)
+        items = zip(numbers.tolist(), splits.tolist(), sums, strict=True)
+        jobs = self._recording.group_by_tile(items, splits[:, 1].tolist())
+        work = partial(_evidence_in_tile, equations=self._sums.equations)
+        return {
+            number: (self._subject.timeline.position(samples), weights[number] * evidence)
+            for found in self._sums.tiles.map(work, jobs, "screening")
+            for number, samples, evidence in found
+        }
+
+    def gains(self, breaks: np.ndarray, ignored: Ignored) -> np.ndarray:
+        """What it adds to the gain of each break, as (break, input channel)."""
+        recording, cost = self._recording, self._segment_costs(ignored)
+        samples = self._samples(breaks)
+        total = gain_of(self._capped(cost, parts_of(splits_of(samples, recording.n_samples))))
+        own = distinct_breaks(samples, recording.n_samples)
+        by_target = gain_of(cost.by_target(parts_of(splits_of(samples[own], recording.n_samples))))
+        by_channel = self._subject.model.basis.by_channel(by_target)
+        sizes = np.ones((len(breaks), recording.n_channels))
+        sizes[own] = np.abs(channel_gains(recording, samples[own], by_channel)) + 1e-300
+        shares = sizes / sizes.sum(axis=1, keepdims=True)
+        return recording.scaling.spread_channels(total[:, None] * shares, 1)
+
+    def _segment_costs(self, ignored: Ignored) -> SegmentCosts:
+        sums: Sums = self._sums
+        jumps = self._subject.jumps
+        if ignored.levelled is not None:
+            breaks = self._samples(np.union1d(ignored.levelled, self._subject.own.position))
+            breaks = breaks[distinct_breaks(breaks, self._recording.n_samples)]
+            sums, jumps = dynamics_alone(self._sums, breaks), jumps[:0]
+        if len(ignored.transitions):
+            sums = without(sums, self._samples(np.array(ignored.transitions)).tolist())
+        return costs_of(self._subject.model, sums, jumps, serial_map)
+
+    def _capped(self, cost: SegmentCosts, ranges: np.ndarray) -> np.ndarray:
+        own = self._subject.own
+        in_samples = own._replace(position=self._samples(own.position))
+        return capped_costs(cost, ranges, in_samples, self._prices)
+
+
+def _merge_between(tile: WeightedTile, breaks: np.ndarray, equations: Equations) -> np.ndarray:
+    """The gains of merging the tile's blocks, but never across one of the `breaks`."""
+    gains, as_one_group = [np.empty(0)], np.array([0, len(equations.target)])
+    for start, stop in pairwise([0, *breaks, np.inf]):
+        sums = tile.sums[(start <= tile.edges) & (tile.edges <= stop)]
+        if len(sums) > 2:
+            gains += [*merge_blocks(sums, equations, as_one_group).falling_gains()]
+    return np.concatenate(gains)
+
+
+def _evidence_in_tile(tile: WeightedTile, job: list, equations: Equations) -> list[tuple]:
+    found = []
+    for number, (start, guess, stop), sums in job:
+        first = max(start, guess - TILE_OVERLAP, tile.first)
+        last = min(stop, guess + TILE_OVERLAP, tile.end)
+        evidence = evidence_of(tile, equations, (start, guess, stop), sums)(first, last)
+        found.append((number, np.arange(first, last), evidence))
+    return found
