@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 import xarray as xr
-from drawn import assert_nothing_is_cut_off, collection, links_of, texts
+from drawn import assert_nothing_is_cut_off, collection, links_of, texts, wording
 from matplotlib.colors import to_hex
 
 import xbreaks
@@ -114,3 +114,20 @@ def test_a_slice_takes_the_states_of_the_whole(three):
         result.breaks.plot(part, states=states[:2])
     with pytest.raises(TypeError, match="states must be"):
         result.breaks.plot(part, states="yes")
+
+
+def test_a_studys_mean_change_and_the_difference_of_its_groups_are_drawn():
+    values = np.random.default_rng(0).normal(size=(13, 400, 3))
+    values[:, 200:, 1] += 0.6 * values[:, 199:-1, 0]
+    values[::2, 200:, 2] -= 0.9 * values[::2, 199:-1, 1]
+    values[0] = np.nan
+    coords = {"group": ("subject", ["patient", "control"] * 6 + ["patient"])}
+    study = xr.DataArray(values, coords, ("subject", "time", "channel"))
+    result = study.breaks.fit([200])
+
+    (ax,) = result.breaks.plot_changes(study, across="subject", alpha=1e-3)
+    assert changes_in(ax) == {(0, 1): STRONGER}
+    (ax,) = result.breaks.plot_changes(study, across="subject", groups="group", alpha=1e-3)
+    assert changes_in(ax) == {(1, 2): WEAKER}
+    assert any(text.endswith("rose more in control") for text in wording(ax.figure))
+    assert_nothing_is_cut_off(ax.figure)

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xbreaks._analysis.across import Across
 from xbreaks._analysis.outputs import Output, labelled
 from xbreaks._analysis.reading import (
     batch_dims,
@@ -23,20 +24,28 @@ from xbreaks._core.inference.rows import FEWEST_BLOCK_ROWS
 from xbreaks._inputs.recordings import Data
 
 
-def link_tests(result: xr.Dataset, data: Data, exog: Data | None) -> xr.Dataset:
+def link_tests(
+    result: xr.Dataset, data: Data, exog: Data | None, across: Any, groups: Any
+) -> xr.Dataset:
     """See ``SegmentMethods.test_links``."""
-    regression = Regression.of(result, data, exog, "coefficients", "spectral_radius")
+    regression = Regression.of(result, data, exog, *_names(across))
+    subjects = Across.of(regression.result, regression.recordings.data, across, groups)
     regression.require_room("Testing the links", _matrices(regression))
     result = regression.result
     test = partial(links.link_tests, most_lags=regression.most_lags)
     function, inputs = regression.feeding(test)
     inputs += fields(result, "spectral_radius")
-    return labelled(function, inputs, _outputs("segment", "effect"), result, {})
+    outputs = _outputs("segment", "effect")
+    tests = labelled(function, inputs, outputs, result, {})
+    return subjects.tests(tests["estimate"], result, outputs) if subjects else tests
 
 
-def change_tests(result: xr.Dataset, data: Data, between: Any, exog: Data | None) -> xr.Dataset:
+def change_tests(
+    result: xr.Dataset, data: Data, between: Any, exog: Data | None, across: Any, groups: Any
+) -> xr.Dataset:
     """See ``SegmentMethods.test_changes``."""
-    regression = Regression.of(result, data, exog, "coefficients", "spectral_radius", "break_index")
+    regression = Regression.of(result, data, exog, *_names(across), "break_index")
+    subjects = Across.of(regression.result, regression.recordings.data, across, groups)
     regression.require_room("Testing the changes", _matrices(regression))
     result = regression.result
     test = partial(links.change_tests, most_lags=regression.most_lags)
@@ -50,13 +59,14 @@ def change_tests(result: xr.Dataset, data: Data, between: Any, exog: Data | None
         result, count = result.drop_dims("breakpoint"), 1
     sizes: dict[Any, int] = {"breakpoint": max(count, 1), "<side>": 2}
     pairs = per_recording(find, fields(result, *sources), sizes, np.int64)
-    return labelled(
-        function,
-        [*inputs, *fields(result, "spectral_radius"), (pairs, list(sizes))],
-        _outputs("breakpoint", "change in the effect"),
-        result,
-        {"breakpoint": count},
-    )
+    inputs += [*fields(result, "spectral_radius"), (pairs, list(sizes))]
+    outputs = _outputs("breakpoint", "change in the effect")
+    tests = labelled(function, inputs, outputs, result, {"breakpoint": count})
+    return subjects.tests(tests["estimate"], result, outputs) if subjects else tests
+
+
+def _names(across: Any) -> list[str]:
+    return ["coefficients", "spectral_radius", *(() if across is None else ["n_breaks"])]
 
 
 def _matrices(regression: Regression) -> int:

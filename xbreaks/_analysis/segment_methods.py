@@ -15,7 +15,12 @@ class SegmentMethods:
     _obj: xr.Dataset
 
     def test_links(
-        self, data: xr.DataArray | xr.Dataset, *, exog: xr.DataArray | xr.Dataset | None = None
+        self,
+        data: xr.DataArray | xr.Dataset,
+        *,
+        exog: xr.DataArray | xr.Dataset | None = None,
+        across: str | None = None,
+        groups: str | None = None,
     ) -> xr.Dataset:
         """Test every possible link of each segment for Granger causality.
 
@@ -29,6 +34,13 @@ class SegmentMethods:
             The recording that the result came from.
         exog : xarray.DataArray or xarray.Dataset, optional
             The drivers, if the result has any.
+        across : str, optional
+            A batch dimension, such as subjects. Test the mean link over it, with each recording's
+            estimate as one observation: Student's t test, or Hotelling's for several lags. The
+            recordings must have equally many breaks and lags. Skipped ones are left out.
+        groups : str, optional
+            A coordinate along `across` with two values. Test the second group in sorted order less
+            the first, by Welch's test. A recording whose value is missing is in neither.
 
         Returns
         -------
@@ -41,12 +53,13 @@ class SegmentMethods:
         Warns
         -----
         UserWarning
-            If the residuals are autocorrelated, which means that ``lags`` is too low, or if a
-            segment is near a unit root, as a random walk is.
+            If the residuals are autocorrelated, which means that ``lags`` is too low, if a
+            segment is near a unit root, as a random walk is, or if pooled trials differ in their
+            links.
         """
         from xbreaks._analysis.link_tests import link_tests
 
-        return link_tests(self._obj, data, exog)
+        return link_tests(self._obj, data, exog, across, groups)
 
     def test_changes(
         self,
@@ -54,6 +67,8 @@ class SegmentMethods:
         between: tuple[int, int] | None = None,
         *,
         exog: xr.DataArray | xr.Dataset | None = None,
+        across: str | None = None,
+        groups: str | None = None,
     ) -> xr.Dataset:
         """Test every possible link for a change across each break.
 
@@ -66,6 +81,8 @@ class SegmentMethods:
             ``breakpoint`` then has length one. A recording of a batch that lacks either gets NaN.
         exog : xarray.DataArray or xarray.Dataset, optional
             The drivers, if the result has any.
+        across, groups
+            As in `test_links`, for each recording's change.
 
         Returns
         -------
@@ -76,12 +93,13 @@ class SegmentMethods:
         Warns
         -----
         UserWarning
-            If the residuals are autocorrelated, which means that ``lags`` is too low, or if a
-            segment is near a unit root, as a random walk is.
+            If the residuals are autocorrelated, which means that ``lags`` is too low, if a
+            segment is near a unit root, as a random walk is, or if pooled trials differ in their
+            links.
         """
         from xbreaks._analysis.link_tests import change_tests
 
-        return change_tests(self._obj, data, between, exog)
+        return change_tests(self._obj, data, between, exog, across, groups)
 
     def states(
         self,

@@ -150,6 +150,8 @@ class PlotMethods:
         between: tuple[int, int] | None = None,
         *,
         exog: xr.DataArray | xr.Dataset | None = None,
+        across: str | None = None,
+        groups: str | None = None,
         alpha: float = 0.05,
         positions: Mapping[Hashable, Sequence[float]] | tuple[str, str] | None = None,
         head: bool | None = None,
@@ -164,8 +166,8 @@ class PlotMethods:
 
         Parameters
         ----------
-        data, between, exog
-            As in `test_changes`.
+        data, between, exog, across, groups
+            As in `test_changes`. With `groups`, the colour shows in which group the link rose more.
         alpha : float
             Draw the links whose ``q_value`` is below this.
         positions, head, max_links, col_wrap, ax
@@ -179,8 +181,9 @@ class PlotMethods:
         require("matplotlib", "plot")
         from xbreaks._plots.networks.changes import plot_changes
 
+        options = {"exog": exog, "across": across, "groups": groups}
         return plot_changes(
-            self._obj, data, between, exog, alpha, positions, head, max_links, col_wrap, ax
+            self._obj, data, between, options, alpha, positions, head, max_links, col_wrap, ax
         )
 
     def plot_spectrum(

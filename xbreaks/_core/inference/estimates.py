@@ -69,6 +69,7 @@ class Fit(NamedTuple):
     estimates: Estimates
     has_memory: bool  # in the residuals
     is_collinear: bool
+    trials_differ: bool = False  # in their links
 
 
 def q_values(p_value: np.ndarray) -> np.ndarray:

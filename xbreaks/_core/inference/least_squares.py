@@ -3,10 +3,15 @@
 from __future__ import annotations
 
 import numpy as np
+from scipy.special import chdtri
 
 from .estimates import COLLINEAR, EXACT_FIT, Estimates, Fit
 from .memory import Memory
 from .rows import Rows
+
+_MOST_CLUSTERS = 32
+_INFLATED = 1.5  # times the variance, at which a test of size 5% has 11%
+_FALSE_WARNINGS = 1e-4
 
 
 def least_squares(rows: Rows, products: np.ndarray, count: int) -> Fit:
@@ -18,6 +23,8 @@ def least_squares(rows: Rows, products: np.ndarray, count: int) -> Fit:
     covariance = np.zeros((n_channels, n_channels * lags * lags))
     second, fourth = np.zeros((2, n_channels, lags))
     misfit, memory = np.zeros(n_channels), Memory(lags, n_channels, rows.n_trials)
+    # How far each cluster of trials pulls the (target, source) links at the first lag.
+    pulls = np.zeros((min(rows.n_trials, _MOST_CLUSTERS), n_channels, n_channels))
     for block, complete in rows.blocks():
         predictors = block[:, :width]
         residuals = block[:, width:] - predictors @ slopes
@@ -31,6 +38,10 @@ def least_squares(rows: Rows, products: np.ndarray, count: int) -> Fit:
         fourth += (squares**2).sum(axis=0)
         misfit += (residuals**2).sum(axis=0)
         memory.add(residuals, complete)
+        if rows.n_trials > 1:
+            cluster = np.flatnonzero(complete) % rows.n_trials % len(pulls)
+            for number, pull in enumerate(pulls):
+                pull += residuals[cluster == number].T @ influence[cluster == number, :, 0]
 
     if rows.n_trials > 1:
         slopes = slopes - inverse @ _centring_bias(rows, products, slopes)
@@ -46,7 +57,25 @@ def least_squares(rows: Rows, products: np.ndarray, count: int) -> Fit:
     has_noise = misfit > EXACT_FIT * np.diag(products)[width:]
     is_collinear = is_collinear[rows.lag_columns].any(axis=1)  # among drivers it does no harm
     unknown = ~has_noise[:, None] | is_collinear
-    return Fit(estimates.without(unknown), memory.matters(has_noise), bool(is_collinear.any()))
+    trials_differ = _differ(pulls[:, ~unknown], estimates.covariance[~unknown, 0, 0])
+    return Fit(
+        estimates.without(unknown),
+        memory.matters(has_noise),
+        bool(is_collinear.any()),
+        trials_differ,
+    )
+
+
+def _differ(pulls: np.ndarray, variance: np.ndarray) -> bool:
+    """Whether the (cluster, link) `pulls` vary far more than the `variance` of the links allows."""
+    n_clusters, n_links = pulls.shape
+    if n_clusters < 2 or not (variance > 0).any():
+        return False
+    between = (pulls**2).sum(axis=0) * n_clusters / (n_clusters - 1)
+    ratio = np.mean(between[variance > 0] / variance[variance > 0])
+    # The links of one target share its noise, so only the targets count as independent.
+    freedom = (n_clusters - 1) * np.sqrt(n_links)
+    return bool(ratio > max(_INFLATED, chdtri(freedom, _FALSE_WARNINGS) / freedom))
 
 
 def _centring_bias(rows: Rows, products: np.ndarray, slopes: np.ndarray) -> np.ndarray:

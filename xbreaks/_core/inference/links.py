@@ -27,6 +27,10 @@ _COLLINEAR = (
     "Some channels are exact combinations of others, as after an average reference, so their "
     "links cannot be told apart and are NaN. Leave one of them out, and fit again."
 )
+_TRIALS_DIFFER = (
+    "The pooled recordings differ in their links by more than chance, so these p values are too "
+    "small. If they are subjects, detect with share= in place of pool=, and test with across=."
+)
 _UNIT_ROOT = (
     "A segment is near a unit root, as random walks and trends are, so the p values of these tests "
     "may be far too small. Difference the data, as in data.diff('time'), and fit again."
@@ -48,13 +52,13 @@ def link_tests(
     notify: Notify,
 ) -> Tests:
     """The tests of each segment."""
-    tests = _blank(len(start), most_lags, len(used))
+    tests = blank_tests(len(start), most_lags, len(used))
     for segment in np.flatnonzero(start >= 0).tolist():
         rows = Rows.of(values, start[segment], stop[segment], lags, used)
         if (
             found := _estimates(rows.with_channels(rows.varying), radius[segment], notify)
         ) is not None:
-            _enter(tests, segment, found, rows.varying)
+            enter_tests(tests, segment, found, rows.varying)
     return tests
 
 
@@ -71,7 +75,7 @@ def change_tests(
     notify: Notify,
 ) -> Tests:
     """The tests of the second segment less the first, for (test, 2) `pairs` padded with -1."""
-    tests = _blank(len(pairs), most_lags, len(used))
+    tests = blank_tests(len(pairs), most_lags, len(used))
     last: dict[tuple[int, bytes], Estimates | None] = {}  # a segment serves two breaks in a row
     for test in np.flatnonzero((pairs >= 0).all(axis=1)).tolist():
         sides = [Rows.of(values, start[one], stop[one], lags, used) for one in pairs[test]]
@@ -86,7 +90,7 @@ def change_tests(
         }
         before, after = (last[key] for key in keys)
         if before is not None and after is not None:
-            _enter(tests, test, after.less(before), channels)
+            enter_tests(tests, test, after.less(before), channels)
     return tests
 
 
@@ -96,22 +100,26 @@ def _estimates(rows: Rows, radius: float, notify: Notify) -> Estimates | None:
     if not len(rows.channels) or count < 16 + 4 * rows.lags:
         return None
     estimate = least_squares if count >= 2 * rows.n_predictors else double_selection
-    found, has_memory, is_collinear = estimate(rows, products, count)
+    found, has_memory, is_collinear, trials_differ = estimate(rows, products, count)
     if radius > max(1 - _WALK_WITHIN / (rows.stop - rows.start), _LEAST_ROOT):
         notify(_UNIT_ROOT)
     if has_memory:
         notify(_MEMORY)
     if is_collinear:
         notify(_COLLINEAR)
+    if trials_differ:
+        notify(_TRIALS_DIFFER)
     return found.in_units(rows.scale[rows.channels])
 
 
-def _blank(count: int, lags: int, n_channels: int) -> Tests:
+def blank_tests(count: int, lags: int, n_channels: int) -> Tests:
+    """So many tests, all NaN."""
     by_lag, by_pair = (count, lags, n_channels, n_channels), (count, n_channels, n_channels)
     return tuple(np.full(shape, np.nan) for shape in (by_lag, by_lag, by_pair, by_pair))
 
 
-def _enter(tests: Tests, test: int, found: Estimates, channels: np.ndarray) -> None:
+def enter_tests(tests: Tests, test: int, found: Estimates, channels: np.ndarray) -> None:
+    """Fill in one test of the links among `channels`."""
     estimate, standard_error, p_value, q_value = (array[test] for array in tests)
     cells = np.ix_(np.arange(found.value.shape[-1]), channels, channels)
     estimate[cells] = np.moveaxis(found.value, -1, 0)

@@ -9,11 +9,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xbreaks._analysis.across import Across
 from xbreaks._analysis.matching import check_is_data, match_channels, match_recordings
 from xbreaks._analysis.network import standardized
 from xbreaks._analysis.reading import (
     EDGES,
     MODEL,
+    batch_dims,
     labels_along,
     one_recording,
     segment_number,
@@ -34,7 +36,7 @@ def plot_changes(
     result: xr.Dataset,
     data: Data,
     between: Any,
-    exog: Data | None,
+    options: dict[str, Any],
     alpha: float,
     positions: Any,
     head: bool | None,
@@ -42,33 +44,74 @@ def plot_changes(
     col_wrap: int | None,
     ax: Any,
 ) -> np.ndarray:
-    """A panel per break. See ``PlotMethods.plot_changes``."""
+    """A panel per break. See ``PlotMethods.plot_changes``. `options` are those of the tests."""
     if not isinstance(alpha, Real) or not 0 < float(alpha) < 1:
         raise ValueError(f"alpha is a share of false discoveries, such as 0.05, not {alpha!r}.")
     result = select(result, *EDGES, *MODEL, "break_index", optional=list(map(str, result)))
     check_is_data(result, data)
-    recording = one_recording(match_recordings(result, data))
+    result = match_recordings(result, data)
+    subjects = Across.of(result, data, options["across"], options["groups"])
+    if subjects:
+        result = _one_study(result, subjects.dim)
+        recording = _typical(result, subjects.dim)
+    else:
+        result = recording = one_recording(result)
     most = most_links(max_links, recording.sizes["target"])
 
     # In the result's order of channels, whatever that of the data.
     order = labels_along(recording, "target")
-    changes = recording.breaks.test_changes(data, between, exog=exog)
+    changes = result.breaks.test_changes(data, between, **options)
     changes = match_channels(changes, order).compute()
     with warnings.catch_warnings(action="ignore", category=UserWarning):  # said once already
-        links = match_channels(recording.breaks.test_links(data, exog=exog), order).compute()
-    noise = recording["noise_covariance"].values
+        links = match_channels(result.breaks.test_links(data, **options), order).compute()
+    noise, groups = recording["noise_covariance"].values, subjects.groups if subjects else []
     panels = []
     for test, (pair, title) in _comparisons(recording, between).items():
         # One scale for both sides, or a change of the noise would pass for one of a link.
-        pooled = noise[pair].mean(axis=0, keepdims=True)
-        size = np.sqrt(_squared_size(changes.isel(breakpoint=[test]), pooled)[0].clip(1e-12))
+        pooled, change = noise[pair].mean(axis=0, keepdims=True), changes.isel(breakpoint=[test])
+        size = np.sqrt(_squared_size(change, pooled)[0].clip(1e-12))
         before, after = _squared_size(links.isel(segment=pair), pooled)
-        q_value = changes["q_value"].values[test]
-        panels.append(_panel(title, np.where(after > before, size, -size), q_value, alpha, most))
+        rises = np.nansum(change["estimate"].values[0], axis=0) > 0 if groups else after > before
+        weight, q_value = np.where(rises, size, -size), change["q_value"].values[0]
+        panels.append(
+            _panel(title, weight, q_value, alpha, most, "differed" if groups else "changed")
+        )
     if not panels:
         none = np.array([], dtype=int)
         panels = [Panel("No break", none, none, none, "no two segments to compare")]
-    return draw_panels(recording, panels, KEY, positions, head, col_wrap, ax)
+    key = _key_of_groups(*groups) if groups else KEY
+    return draw_panels(recording, panels, key, positions, head, col_wrap, ax)
+
+
+def _one_study(result: xr.Dataset, dim: str) -> xr.Dataset:
+    """The result in memory, if `dim` is its only batch dimension."""
+    others = [name for name in batch_dims(result) if name != dim]
+    if several := [name for name in others if result.sizes[name] > 1]:
+        raise ValueError(
+            f"This result holds a study for each {several[0]!r}. "
+            f"Select one first, as in result.isel({several[0]}=0)."
+        )
+    return result.squeeze(others).compute()
+
+
+def _typical(study: xr.Dataset, dim: str) -> xr.Dataset:
+    """The subject whose breaks are nearest to the median ones, with the median noise of all."""
+    n_models = (study["segment_start"] >= 0).sum("segment").values
+    if not n_models.any():
+        raise ValueError(f"No recording along {dim!r} has a result. See their status.")
+    study = study.isel({dim: n_models == n_models.max()})
+    distance = abs(study["segment_start"] - study["segment_start"].median(dim)).sum("segment")
+    noise = study["noise_covariance"].fillna(0).median(dim)
+    nearest = study.isel({dim: int(np.argmin(distance.values))}, drop=True)
+    return one_recording(nearest.assign(noise_covariance=noise))
+
+
+def _key_of_groups(first: Any, second: Any) -> Key:
+    return Key(
+        "difference of the changes in standardised weights",
+        lambda size: f"{abs(size):g}, rose more in {text.literal(second if size > 0 else first)}",
+        shading="own dynamics differed",
+    )
 
 
 def _comparisons(recording: xr.Dataset, between: Any) -> dict[int, tuple[list[int], str]]:
@@ -97,7 +140,9 @@ def _squared_size(tests: xr.Dataset, noise: np.ndarray) -> np.ndarray:
     return np.nansum(estimate**2 - error**2, axis=1)
 
 
-def _panel(title: str, weight: np.ndarray, q_value: np.ndarray, alpha: float, most: int) -> Panel:
+def _panel(
+    title: str, weight: np.ndarray, q_value: np.ndarray, alpha: float, most: int, verb: str
+) -> Panel:
     changed = q_value < alpha
     target, source = np.nonzero(changed & ~np.eye(len(changed), dtype=bool))
     count, kept = len(target), np.argsort(np.abs(weight[target, source]), kind="stable")[-most:]
@@ -107,5 +152,5 @@ def _panel(title: str, weight: np.ndarray, q_value: np.ndarray, alpha: float, mo
     elif count > most:
         note = f"largest {most} of {count:,} changes at q < {alpha:g}"
     else:
-        note = f"{count or 'no'} link{'s' * (count > 1)} changed at q < {alpha:g}"
+        note = f"{count or 'no'} link{'s' * (count > 1)} {verb} at q < {alpha:g}"
     return Panel(title, source, target, weight[target, source], note, changed.diagonal())
