@@ -69,6 +69,22 @@ def test_taxi_grid(monkeypatch):
     assert figures_in("elsewhere") == {"taxi_breaks", "taxi_networks"}
 
 
+def test_fmri_tasks(monkeypatch, capsys):
+    arrays = {}
+    for seed in range(3):
+        sim = xbreaks.simulate(
+            coefficients=[0.7 * np.eye(4), -0.7 * np.eye(4)], n_samples=200, seed=seed
+        )
+        arrays |= {f"s{seed}:values": sim["data"].values, f"s{seed}:breaks": [100]}
+    np.savez("fmri.npz", **arrays)
+
+    run_script("fmri_tasks.py", ["."], monkeypatch)
+
+    assert xr.load_dataset("output/fmri.nc")["break_index"].values.tolist() == [[100]] * 3
+    assert "Together: a covering of 1.00" in capsys.readouterr().out
+    assert figures_in("output") == {"fmri_breaks"}
+
+
 def test_the_page_on_the_economy_finds_the_great_moderation():
     table = macrodata.load_pandas().data
     table.index = pd.date_range("1959", periods=len(table), freq="QS")

@@ -212,3 +212,18 @@ def test_a_long_recording_is_read_once_and_never_held(result, data, kind):
         tracemalloc.stop()
     assert sum(reads) == len(values)
     assert peak < values.nbytes / 5  # even a number for each sample would take half
+
+
+def test_the_labels_of_another_recording_are_drawn_as_a_strip(data, result):
+    new = xr.concat([data[150:], data[:100]], "time").assign_coords(time=50 + np.arange(250) / 10)
+    labels = result.breaks.classify(new)
+    switch = float(labels["time"][np.flatnonzero(labels.diff("time"))[0] + 1])
+
+    ax = result.breaks.plot(new[20:], states=labels)
+    assert key(ax) == ["segment 0", "segment 1"]
+    assert [line[0, 0] for line in collection(ax, "switch").get_segments()] == [switch]
+    assert collection(ax, "segment 1").get_paths()[0].get_extents().intervalx == pytest.approx(
+        [52, switch]
+    )
+    with pytest.raises(ValueError, match="labels of this recording"):
+        result.breaks.plot(data, states=labels)

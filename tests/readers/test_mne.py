@@ -167,3 +167,43 @@ def test_annotations_of_a_result_without_times(raw):
 
 def test_no_break_gives_no_annotation(raw):
     assert len(to_annotations(xbreaks.as_recording(raw).breaks.fit([]), raw)) == 0
+
+
+def spans_of(annotations, raw):
+    """The first sample of `raw` in each annotation, its length, and its text."""
+    marks = raw.copy().set_annotations(annotations).annotations
+    return [
+        (
+            round((mark["onset"] - raw.first_time) * 100),
+            round(mark["duration"] * 100),
+            mark["description"],
+        )
+        for mark in marks
+    ]
+
+
+@pytest.mark.parametrize("step", [1, 4])
+def test_the_states_of_segments_become_spans_in_any_crop(raw, step):
+    result = xbreaks.as_recording(raw)[::step].breaks.fit(at=[2.0, 4.0, 6.0, 8.0])
+    states = xr.DataArray([0, 1, 1, -1, 0], dims="segment")
+    found = result.breaks.to_annotations(raw.crop(1, 8.99), states=states)
+    assert spans_of(found, raw) == [
+        (0, 100, "state 0"),
+        (100, 400, "state 1"),
+        (700, 100, "state 0"),
+    ]
+
+
+def test_the_labels_of_another_raw_become_its_spans(raw):
+    first = xbreaks.as_recording(raw).copy()
+    first[500:] *= 50
+    values = np.tile(VALUES, 2)
+    values[:, 300:1200] *= 50
+    other = mne.io.RawArray(values, raw.info, first_samp=5)
+    result = first.breaks.fit([500])
+    labels = result.breaks.classify(xbreaks.as_recording(other))
+    assert spans_of(result.breaks.to_annotations(other, states=labels), other) == [
+        (0, 300, "segment 0"),
+        (300, 900, "segment 1"),
+        (1200, 800, "segment 0"),
+    ]

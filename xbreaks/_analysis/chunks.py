@@ -24,13 +24,16 @@ def per_chunk(
 ) -> xr.DataArray:
     """The lazy array (*batch, dim, *inner) of ``kernel(*inputs, start, stop)`` for `chunks`.
 
-    An input that runs along `dim` must have as many chunks there, of any lengths.
+    An input that runs along `dim` must have as many chunks there, of any lengths. One that lacks
+    a batch dimension serves for all of it.
     """
     edges = np.cumsum([0, *chunks])
     arguments: list[Any] = []
+    extents = {one: size for array, _ in inputs for one, size in array.sizes.items()}
     for array, dims in inputs:
         whole = {one: -1 for one in dims if one != dim}
-        variable = array.variable.transpose(*batch, *dims).chunk(whole)
+        shape = {one: extents[one] for one in batch} | {one: array.sizes[one] for one in dims}
+        variable = array.variable.chunk(whole).set_dims(shape)
         arguments += [variable.data, variable.dims]
     # Along time the chunks are paired as they are, so only those of the batch are aligned.
     for axis in range(len(batch)):
@@ -50,6 +53,17 @@ def per_chunk(
         meta=np.empty((0,) * len(dims), dtype),
     )
     return xr.DataArray(xr.Variable(dims, values))
+
+
+def overlapping(
+    values: dask.array.Array, chunks: tuple[int, ...], before: int, after: int
+) -> dask.array.Array:
+    """(..., time, variable) in these `chunks` of time, each with some samples of its neighbours."""
+    axis = values.ndim - 2
+    values = values.rechunk({axis: chunks, axis + 1: -1})
+    if len(chunks) == 1:
+        return values
+    return dask.array.overlap.overlap(values, {axis: (before, after)}, "none")
 
 
 def _run_block(

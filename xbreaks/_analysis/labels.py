@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from functools import partial
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -50,6 +51,21 @@ def labels(
         if coord.dims and name not in data.coords
     }
     return numbers.assign_coords(of_batch).rename(name).assign_attrs(long_name=name)
+
+
+def states_of_segments(recording: xr.Dataset, states: Any) -> np.ndarray:
+    """The state of each segment of one `recording` without padding."""
+    if not isinstance(states, xr.DataArray) or states.dtype.kind not in "iu":
+        raise TypeError("states must be the integers that states() or classify() returned.")
+    states = paired(states, recording, [dim for dim in states.dims if dim != "segment"])
+    check_same_recording(states, recording, ())
+    numbers, count = states.values, recording.sizes["segment"]
+    if states.dims != ("segment",) or len(numbers) < count or (numbers[count:] >= 0).any():
+        raise ValueError(
+            f"states has the sizes {dict(states.sizes)}, and this recording has {count} "
+            "segment(s). Pass the states of this result, with the same selection."
+        )
+    return numbers[:count]
 
 
 def _numbers(result: xr.Dataset, states: xr.DataArray | None, like: xr.DataArray) -> xr.DataArray:

@@ -45,14 +45,20 @@ def matched(result: xr.Dataset, data: Data, *names: str) -> tuple[xr.Dataset, Re
 
 def check_is_data(result: xr.Dataset, data: Data) -> None:
     """Raise unless `data` is labelled and has the result's time dimension and length."""
-    if not isinstance(data, xr.DataArray | xr.Dataset):
-        raise TypeError(f"data must be a DataArray or Dataset, not {type(data).__name__}.")
-    if (dim := option(result, "dim")) not in data.dims:
-        raise ValueError(f"data has no dimension {dim!r}, only {list(data.dims)}. {SAME_DATA}")
+    check_has_time(result, data, SAME_DATA)
+    dim = option(result, "dim")
     if data.sizes[dim] != (expected := result.attrs["xbreaks_samples"]):
         raise ValueError(
             f"data has {data.sizes[dim]} samples, but the result came from {expected}. {SAME_DATA}"
         )
+
+
+def check_has_time(result: xr.Dataset, data: Data, cure: str) -> None:
+    """Raise unless `data` is labelled and has the result's time dimension."""
+    if not isinstance(data, xr.DataArray | xr.Dataset):
+        raise TypeError(f"data must be a DataArray or Dataset, not {type(data).__name__}.")
+    if (dim := option(result, "dim")) not in data.dims:
+        raise ValueError(f"data has no dimension {dim!r}, only {list(data.dims)}. {cure}")
 
 
 def match_recordings(result: xr.Dataset, data: Data) -> xr.Dataset:
@@ -63,14 +69,14 @@ def match_recordings(result: xr.Dataset, data: Data) -> xr.Dataset:
     return result
 
 
-def match_channels(result: xr.Dataset, channels: pd.Index) -> xr.Dataset:
+def match_channels(result: xr.Dataset, channels: pd.Index, cure: str = SAME_DATA) -> xr.Dataset:
     """The result with its channels in the order of `channels`, which must be the same ones."""
     known = labels_along(result, "target")
     if known.equals(channels):
         return result
-    order = positions(known, channels, "channel")
+    order = positions(known, channels, "channel", cure=cure)
     if len(lacking := known.difference(channels, sort=False)):
-        raise ValueError(f"data lacks the result's channel(s) {some(lacking)}. {SAME_DATA}")
+        raise ValueError(f"data lacks the result's channel(s) {some(lacking)}. {cure}")
     return result.isel(target=order, source=order, missing_dims="ignore")
 
 

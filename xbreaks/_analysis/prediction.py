@@ -10,8 +10,9 @@ import dask.array
 import numpy as np
 import xarray as xr
 
-from xbreaks._analysis.chunks import per_chunk
+from xbreaks._analysis.chunks import overlapping, per_chunk
 from xbreaks._analysis.matching import check_has_exog, match_drivers, matched
+from xbreaks._analysis.new_recordings import matched_anew, with_one_segment
 from xbreaks._analysis.reading import (
     VARIABLE,
     Inputs,
@@ -30,15 +31,19 @@ from xbreaks._inputs.labels import storable
 from xbreaks._inputs.matching import some
 from xbreaks._inputs.recordings import REGRESSOR, Data, Recordings
 
-_MODEL = ("coefficients", "intercept", "channel_used")
+MODEL = ("coefficients", "intercept", "channel_used")
 
 
-def residuals(result: xr.Dataset, data: Data, exog: Data | None) -> Any:
+def residuals(result: xr.Dataset, data: Data, exog: Data | None, segment: Any) -> Any:
     """One-step prediction errors, shaped like `data`. See ``ResultMethods.residuals``."""
-    result, recordings = matched(result, data, *_MODEL)
+    if segment is None:
+        result, recordings = matched(result, data, *MODEL)
+    else:
+        result, recordings = matched_anew(result, data, *MODEL)
+        result = with_one_segment(result, segment, recordings.n_samples)
     check_has_exog(result, exog)
     recordings = with_drivers(recordings, exog)
-    model, dim = _model(result, recordings), recordings.dim
+    model, dim = model_of(result, recordings), recordings.dim
     inner: dict[Hashable, int] = {"target": recordings.n_channels}
     # A trial's offset takes all of its samples at once.
     if recordings.is_lazy and option(result, "pool") is None:
@@ -54,10 +59,14 @@ def residuals(result: xr.Dataset, data: Data, exog: Data | None) -> Any:
     return unstacked.assign_coords(recordings.data.coords)
 
 
-def forecast(result: xr.Dataset, data: Data, steps: int, exog: Data | None) -> Any:
+def forecast(result: xr.Dataset, data: Data, steps: int, exog: Data | None, segment: Any) -> Any:
     """The next `steps` samples, laid out like `data`. See ``ResultMethods.forecast``."""
     check_count("steps", steps)
-    result, recordings = matched(result, data, *_MODEL)
+    if segment is None:
+        result, recordings = matched(result, data, *MODEL)
+    else:
+        result, recordings = matched_anew(result, data, *MODEL)
+        result = with_one_segment(result, segment, _stops(recordings))
     check_has_exog(result, exog)
     taken = {*recordings.data.dims, *recordings.data.coords} - {recordings.dim}
     if recordings.batch and "step" in taken:
@@ -65,7 +74,7 @@ def forecast(result: xr.Dataset, data: Data, steps: int, exog: Data | None) -> A
     driven = recordings if exog is None else _with_future_drivers(result, recordings, exog, steps)
     future = per_recording(
         partial(autoregression.forecast, steps=steps, own_offset=has_offsets(result)),
-        [whole_recordings(recordings), _drivers(driven, steps), *_model(result, driven)],
+        [whole_recordings(recordings), _drivers(driven, steps), *model_of(result, driven)],
         {"<step>": steps, "target": recordings.n_channels},
         float,
     )
@@ -77,9 +86,22 @@ def forecast(result: xr.Dataset, data: Data, steps: int, exog: Data | None) -> A
     )
 
 
-def _model(result: xr.Dataset, recordings: Recordings) -> Inputs:
+def model_of(result: xr.Dataset, recordings: Recordings) -> Inputs:
+    """The variables of `autoregression.Model`, as inputs of `per_recording`."""
     names = autoregression.Model._fields
     return fields(match_drivers(result, recordings), *(names if recordings.drivers else names[:-1]))
+
+
+def _stops(recordings: Recordings) -> xr.Variable:
+    """The position after each recording's last sample, which is before any NaN padding."""
+    dim, count = recordings.dim, recordings.n_samples
+    values = xr.Variable(
+        (*recordings.batch, *recordings.trials, dim, VARIABLE), recordings.values()
+    )
+    is_there = values.notnull().any([*recordings.trials, VARIABLE])
+    stops = (is_there * xr.Variable(dim, np.arange(1, count + 1))).max(dim)
+    stops = stops.where(stops > 0, count)
+    return stops if recordings.batch else stops.compute()
 
 
 def _with_future_drivers(
@@ -139,7 +161,7 @@ def _with_history(recordings: Recordings, lags: int) -> tuple[xr.DataArray, tupl
             {axis: "auto"}, block_size_limit=chunk_bytes() * values.itemsize // 8
         )
     chunks = dask.array.overlap.ensure_minimum_chunksize(max(lags, 1), values.chunks[axis])
-    values = dask.array.overlap.overlap(values.rechunk({axis: chunks}), {axis: (lags, 0)}, "none")
+    values = overlapping(values, chunks, lags, 0)
     dims = (*recordings.batch, recordings.dim, VARIABLE)
     return xr.DataArray(xr.Variable(dims, values)), tuple(chunks)
 

@@ -36,6 +36,11 @@ Inputs = list[tuple[xr.DataArray, Sequence[Hashable]]]
 def select(result: xr.Dataset, *names: str, optional: Sequence[str] = ()) -> xr.Dataset:
     """The variables that a method needs, so that no others are read or computed."""
     check_format(result)
+    if "penalty_lower" in result.data_vars:
+        raise ValueError(
+            "This is a path of penalties, which has no models. Draw it with plot_path, or fit "
+            "one step, as in data.breaks.fit(path.isel(step=2))."
+        )
     names = ("status", "lags", *names)
     if lacking := [name for name in names if name not in result]:
         raise ValueError(
@@ -91,7 +96,8 @@ def one_recording(result: xr.Dataset) -> xr.Dataset:
         raise ValueError(f"This recording has no result: its status is {status!r}.")
     kept: dict[str, Any] = {"lag": slice(lags)}
     for name in {"break_index", "segment_start", "candidate_index"} & set(result.data_vars):
-        kept[FIELDS[name].dims[0]] = result[name].values >= 0
+        dim = FIELDS[name].dims[0]
+        kept[dim] = (result[name] >= 0).any(set(result[name].dims) - {dim}).values  # a path's steps
     order = ("segment", "lag", "target", "source")
     return result.isel(kept, missing_dims="ignore").transpose(..., *order, missing_dims="ignore")
 

@@ -14,6 +14,7 @@ from xbreaks._analysis.segment_methods import SegmentMethods
 if TYPE_CHECKING:
     import networkx as nx
     import pandas as pd
+    from numpy.typing import ArrayLike
 
 Data = TypeVar("Data", xr.DataArray, xr.Dataset)
 
@@ -93,7 +94,62 @@ class ResultMethods(SegmentMethods):
             states = self.states(data, exog=exog)
         return labels(self._obj, data, None if states is False else states, renumber)
 
-    def residuals(self, data: Data, *, exog: xr.DataArray | xr.Dataset | None = None) -> Data:
+    def classify(
+        self,
+        data: xr.DataArray | xr.Dataset,
+        states: xr.DataArray | ArrayLike | None = None,
+        *,
+        penalty: float = 1.0,
+        exog: xr.DataArray | xr.Dataset | None = None,
+    ) -> xr.DataArray:
+        """Label each sample of any recording by the segment or state whose model fits there.
+
+        Every sample gets the best of the models, even where none of them fits well.
+
+        Parameters
+        ----------
+        data : xarray.DataArray or xarray.Dataset
+            A recording or a batch with the result's channels, in the same units and at the same
+            rate. Along a batch dimension that the result has too, each recording gets its own
+            models.
+        states : xarray.DataArray or array_like of int, optional
+            The state of each segment, from `states` or from your own knowledge. A segment whose
+            state is -1 is not used. By default the labels are the segments' numbers.
+        penalty : float
+            Multiplies the price of a switch: a larger one gives fewer and longer runs. The price
+            allows for correlated channels, and for the memory that the models left.
+        exog : xarray.DataArray or xarray.Dataset, optional
+            The drivers at the times of `data`, if the result has any.
+
+        Returns
+        -------
+        xarray.DataArray
+            Integers called ``segment`` or ``state``, of shape (batch..., time), and -1 where every
+            channel is missing. They are lazy if `data` is.
+
+        See Also
+        --------
+        labels : Number the samples of the recording that the result came from.
+        plot, to_annotations : Both take these labels as ``states``.
+
+        Examples
+        --------
+        >>> result = xbreaks.simulate("paper1", seed=0)["data"].breaks.detect()
+        >>> new = xbreaks.simulate("paper1", seed=1)["data"]
+        >>> result.breaks.classify(new).values[[50, 150, 250]].tolist()
+        [0, 1, 2]
+        """
+        from xbreaks._analysis.classification import classify
+
+        return classify(self._obj, data, states, penalty, exog)
+
+    def residuals(
+        self,
+        data: Data,
+        segment: int | None = None,
+        *,
+        exog: xr.DataArray | xr.Dataset | None = None,
+    ) -> Data:
         """Subtract from each sample the one-step prediction of its segment's model.
 
         Parameters
@@ -101,6 +157,9 @@ class ResultMethods(SegmentMethods):
         data : xarray.DataArray or xarray.Dataset
             The recording that the result came from. Pooled trials each get the offset that makes
             their residuals sum to zero, so any of them will do, and so will new ones.
+        segment : int, optional
+            Predict every sample by this segment's model. `data` can then be any recording or
+            batch with the same channels, as in `classify`. -1 is the last segment.
         exog : xarray.DataArray or xarray.Dataset, optional
             The drivers, if the result has any.
 
@@ -112,10 +171,15 @@ class ResultMethods(SegmentMethods):
         """
         from xbreaks._analysis.prediction import residuals
 
-        return residuals(self._obj, data, exog)
+        return residuals(self._obj, data, exog, segment)
 
     def forecast(
-        self, data: Data, steps: int, *, exog: xr.DataArray | xr.Dataset | None = None
+        self,
+        data: Data,
+        steps: int,
+        segment: int | None = None,
+        *,
+        exog: xr.DataArray | xr.Dataset | None = None,
     ) -> Data:
         """Continue the recording with the model of its last segment.
 
@@ -126,6 +190,9 @@ class ResultMethods(SegmentMethods):
             by their own predictions. Pooled trials are each continued at their own offset.
         steps : int
             How many samples to forecast.
+        segment : int, optional
+            Continue with this segment's model. `data` can then be any recording, as in
+            `residuals`.
         exog : xarray.DataArray or xarray.Dataset, optional
             The drivers, if the result has any, at the times to forecast and at any before them.
             Without time labels they are `steps` long, or that much longer than `data`. Pooled
@@ -141,10 +208,12 @@ class ResultMethods(SegmentMethods):
         """
         from xbreaks._analysis.prediction import forecast
 
-        return forecast(self._obj, data, steps, exog)
+        return forecast(self._obj, data, steps, exog, segment)
 
-    def to_annotations(self, raw: Any, *, keep: bool = False) -> Any:
-        """Mark the breaks in an MNE recording.
+    def to_annotations(
+        self, raw: Any, *, keep: bool = False, states: xr.DataArray | None = None
+    ) -> Any:
+        """Mark the breaks or the states in an MNE recording.
 
         Parameters
         ----------
@@ -153,16 +222,19 @@ class ResultMethods(SegmentMethods):
             ``as_recording(raw)``, any other crop of it will do as well.
         keep : bool
             Also return the annotations that `raw` has, so that they stay where they are.
+        states : xarray.DataArray, optional
+            Write spans such as "state 0", in place of the breaks. Pass what `states` returned, or
+            the labels that `classify` gave to ``as_recording(raw)`` for any `raw`.
 
         Returns
         -------
         mne.Annotations
             One called "break", of no duration, at the first sample after each break that lies
-            within `raw`. Pass them to ``raw.set_annotations``.
+            within `raw`, or else the spans. Pass them to ``raw.set_annotations``.
         """
         from xbreaks._analysis.annotations import to_annotations
 
-        return to_annotations(self._obj, raw, keep)
+        return to_annotations(self._obj, raw, keep, states)
 
     def network(
         self,

@@ -125,6 +125,11 @@ class SegmentMethods:
         xarray.DataArray
             Integers called ``state``, of shape (batch..., segment), numbered from 0 as they first
             appear in each recording. Padding and a segment of under ten samples get -1.
+
+        Raises
+        ------
+        ValueError
+            If the models plainly do not fit `data`. To label another recording, use `classify`.
         """
         from xbreaks._analysis.states import states
 

@@ -45,7 +45,8 @@ class PlotMethods:
             ``"auto"`` stacks the traces of up to 32 channels, and draws more as a heat map.
         states : bool or xarray.DataArray
             Colour the segments by state: pass what `states` returned, or ``True`` to find them
-            from `data`, which must then be the whole recording.
+            from `data`, which must then be the whole recording. With the labels that `classify`
+            gave to any recording, that one is drawn with them and without the result's breaks.
         exog : xarray.DataArray or xarray.Dataset, optional
             The drivers, if the result has any and `states` is ``True``.
         ax : matplotlib.axes.Axes, optional
@@ -59,6 +60,37 @@ class PlotMethods:
         from xbreaks._plots.signals.recording import plot_recording
 
         return plot_recording(self._obj, data, kind, states, exog, ax)
+
+    def plot_path(
+        self,
+        data: xr.DataArray | xr.Dataset,
+        *,
+        kind: Literal["auto", "traces", "heatmap"] = "auto",
+        ax: Sequence[Axes] | np.ndarray | None = None,
+    ) -> np.ndarray:
+        """Draw the result of ``penalty_path`` under its recording. Needs the ``plot`` extra.
+
+        Each break is a line that reaches up to the penalty that it survives. So a level line
+        crosses the breaks that its penalty gives, and their number is on the right.
+
+        Parameters
+        ----------
+        data : xarray.DataArray or xarray.Dataset
+            The recording, some of its channels, or anything else on the same time axis.
+        kind
+            As in `plot`.
+        ax : sequence of matplotlib.axes.Axes, optional
+            The two axes to draw on. Default: a new figure.
+
+        Returns
+        -------
+        numpy.ndarray of matplotlib.axes.Axes
+            Shape (2,): the recording, and the penalties.
+        """
+        require("matplotlib", "plot")
+        from xbreaks._plots.path import plot_path
+
+        return plot_path(self._obj, data, kind, ax)
 
     def plot_coefficients(
         self,

@@ -38,7 +38,7 @@ class Model(NamedTuple):
 def residuals(values: np.ndarray, *variables: Any, own_offset: bool) -> np.ndarray:
     """One-step prediction errors (time, channel), with `own_offset` for one of pooled trials."""
     model = Model(*variables)
-    return _errors(values, _at_offset(values, model) if own_offset else model, 0, len(values))
+    return _errors(values, at_offset(values, model) if own_offset else model, 0, len(values))
 
 
 def chunk_residuals(values: np.ndarray, *arguments: Any) -> np.ndarray:
@@ -64,7 +64,7 @@ def forecast(
         return future
     drivers = np.empty((len(values) + steps, 0)) if drivers is None else drivers.astype(float)
     if own_offset:
-        model = _at_offset(np.hstack([values, drivers[:-steps]]), model)
+        model = at_offset(np.hstack([values, drivers[:-steps]]), model)
     last = int(model.segment_stop.argmax())
     stop = model.segment_stop[last]
     start = max(max(model.segment_start[last], stop - LOOK_BACK) - lags, 0)
@@ -98,14 +98,14 @@ def _errors(values: np.ndarray, model: Model, first: int, last: int) -> np.ndarr
             stop = min(start + _BLOCK, end)
             block = values[start - lags - origin : stop - origin].astype(float)
             rows, drivers = block[:, :n_channels], block[lags:, n_channels:]
-            expected = _lagged_effect(rows, model.coefficients[segment, :lags])
+            expected = lagged_effect(rows, model.coefficients[segment, :lags])
             expected += model.level(segment, drivers)
             errors[start - first : stop - first] = rows[lags:] - expected
     errors[:, ~model.channel_used] = np.nan
     return errors
 
 
-def _at_offset(values: np.ndarray, model: Model) -> Model:
+def at_offset(values: np.ndarray, model: Model) -> Model:
     """The model of one trial: shifted by the offset with which its residuals sum to zero."""
     errors, real = _errors(values, model, 0, len(values)), np.flatnonzero(model.segment_start >= 0)
     known = np.isfinite(errors)
@@ -124,12 +124,12 @@ def _at_offset(values: np.ndarray, model: Model) -> Model:
     return model._replace(intercept=intercept)
 
 
-def _lagged_effect(rows: np.ndarray, matrices: np.ndarray) -> np.ndarray:
+def lagged_effect(rows: np.ndarray, matrices: np.ndarray) -> np.ndarray:
     """What the past adds to each of ``rows[lags:]``. A gap spoils only the channels it drives."""
     lags = len(matrices)
     missing = ~np.isfinite(rows)
     known = np.where(missing, 0.0, rows)
-    effect = np.zeros_like(rows[lags:])
+    effect = np.zeros((len(rows) - lags, matrices.shape[1]))
     for lag, matrix in enumerate(matrices, start=1):
         past = slice(lags - lag, len(rows) - lag)
         effect += known[past] @ matrix.T

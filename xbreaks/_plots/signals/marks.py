@@ -16,6 +16,8 @@ from xbreaks._plots import figures
 from xbreaks._plots.signals.time_axis import Place
 from xbreaks._plots.text import shown_numbers
 
+Runs = tuple[np.ndarray, np.ndarray, np.ndarray]  # the start, stop and state of each
+
 BAND_ALPHA = 0.2
 STRIP = 0.18  # inches: the height of the row of segment numbers, which the states colour
 
@@ -43,8 +45,23 @@ def mark(
     if recording.sizes["breakpoint"]:
         _number_segments(ax, view, recording)
     if states is not None:
-        key += _draw_states(ax, view, recording, states)
-    rows = 1 if recording.sizes["breakpoint"] or states is not None else 0
+        start, stop = recording["segment_start"].values, recording["segment_stop"].values
+        key += _draw_states(ax, view, (start, stop, states), "state")
+    _add_key(ax, key, rows=1 if recording.sizes["breakpoint"] or states is not None else 0)
+
+
+def mark_runs(ax: Axes, view: View, runs: Runs, name: str, colour: str) -> None:
+    """Draw runs of one label, which is a `name` such as "state", and the switches between them."""
+    start, _, labels = runs
+    switches = view.place(start[1:][labels[1:] != labels[:-1]])
+    line: dict[str, Any] = {"color": colour, "linewidth": 0.8, "label": "switch"}
+    ax.vlines(switches, 0, 1, transform=ax.get_xaxis_transform(), zorder=3, **line)
+    key = _draw_states(ax, view, runs, name) or [Patch(visible=False, label="no label")]
+    _add_key(ax, key, rows=1)
+
+
+def _add_key(ax: Axes, key: list[Any], rows: int) -> None:
+    """Above the axes, and above so many `rows` of strips."""
     ax.legend(
         handles=key,
         bbox_transform=ax.transAxes + ScaledTranslation(0, rows * STRIP, ax.figure.dpi_scale_trans),
@@ -88,18 +105,18 @@ def _number_segments(ax: Axes, view: View, recording: xr.Dataset) -> None:
     top.set_xlabel("segment", fontsize="small", loc="left")
 
 
-def _draw_states(ax: Axes, view: View, recording: xr.Dataset, states: np.ndarray) -> list[Any]:
+def _draw_states(ax: Axes, view: View, runs: Runs, name: str) -> list[Any]:
     """As a strip of colours behind the segments' numbers. Returns the entries for the key."""
     # Each reaches to the first sample of the next, so that the strip has no gaps.
-    start, stop = recording["segment_start"].values, recording["segment_stop"].values
+    start, stop, states = runs
     seen, spans = view.spans(start, stop)
     to_top = ScaledTranslation(0, 1, ax.transAxes)  # type: ignore[arg-type]
     inches_above = ax.figure.dpi_scale_trans + to_top
     above = blended_transform_factory(ax.transData, inches_above)
     key = []
-    for state, colour in enumerate(figures.colours(states.max() + 1)):
+    for state, colour in enumerate(figures.colours(states.max(initial=0) + 1)):
         if (own := states[seen] == state).any():
-            style: dict[str, Any] = {"facecolor": colour, "alpha": 0.55, "label": f"state {state}"}
+            style: dict[str, Any] = {"facecolor": colour, "alpha": 0.55, "label": f"{name} {state}"}
             bars = _left_and_width(spans[own])
             ax.broken_barh(bars, (0, STRIP), transform=above, clip_on=False, zorder=-1, **style)
             key.append(Patch(**style))

@@ -9,35 +9,61 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
-from xbreaks._analysis.matching import check_is_data, match_recordings, match_times, recordings_of
+from xbreaks._analysis.labels import states_of_segments
+from xbreaks._analysis.matching import (
+    check_has_time,
+    check_is_data,
+    match_recordings,
+    match_times,
+    recordings_of,
+)
+from xbreaks._analysis.new_recordings import recordings_anew
 from xbreaks._analysis.reading import EDGES, one_recording, option, select
-from xbreaks._inputs.matching import check_same_recording, paired
+from xbreaks._analysis.runs import are_labels, label_name, runs_of
+from xbreaks._inputs.matching import paired
 from xbreaks._inputs.recordings import Data, Recordings
 from xbreaks._plots import figures, text
 from xbreaks._plots.signals import traces
-from xbreaks._plots.signals.marks import View, mark
-from xbreaks._plots.signals.time_axis import set_time_axis
+from xbreaks._plots.signals.marks import View, mark, mark_runs
+from xbreaks._plots.signals.time_axis import Place, set_time_axis
 from xbreaks._plots.signals.window import first_position
+from xbreaks._result import check_format
 
 MOST_TRACES = 32
+WIDTH = 9.0  # inches
+LINE_COLOURS = {"traces": figures.VERMILION, "heatmap": "black"}
 
 
 def plot_recording(
     result: xr.Dataset, data: Data, kind: str, states: Any, exog: Data | None, ax: Axes | None
 ) -> Axes:
     """Traces or a heat map, with the breaks. See ``PlotMethods.plot``."""
-    if kind not in ("auto", "traces", "heatmap"):
-        raise ValueError(f"kind must be 'auto', 'traces' or 'heatmap', not {kind!r}.")
+    check_format(result)
+    if are_labels(states, option(result, "dim")):
+        return _plot_labels(result, data, kind, states, ax)
     # Finding the states takes the models too, and a lazy result should be computed only once.
     extra = list(map(str, result)) if states is True else ["n_breaks"]
     result = select(result, *EDGES, "break_index", "break_lower", "break_upper", optional=extra)
     result, recording, first = _match(result, data)
     numbers = None if states is False else _states(result, recording, states, exog)
+    kind, height = kind_and_height(recording, kind)
+    (axes,) = figures.panels(1, (WIDTH, height), None, ax)
+    place = draw_recording(axes, recording, kind)
+    mark(axes, View(first, recording.n_samples, place), result, numbers, LINE_COLOURS[kind])
+    return axes
+
+
+def kind_and_height(recording: Recordings, kind: str) -> tuple[str, float]:
+    """How the recording is drawn, and the inches that this takes."""
+    if kind not in ("auto", "traces", "heatmap"):
+        raise ValueError(f"kind must be 'auto', 'traces' or 'heatmap', not {kind!r}.")
     if kind == "auto":
         kind = "traces" if recording.n_channels <= MOST_TRACES else "heatmap"
+    return kind, 5.0 if kind == "heatmap" else min(2.4 + 0.17 * recording.n_channels, 12.0)
 
-    height = 5.0 if kind == "heatmap" else min(2.4 + 0.17 * recording.n_channels, 12.0)
-    (axes,) = figures.panels(1, (9.0, height), None, ax)
+
+def draw_recording(axes: Axes, recording: Recordings, kind: str) -> Place:
+    """Draw the values alone. Returns the function that puts samples on the time axis."""
     place = set_time_axis(axes, recording.data, recording.dim)
     values, quantity = recording.values(), _quantity(recording)
     if recording.pool is not None:
@@ -54,8 +80,31 @@ def plot_recording(
     else:
         traces.draw_line(axes, place, values)
         axes.set_ylabel(textwrap.fill(quantity, 28))
-    colour = "black" if kind == "heatmap" else figures.VERMILION
-    mark(axes, View(first, recording.n_samples, place), result, numbers, colour)
+    return place
+
+
+def _plot_labels(
+    result: xr.Dataset, data: Data, kind: str, labels: xr.DataArray, ax: Axes | None
+) -> Axes:
+    """Any recording with the labels of its samples, and none of the result's own breaks."""
+    check_has_time(result, data, "Rename its time dimension.")
+    recording, dim = recordings_anew(result, data), option(result, "dim")
+    if several := [name for name, size in recording.batch.items() if size > 1]:
+        raise ValueError(f"Select one recording first, as in data.isel({several[0]}=0).")
+    recording = recordings_anew(result, data.squeeze(list(recording.batch)))
+    labels = paired(labels, recording.data, [one for one in labels.dims if one != dim], "states")
+    if dim in labels.coords and dim in data.coords:
+        labels = paired(labels, data, [dim], "states", "Pass the labels of this recording.")
+    if labels.sizes[dim] != recording.n_samples:
+        raise ValueError(
+            f"states labels {labels.sizes[dim]} samples, and data has {recording.n_samples}. "
+            "Pass the labels of this recording, with the same selection."
+        )
+    runs = runs_of(labels, dim)
+    kind, height = kind_and_height(recording, kind)
+    (axes,) = figures.panels(1, (WIDTH, height), None, ax)
+    view = View(0, recording.n_samples, draw_recording(axes, recording, kind))
+    mark_runs(axes, view, runs, label_name(labels), LINE_COLOURS[kind])
     return axes
 
 
@@ -83,17 +132,7 @@ def _states(
                 "states=result.breaks.states(whole)."
             )
         states = result.breaks.states(recording.data, exog=exog)
-    if not isinstance(states, xr.DataArray) or states.dtype.kind not in "iu":
-        raise TypeError("states must be True, or the integers that states() returned.")
-    states = paired(states, result, [dim for dim in states.dims if dim != "segment"])
-    check_same_recording(states, result, ())
-    numbers, count = states.values, result.sizes["segment"]
-    if states.dims != ("segment",) or len(numbers) < count or (numbers[count:] >= 0).any():
-        raise ValueError(
-            f"states has the sizes {dict(states.sizes)}, and this recording has {count} "
-            "segment(s). Pass the states of this result, with the same selection."
-        )
-    return numbers[:count]
+    return states_of_segments(result, states)
 
 
 def _mean_of_trials(values: Any) -> Any:

@@ -1,0 +1,105 @@
+"""The segment or state whose model fits each sample of any recording."""
+
+from __future__ import annotations
+
+from functools import partial
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xbreaks._analysis.chunks import overlapping, per_chunk
+from xbreaks._analysis.matching import check_has_exog
+from xbreaks._analysis.new_recordings import matched_anew
+from xbreaks._analysis.prediction import MODEL, model_of
+from xbreaks._analysis.reading import (
+    VARIABLE,
+    batch_dims,
+    chunk_bytes,
+    fields,
+    has_offsets,
+    per_recording,
+    whole_recordings,
+)
+from xbreaks._core.inference import classification
+from xbreaks._inputs.drivers import with_drivers
+from xbreaks._inputs.matching import paired
+from xbreaks._inputs.recordings import Data, Recordings
+from xbreaks._warnings import warn
+
+_MEMORY = "residual_autocorrelation"  # which results of 0.1.0 lack
+
+
+def classify(
+    result: xr.Dataset, data: Data, states: Any, penalty: float, exog: Data | None
+) -> xr.DataArray:
+    """Labels (batch..., time). See ``ResultMethods.classify``."""
+    if not isinstance(penalty, Real) or not 0 <= float(penalty) < np.inf:
+        raise ValueError(f"penalty must be a finite number, 0 or more, not {penalty!r}.")
+    result, recordings = matched_anew(result, data, *MODEL, "noise_covariance", optional=[_MEMORY])
+    check_has_exog(result, exog)
+    recordings = with_drivers(recordings, exog)
+    if _MEMORY not in result.data_vars:
+        result = result.drop_vars(_MEMORY, errors="ignore")
+        result[_MEMORY] = xr.zeros_like(result["segment_start"], float)
+    inputs = [
+        (_names(result, states), ["segment"]),
+        *fields(result, "noise_covariance", _MEMORY),
+        *model_of(result, recordings),
+    ]
+    options = {"penalty": float(penalty), "own_offset": has_offsets(result), "notify": warn}
+    dim, rows = recordings.dim, [*recordings.batch, *recordings.trials]
+    if recordings.is_lazy:
+        values, chunks = _in_tiles(recordings)
+        work = partial(classification.classify_tile, **options)
+        labels = per_chunk(work, [(values, (dim, VARIABLE)), *inputs], rows, dim, chunks, {}, int)
+    else:
+        work = partial(classification.classify, **options)
+        sizes: dict[Any, int] = {dim: recordings.n_samples}
+        labels = per_recording(work, [whole_recordings(recordings), *inputs], sizes, int)
+    coords = recordings.data.coords.to_dataset()
+    coords = coords.drop_dims([one for one in coords.dims if one not in labels.dims])
+    name = "segment" if states is None else "state"
+    labels = labels.transpose(*rows, dim).assign_coords(coords.coords)
+    return labels.rename(name).assign_attrs(long_name=name)
+
+
+def _names(result: xr.Dataset, states: Any) -> xr.DataArray:
+    """What each segment is called, along `segment` and any of the batch dimensions."""
+    [(starts, _)] = fields(result, "segment_start")
+    count = starts.sizes["segment"]
+    if states is None:
+        return xr.DataArray(np.arange(count), dims="segment")
+    if not isinstance(states, xr.DataArray) and np.ndim(states) == 1:
+        states = xr.DataArray(np.asarray(states), dims="segment")
+    if not isinstance(states, xr.DataArray) or states.dtype.kind not in "biu":
+        raise TypeError(
+            "states must hold an integer for each segment, as states() returns. "
+            "To number names, use pandas.factorize."
+        )
+    states = paired(states, result, [dim for dim in states.dims if dim != "segment"], "states")
+    given = states.sizes.get("segment", 0)
+    # Padding needs no state. Whether a lazy result has any is not known here.
+    fewest = count
+    if starts.chunks is None:
+        fewest = 1 + np.flatnonzero((starts >= 0).any(batch_dims(result))).max(initial=-1)
+    if not set(states.dims) <= {"segment", *batch_dims(result)} or not fewest <= given <= count:
+        raise ValueError(
+            f"states has the sizes {dict(states.sizes)}, and the result has {fewest} segment(s). "
+            "Pass one state for each."
+        )
+    names = states.variable.astype(np.int64)
+    return xr.DataArray(names.pad(segment=(0, count - given), constant_values=-1))
+
+
+def _in_tiles(recordings: Recordings) -> tuple[xr.DataArray, tuple[int, ...]]:
+    """Lazy values in overlapping tiles of bounded size, and the tiles' own lengths."""
+    chunks = tuple(np.diff(classification.tile_edges(recordings.n_samples)).tolist())
+    values = recordings.values()
+    room = max(chunk_bytes() // (8 * max(chunks) * values.shape[-1]), 1)
+    if np.prod(values.chunksize[:-2]) > room:
+        values = values.rechunk((*[1] * (values.ndim - 3), room, *values.chunks[-2:]))
+    values = overlapping(values, chunks, classification.OVERLAP, classification.OVERLAP)
+    dims = (*recordings.batch, *recordings.trials, recordings.dim, VARIABLE)
+    return xr.DataArray(xr.Variable(dims, values)), chunks

@@ -1,0 +1,145 @@
+"""A recording, and under it the penalty that each break survives."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.ticker import LogLocator, NullFormatter
+
+from xbreaks._analysis.matching import check_is_data, match_recordings, recordings_of
+from xbreaks._analysis.reading import one_recording
+from xbreaks._inputs.matching import checked_times
+from xbreaks._inputs.recordings import Data
+from xbreaks._plots import figures
+from xbreaks._plots.signals.recording import LINE_COLOURS, WIDTH, draw_recording, kind_and_height
+from xbreaks._plots.signals.time_axis import Place, set_time_axis
+from xbreaks._result import check_format
+
+_HEIGHT = 2.6  # inches
+_LOWEST_SHOWN = 0.05  # unless no break is above it
+_MOST_COUNTS = 12  # that are written on the right
+
+
+@dataclass
+class _Line:
+    """A break through the steps that have it."""
+
+    position: int  # at the step that is nearest to the default
+    ranges: list[list[float]]  # of the penalties that give it, as lowest and highest
+
+    @property
+    def is_at_default(self) -> bool:
+        return any(low <= 1 < high for low, high in self.ranges)
+
+    def extend(self, position: int, low: float, high: float) -> None:
+        """Add the next step down."""
+        if high > 1:
+            self.position = position
+        if self.ranges and self.ranges[-1][0] == high:
+            self.ranges[-1][0] = low
+        else:
+            self.ranges.append([low, high])
+
+
+def plot_path(path: xr.Dataset, data: Data, kind: str, ax: Any) -> np.ndarray:
+    """Two panels. See ``PlotMethods.plot_path``."""
+    check_format(path)
+    if "penalty_lower" not in path or "step" not in path.dims:
+        raise ValueError("This is not a path. Use the whole of what penalty_path() returns.")
+    check_is_data(path, data)
+    path = match_recordings(path, data)
+    path = one_recording(path)
+    path = path.isel(step=path["n_breaks"].values >= 0).transpose("step", ...)
+    recording = recordings_of(path, data)
+    checked_times(path["break_index"].variable, path, recording.data, recording.dim)
+
+    kind, height = kind_and_height(recording, kind)
+    if ax is None:
+        heights = [0.8 * height, _HEIGHT]
+        figure = plt.figure(figsize=(WIDTH, sum(heights)), layout="constrained")
+        axes = figure.subplots(2, height_ratios=heights)
+    else:
+        axes = figures.panels(2, (0, 0), None, ax)
+    above, below = axes
+    place = draw_recording(above, recording, kind)
+    set_time_axis(below, recording.data, recording.dim)
+    below.set_xlim(above.get_xlim())
+    below.sharex(above)
+    above.set_xlabel("")
+    above.tick_params(labelbottom=False)
+    above.xaxis.get_offset_text().set_visible(False)
+
+    lower, upper = path["penalty_lower"].values, path["penalty_upper"].values
+    steps = [row[row >= 0] for row in path["break_index"].values]
+    default = steps[min(int((lower > 1).sum()), len(steps) - 1)]
+    line: dict[str, Any] = {"color": LINE_COLOURS[kind], "linewidth": 1.2, "zorder": 3}
+    above.vlines(place(default), 0, 1, transform=above.get_xaxis_transform(), label="break", **line)
+    _draw_penalties(below, place, _lines(steps, lower, upper, recording.n_samples))
+    _write_counts(below, path["n_breaks"].values, lower, upper)
+    return axes
+
+
+def _lines(
+    steps: list[np.ndarray], lower: np.ndarray, upper: np.ndarray, n_samples: int
+) -> list[_Line]:
+    """Follow each break from the highest penalty down.
+
+    A break moves a little when its neighbours change. It goes on the nearest line, unless another
+    break is nearer to that, or the move is large beside both its segments and the whole figure.
+    """
+    lines: list[_Line] = []
+    latest = np.empty(0, dtype=int)  # where each line's break was last
+    for breaks, low, high in zip(steps[1:], lower[1:], upper[1:], strict=True):
+        lengths = np.diff([0, *breaks, n_samples])
+        reach = np.maximum(np.minimum(lengths[:-1], lengths[1:]) / 10, n_samples / 200)
+        distance = np.abs(breaks[:, None] - latest)
+        for own, position in enumerate(breaks):
+            number = distance[own].argmin() if distance.size else -1
+            is_near = number >= 0 and distance[own, number] <= reach[own]
+            if not is_near or distance[:, number].argmin() != own:
+                number, latest = len(lines), np.append(latest, position)
+                lines.append(_Line(position, []))
+            latest[number] = position
+            lines[number].extend(position, low, high)
+    return lines
+
+
+def _draw_penalties(ax: Axes, place: Place, lines: list[_Line]) -> None:
+    for at_default, colour, label in (
+        (False, "0.55", "at other penalties"),
+        (True, figures.VERMILION, "break at the default"),
+    ):
+        if chosen := [line for line in lines if line.is_at_default == at_default]:
+            x = place(np.array([line.position for line in chosen]))
+            low, high = np.vstack([line.ranges for line in chosen]).T
+            repeated = x.repeat([len(line.ranges) for line in chosen])
+            ax.vlines(repeated, low, high, color=colour, linewidth=1.2, label=label, zorder=2)
+            ax.plot(x, [line.ranges[0][1] for line in chosen], "o", color=colour, markersize=3)
+    ax.axhline(1, color=figures.INK, linewidth=0.8, linestyle="--", label="default penalty")
+    highest = lines[0].ranges[0][1] if lines else 1.0
+    bottom, top = min(_LOWEST_SHOWN, highest / 2), 1.8 * max(highest, 1.0)
+    ax.set(yscale="log", ylim=(bottom, top), ylabel="penalty")
+    ax.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if top < 1000 * bottom else (1,)))
+    ax.yaxis.set_major_formatter("{x:g}")
+    ax.yaxis.set_minor_formatter(NullFormatter())
+    ax.legend(ncols=3, **figures.KEY_ABOVE)
+
+
+def _write_counts(ax: Axes, counts: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> None:
+    """On the right, the number of breaks in the widest ranges of penalties."""
+    bottom, top = np.log(ax.get_ylim())
+    low, high = (np.clip(np.log(one), bottom, top) for one in (lower, upper))
+    ticks: dict[float, int] = {}
+    for step in np.argsort(low - high, kind="stable")[: np.count_nonzero(high > low)]:
+        middle = (low[step] + high[step]) / 2
+        if all(abs(middle - other) > (top - bottom) / _MOST_COUNTS for other in ticks):
+            ticks[middle] = counts[step]
+    right = ax.secondary_yaxis("right")
+    right.set_yticks(np.exp(list(ticks)), list(map(str, ticks.values())), fontsize="small")
+    right.minorticks_off()
+    right.set_ylabel("breaks")
