@@ -95,6 +95,13 @@ def test_artefacts_of_every_subject_at_its_own_time_are_no_break():
     assert len(detected(study)) == 0
 
 
+def test_a_brief_artefact_is_near_only_to_what_is_as_close_as_it_is_long():
+    study = cohort(n_subjects=8, size=0, n_samples=800)
+    for number, start in enumerate([330, 345, 360, 375]):
+        study[number, start : start + 24] *= 8
+    assert len(detected(study)) == 0
+
+
 def test_subjects_that_respond_a_little_apart_give_one_break():
     np.testing.assert_allclose(detected(cohort(n_subjects=12, size=1.5, jitter=15)), [200], atol=10)
 
@@ -165,6 +172,11 @@ def test_a_subject_with_no_sample_in_a_segment_keeps_the_breaks_and_its_other_mo
     assert result.breaks.forecast(study, 2)[:3].notnull().all()
     assert result.breaks.test_changes(study)["p_value"][1].isnull().all()
     assert len(result.breaks.summary()) == 14
+    links = result.breaks.network(self_loops=True)
+    assert set(links.query("subject == 's0'")["segment"]) == {1, 2}
+    for pair, tested in (((0, 1), [0, 0, 1]), ((0, -1), [0, 1, 0])):
+        p_value = result.breaks.test_changes(study, pair)["p_value"]
+        assert p_value[:3, 0, 0, 0].notnull().values.tolist() == tested
 
 
 def test_drivers_explain_what_would_be_a_shared_break(study):

@@ -81,7 +81,7 @@ def covering(truth: ArrayLike, estimate: ArrayLike, n_samples: int) -> float:
     """How well the estimated segments cover the true ones.
 
     Each true segment scores its best overlap with an estimated one, as their intersection over
-    their union. The scores are averaged by length (Arbeláez, Maire, Fowlkes and Malik, 2011).
+    their union. The scores are averaged by length.
 
     Parameters
     ----------

@@ -205,3 +205,12 @@ def test_too_few_samples_in_a_row(kept):
     values[kept] = CLEAN[kept]
     with pytest.raises(ValueError, match=r"Too few samples.*fewer lags"):
         detect(values)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_channel_of_zeros_is_no_constant_term_when_the_data_are_taken_as_given(seed):
+    values = np.random.default_rng(seed).normal(size=(600, 2)) + np.array([700.0, 400.0])
+    values[:300, 1] = 0
+    data = xr.DataArray(values, dims=("time", "channel"))
+    result = data.breaks.fit([300], tuning={"standardize": False, "radius": 0})
+    assert (result["coefficients"][0, 0, :, 1] == 0).all()

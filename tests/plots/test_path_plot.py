@@ -42,6 +42,8 @@ def test_one_recording_of_a_batch_is_drawn_even_with_no_break(data):
     assert key(below) == ["default penalty"]
     with pytest.raises(ValueError, match="Select one first"):
         path.breaks.plot_path(both)
+    above, _ = both.breaks.penalty_path(share="subject").breaks.plot_path(both)
+    assert above.get_title() == "subject a, with the study's breaks"
 
 
 def test_a_path_and_a_result_are_not_taken_for_each_other(data, result):

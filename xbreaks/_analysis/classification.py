@@ -23,6 +23,7 @@ from xbreaks._analysis.reading import (
     whole_recordings,
 )
 from xbreaks._core.inference import classification
+from xbreaks._execution.blas import single_threaded_blas
 from xbreaks._inputs.drivers import with_drivers
 from xbreaks._inputs.matching import paired
 from xbreaks._inputs.recordings import Data, Recordings
@@ -52,7 +53,7 @@ def classify(
     dim, rows = recordings.dim, [*recordings.batch, *recordings.trials]
     if recordings.is_lazy:
         values, chunks = _in_tiles(recordings)
-        work = partial(classification.classify_tile, **options)
+        work = partial(_of_tile, **options)
         labels = per_chunk(work, [(values, (dim, VARIABLE)), *inputs], rows, dim, chunks, {}, int)
     else:
         work = partial(classification.classify, **options)
@@ -103,3 +104,9 @@ def _in_tiles(recordings: Recordings) -> tuple[xr.DataArray, tuple[int, ...]]:
     values = overlapping(values, chunks, classification.OVERLAP, classification.OVERLAP)
     dims = (*recordings.batch, *recordings.trials, recordings.dim, VARIABLE)
     return xr.DataArray(xr.Variable(dims, values)), chunks
+
+
+def _of_tile(*arguments: Any, **options: Any) -> np.ndarray:
+    # The threads of BLAS would otherwise fight those of dask.
+    with single_threaded_blas():
+        return classification.classify_tile(*arguments, **options)

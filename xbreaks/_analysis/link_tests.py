@@ -15,20 +15,23 @@ from xbreaks._analysis.outputs import Output, labelled
 from xbreaks._analysis.reading import (
     batch_dims,
     fields,
+    option,
     per_recording,
     segment_number,
+    up_to_last_segment,
 )
 from xbreaks._analysis.regression import Regression
 from xbreaks._core.inference import links
 from xbreaks._core.inference.rows import FEWEST_BLOCK_ROWS
 from xbreaks._inputs.recordings import Data
+from xbreaks._result import check_format
 
 
 def link_tests(
     result: xr.Dataset, data: Data, exog: Data | None, across: Any, groups: Any
 ) -> xr.Dataset:
     """See ``SegmentMethods.test_links``."""
-    regression = Regression.of(result, data, exog, *_names(across))
+    regression = Regression.of(result, data, exog, *_names(result, across))
     subjects = Across.of(regression.result, regression.recordings.data, across, groups)
     regression.require_room("Testing the links", _matrices(regression))
     result = regression.result
@@ -44,7 +47,7 @@ def change_tests(
     result: xr.Dataset, data: Data, between: Any, exog: Data | None, across: Any, groups: Any
 ) -> xr.Dataset:
     """See ``SegmentMethods.test_changes``."""
-    regression = Regression.of(result, data, exog, *_names(across), "break_index")
+    regression = Regression.of(result, data, exog, *_names(result, across), "break_index")
     subjects = Across.of(regression.result, regression.recordings.data, across, groups)
     regression.require_room("Testing the changes", _matrices(regression))
     result = regression.result
@@ -56,6 +59,7 @@ def change_tests(
         count = result.sizes["breakpoint"]
     else:
         find, sources = partial(_between, pair=_checked_pair(result, between)), ["segment_start"]
+        sources += ["n_breaks"] * (option(result, "share") is not None)
         result, count = result.drop_dims("breakpoint"), 1
     sizes: dict[Any, int] = {"breakpoint": max(count, 1), "<side>": 2}
     pairs = per_recording(find, fields(result, *sources), sizes, np.int64)
@@ -65,8 +69,10 @@ def change_tests(
     return subjects.tests(tests["estimate"], result, outputs) if subjects else tests
 
 
-def _names(across: Any) -> list[str]:
-    return ["coefficients", "spectral_radius", *(() if across is None else ["n_breaks"])]
+def _names(result: xr.Dataset, across: Any) -> list[str]:
+    check_format(result)
+    is_counted = across is not None or option(result, "share") is not None
+    return ["coefficients", "spectral_radius", *["n_breaks"] * is_counted]
 
 
 def _matrices(regression: Regression) -> int:
@@ -92,18 +98,25 @@ def _checked_pair(result: xr.Dataset, between: Any) -> tuple[int, int]:
         )
     positions = pair
     if not batch_dims(result):
-        real = result[["segment_start"]].isel(segment=result["segment_start"].values >= 0)
-        positions = np.array([segment_number(real, one) for one in pair])
+        positions = np.array([segment_number(up_to_last_segment(result), one) for one in pair])
     if positions[0] == positions[1]:
         raise ValueError(f"between={between!r} names one segment twice. Name two different ones.")
     return int(pair[0]), int(pair[1])
 
 
-def _between(start: np.ndarray, *, pair: tuple[int, int]) -> np.ndarray:
-    """The two segments as (1, 2), or padding if this recording does not have both."""
-    real = np.flatnonzero(start >= 0)
-    if all(-len(real) <= one < len(real) for one in pair) and real[pair[0]] != real[pair[1]]:
-        return real[None, list(pair)]
+def _between(
+    start: np.ndarray, n_breaks: int | None = None, *, pair: tuple[int, int]
+) -> np.ndarray:
+    """The two segments as (1, 2), or padding if this recording does not have both.
+
+    With shared breaks, -1 is the study's last segment, also in a recording that ends before it.
+    """
+    count = np.flatnonzero(start >= 0).max(initial=-1) + 1
+    count = count if n_breaks is None else min(n_breaks + 1, len(start))
+    if all(-count <= one < count for one in pair):
+        positions = np.array(pair) % count
+        if positions[0] != positions[1] and (start[positions] >= 0).all():
+            return positions[None]
     return np.full((1, 2), -1)
 
 

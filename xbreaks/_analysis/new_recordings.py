@@ -9,7 +9,14 @@ import numpy as np
 import xarray as xr
 
 from xbreaks._analysis.matching import check_has_time, match_channels
-from xbreaks._analysis.reading import EDGES, batch_dims, option, segment_number, select
+from xbreaks._analysis.reading import (
+    EDGES,
+    batch_dims,
+    option,
+    segment_number,
+    select,
+    up_to_last_segment,
+)
 from xbreaks._inputs.matching import paired
 from xbreaks._inputs.recordings import Data, Recordings
 from xbreaks._inputs.time import TimeAxis
@@ -60,7 +67,7 @@ def with_one_segment(result: xr.Dataset, segment: Any, stop: int | xr.Variable) 
     if batch_dims(result):
         segment_number(result, segment)
     elif is_real.any():
-        segment_number(result.isel(segment=slice(np.flatnonzero(is_real)[-1] + 1)), segment)
+        segment_number(up_to_last_segment(result), segment)
     else:
         raise ValueError("This recording has no result, and so no segment. See its status.")
     number = xr.Variable("segment", np.arange(result.sizes["segment"]))

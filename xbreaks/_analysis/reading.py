@@ -102,6 +102,12 @@ def one_recording(result: xr.Dataset) -> xr.Dataset:
     return result.isel(kept, missing_dims="ignore").transpose(..., *order, missing_dims="ignore")
 
 
+def up_to_last_segment(recording: xr.Dataset) -> xr.Dataset:
+    """Without the padding at its end. With shared breaks, an earlier segment may be padding too."""
+    last = np.flatnonzero(recording["segment_start"].values >= 0).max(initial=-1)
+    return recording.isel(segment=slice(last + 1))
+
+
 def segment_number(recording: xr.Dataset, segment: Any) -> int:
     """`segment` as a position, where negative numbers count from the end."""
     count = recording.sizes["segment"]

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
 
 class PlotMethods:
-    """The figures of a result of ``detect`` or ``fit``, fresh or reopened."""
+    """The figures of a result, fresh or reopened."""
 
     _obj: xr.Dataset
 
@@ -76,7 +76,8 @@ class PlotMethods:
         Parameters
         ----------
         data : xarray.DataArray or xarray.Dataset
-            The recording, some of its channels, or anything else on the same time axis.
+            The recording, some of its channels, or anything else on the same time axis. Of a
+            study with shared breaks, the first recording is drawn.
         kind
             As in `plot`.
         ax : sequence of matplotlib.axes.Axes, optional

@@ -12,10 +12,10 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import LogLocator, NullFormatter
 
 from xbreaks._analysis.matching import check_is_data, match_recordings, recordings_of
-from xbreaks._analysis.reading import one_recording
+from xbreaks._analysis.reading import one_recording, option
 from xbreaks._inputs.matching import checked_times
 from xbreaks._inputs.recordings import Data
-from xbreaks._plots import figures
+from xbreaks._plots import figures, text
 from xbreaks._plots.signals.recording import LINE_COLOURS, WIDTH, draw_recording, kind_and_height
 from xbreaks._plots.signals.time_axis import Place, set_time_axis
 from xbreaks._result import check_format
@@ -52,7 +52,14 @@ def plot_path(path: xr.Dataset, data: Data, kind: str, ax: Any) -> np.ndarray:
     if "penalty_lower" not in path or "step" not in path.dims:
         raise ValueError("This is not a path. Use the whole of what penalty_path() returns.")
     check_is_data(path, data)
-    path = match_recordings(path, data)
+    path, title = match_recordings(path, data), ""
+    if (shared := option(path, "share")) in path["status"].dims and path["status"].ndim == 1:
+        # All have the same path, so the first that was used stands for the study.
+        path = path.compute()
+        first = {shared: int(np.argmax(path["lags"].values > 0))}
+        if shared in data.dims:
+            title = f"{shared} {data.get_index(shared)[first[shared]]}, with the study's breaks"
+        path, data = path.isel(first), data.isel(first, missing_dims="ignore")
     path = one_recording(path)
     path = path.isel(step=path["n_breaks"].values >= 0).transpose("step", ...)
     recording = recordings_of(path, data)
@@ -71,6 +78,7 @@ def plot_path(path: xr.Dataset, data: Data, kind: str, ax: Any) -> np.ndarray:
     below.set_xlim(above.get_xlim())
     below.sharex(above)
     above.set_xlabel("")
+    above.set_title(text.literal(title), fontsize="medium")
     above.tick_params(labelbottom=False)
     above.xaxis.get_offset_text().set_visible(False)
 

@@ -26,7 +26,8 @@ _PRICE = 15.0  # of a switch, as a log-likelihood, where the errors are independ
 # A model that left memory in its errors is also less exact on new data, and its evidence repeats
 # from sample to sample. Each unit of `residual_autocorrelation` adds so much to scale and price.
 _SCALE_PER_MEMORY, _PRICE_PER_MEMORY = 3.0, 10.0
-_BLOCK_VALUES = 2**20
+_BLOCK_VALUES = 2**17
+_HUGE = 1e100  # its square can still be held
 
 _NO_EVIDENCE = (
     "Some samples have the label -1 although they are not missing, since no channel there has all "
@@ -131,11 +132,35 @@ def _costs(
         expected = lagged_effect(rows, matrices).reshape(-1, *scale.shape)
         expected += np.stack([model.level(one, drivers)[:, used] for one in segments], axis=1)
         errors = rows[lags:, None] - expected
-        counts = np.isfinite(errors).all(axis=1, keepdims=True)
-        terms = (_TAIL + 1) * np.log1p(errors**2 / (_TAIL * scale)) + np.log(scale)
-        costs[start : start + length] = terms.sum(axis=2, where=counts) / 2
-        has_evidence |= bool(counts.any())
+        has_evidence |= _write_costs(errors, _TAIL * scale, np.log(scale), costs[start:])
     return costs, has_evidence
+
+
+@kernel
+def _write_costs(
+    errors: np.ndarray, spread: np.ndarray, log_scale: np.ndarray, costs: np.ndarray
+) -> bool:
+    """From (time, segment, channel) `errors`. Returns whether any of them counted."""
+    n_times, n_segments, n_channels = errors.shape
+    counts, has_evidence = np.zeros(n_channels, dtype=np.bool_), False
+    for t in range(n_times):
+        for channel in range(n_channels):
+            counts[channel] = True
+            for segment in range(n_segments):
+                counts[channel] &= np.isfinite(errors[t, segment, channel])
+            has_evidence |= counts[channel]
+        for segment in range(n_segments):
+            # The log of a product is far quicker than a sum of logs.
+            product, logs, of_scales = 1.0, 0.0, 0.0
+            for channel in range(n_channels):
+                if counts[channel]:
+                    square = errors[t, segment, channel] ** 2 / spread[segment, channel]
+                    product *= 1 + min(square, _HUGE)
+                    of_scales += log_scale[segment, channel]
+                    if product > _HUGE:
+                        product, logs = 1.0, logs + np.log(product)
+            costs[t, segment] = ((_TAIL + 1) * (logs + np.log(product)) + of_scales) / 2
+    return has_evidence
 
 
 @kernel

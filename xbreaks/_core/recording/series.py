@@ -181,6 +181,9 @@ def _rescaled(cleaned: Cleaned, part: slice, scaling: Scaling) -> np.ndarray:
     values = values if used.all() else values[:, used]
     values *= (deviation / scaling.scale)[..., None]
     values += ((mean - scaling.center) / scaling.scale * (size > 0))[..., None]
+    if not scaling.centered:
+        # Zeros must come back as zeros, or a fit would take their rounding for a constant term.
+        values[np.abs(values) <= 1e-13 * np.abs(mean)[..., None]] = 0
     return np.ascontiguousarray(values.transpose(1, 2, 0)).reshape(values.shape[1], -1)
 
 

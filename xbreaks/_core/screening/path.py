@@ -1,4 +1,4 @@
-"""Every segmentation that some penalty gives, as in CROPS (Haynes, Eckley and Fearnhead, 2017).
+"""Every segmentation that some penalty gives, as the CROPS algorithm finds them.
 
 A penalty adds a line to the least cost of each count of breaks. So the counts that can win are the
 corners of the lower convex hull of those costs, and its slopes are the penalties between them.

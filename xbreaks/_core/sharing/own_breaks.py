@@ -11,12 +11,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..ranges import gain_of, parts_of, splits_of
+from ..ranges import edges_of, gain_of, parts_of, splits_of
 from ..solvers.search import Cost, weakest_first
 
 _FEW = 1 / 4  # of the recordings, and at least one: so many count only as much as the next
-_NEAR = 1 / 8  # of a break's shorter segment: within that, another break is the same event
-_RIVAL = 1 / 4  # of a break's gain: a weaker one that is near by chance does not matter
+_RIVAL = 1 / 4  # of a break's gain: a break with less is too weak to matter beside it
+_NEAR = 1 / 8  # of the way to a break's nearest rival: within that, another is the same event
 
 
 class OwnBreaks(NamedTuple):
@@ -29,12 +29,15 @@ class OwnBreaks(NamedTuple):
 
 
 def reach_and_gain(breaks: np.ndarray, n_samples: int, cost: Cost) -> tuple[np.ndarray, np.ndarray]:
-    """Each break's size at its own scale, which is between the breaks that are stronger."""
-    reach, gain = np.zeros(len(breaks)), gain_of(cost(parts_of(splits_of(breaks, n_samples))))
+    """Each break's gain between the stronger ones, and its reach between its rivals."""
+    gain = gain_of(cost(parts_of(splits_of(breaks, n_samples))))
     for left, weakest, last_gain in weakest_first(breaks, n_samples, 0, cost):
         number = breaks.searchsorted(left[weakest])
-        reach[number] = _NEAR * np.diff(splits_of(left, n_samples)[weakest]).min()
         gain[number] = max(gain[number], last_gain)
+    reach = np.zeros(len(breaks))
+    for number, at in enumerate(breaks):
+        rivals = breaks[(gain >= _RIVAL * gain[number]) & (breaks != at)]
+        reach[number] = _NEAR * np.abs(edges_of(rivals, n_samples) - at).min()
     return reach, gain
 
 
