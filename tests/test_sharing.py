@@ -92,7 +92,7 @@ def test_artefacts_of_every_subject_at_its_own_time_are_no_break():
     study = cohort(n_subjects=8, size=0)
     for number in range(8):
         study[number, 30 + 42 * number : 55 + 42 * number] += 30 * study[number].std()
-    assert len(detected(study)) == 0
+    assert len(detected(study)) == len(detected(study, min_size=100)) == 0
 
 
 def test_a_brief_artefact_is_near_only_to_what_is_as_close_as_it_is_long():

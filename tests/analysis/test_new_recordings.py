@@ -234,3 +234,11 @@ def test_states_accepts_its_own_recording_with_a_channel_that_is_off_in_one_segm
     result = data.breaks.fit([300, 600, 900], tuning={"radius": 5})
     result["noise_covariance"][1, 2, 2], result["intercept"][1, 2] = 1e-32, 1e-14  # by rounding
     assert (result.breaks.states(data) >= 0).all()
+
+
+def test_states_accepts_a_selection_of_its_channels_or_trials(data, result):
+    some = result.sel(target=["a", "c"], source=["a", "c"])
+    assert (some.breaks.states(data.sel(channel=["a", "c"])) >= 0).all()
+    trials = xr.concat([data, 1.8 * simulated([0, 1, 2, 0], 1200, seed=2)], "trial")
+    pooled = trials.breaks.fit([300, 600, 900], pool="trial")
+    assert pooled.breaks.states(trials[1:]).values.tolist() == [0, 1, 2, 0]

@@ -35,9 +35,13 @@ def states(result: xr.Dataset, data: Data, n_states: int | None, exog: Data | No
     if n_states is not None and not batch_dims(result) and 0 < count < n_states:
         raise ValueError(f"n_states={n_states} is more than the {count} segment(s). Ask for fewer.")
     regression.require_room("Finding the states", count + _MATRICES)
-    work = partial(_of_own_data, n_states=n_states, own_offset=has_offsets(result))
-    find, inputs = regression.feeding(work)
-    inputs += fields(result, *_MODEL, *["exog_coefficients"] * (exog is not None))
+    # In a selection of channels, the models lack some of their terms, and say nothing of the data.
+    if result.attrs.get("xbreaks_channels", result.sizes["target"]) > result.sizes["target"]:
+        find, inputs = regression.feeding(partial(find_states, n_states=n_states))
+    else:
+        work = partial(_of_own_data, n_states=n_states, own_offset=has_offsets(result))
+        find, inputs = regression.feeding(work)
+        inputs += fields(result, *_MODEL, *["exog_coefficients"] * (exog is not None))
     numbers = per_recording(find, inputs, {"segment": max(count, 1)}, np.int64)
     numbers = numbers.transpose(*batch_dims(result), ...).isel(segment=slice(count))
     numbers = numbers.assign_coords(coords_along(result, *numbers.dims))

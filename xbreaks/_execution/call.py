@@ -253,6 +253,7 @@ def _attrs(job: Job, recordings: Recordings, on_error: str | None) -> dict[str, 
         "xbreaks_version": version(),
         "xbreaks_options": options,
         "xbreaks_samples": recordings.n_samples,
+        "xbreaks_channels": recordings.n_channels,
     }
     # The other stages have the times of their segments to be recognised by.
     if "segment_start" not in job.fields and (span := time_span(recordings.data, recordings.dim)):

@@ -16,7 +16,13 @@ from xbreaks._analysis.reading import one_recording, option
 from xbreaks._inputs.matching import checked_times
 from xbreaks._inputs.recordings import Data
 from xbreaks._plots import figures, text
-from xbreaks._plots.signals.recording import LINE_COLOURS, WIDTH, draw_recording, kind_and_height
+from xbreaks._plots.signals.recording import (
+    LINE_COLOURS,
+    WIDTH,
+    check_kind,
+    draw_recording,
+    kind_and_height,
+)
 from xbreaks._plots.signals.time_axis import Place, set_time_axis
 from xbreaks._result import check_format
 
@@ -48,6 +54,7 @@ class _Line:
 
 def plot_path(path: xr.Dataset, data: Data, kind: str, ax: Any) -> np.ndarray:
     """Two panels. See ``PlotMethods.plot_path``."""
+    check_kind(kind)
     check_format(path)
     if "penalty_lower" not in path or "step" not in path.dims:
         raise ValueError("This is not a path. Use the whole of what penalty_path() returns.")
@@ -101,19 +108,19 @@ def _lines(
     break is nearer to that, or the move is large beside both its segments and the whole figure.
     """
     lines: list[_Line] = []
-    latest = np.empty(0, dtype=int)  # where each line's break was last
+    latest: dict[int, _Line] = {}  # by where its break was last
     for breaks, low, high in zip(steps[1:], lower[1:], upper[1:], strict=True):
         lengths = np.diff([0, *breaks, n_samples])
         reach = np.maximum(np.minimum(lengths[:-1], lengths[1:]) / 10, n_samples / 200)
-        distance = np.abs(breaks[:, None] - latest)
-        for own, position in enumerate(breaks):
-            number = distance[own].argmin() if distance.size else -1
-            is_near = number >= 0 and distance[own, number] <= reach[own]
-            if not is_near or distance[:, number].argmin() != own:
-                number, latest = len(lines), np.append(latest, position)
-                lines.append(_Line(position, []))
-            latest[number] = position
-            lines[number].extend(position, low, high)
+        for position, most in zip(breaks.tolist(), reach.tolist(), strict=True):
+            if position not in latest:
+                old = min(latest, key=lambda other: abs(other - position), default=-n_samples)
+                if abs(old - position) <= min(most, np.abs(breaks - old).min()):
+                    latest[position] = latest.pop(old)
+                else:
+                    latest[position] = _Line(position, [])
+                    lines.append(latest[position])
+            latest[position].extend(position, low, high)
     return lines
 
 

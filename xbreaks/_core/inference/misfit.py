@@ -14,6 +14,7 @@ from ..recording.spikes import blank_spikes
 from .autoregression import Model, chunk_residuals
 
 _TOO_LARGE, _TOO_SMALL = 1.3, 0.5  # times the recorded variance
+_TRIALS_DIFFER = 2  # so much further, since a few of the pooled trials will do
 _CLIP = 9.0  # variances: the most that one squared error counts towards too large a mean
 _FEWEST_ERRORS = 20  # in a channel of a segment
 _ROUNDING = 1e-10  # of a channel's largest square or variance: a smaller variance says nothing
@@ -40,9 +41,10 @@ def check_fits(
     """
     variances = np.einsum("scc->sc", covariance)
     variances = np.where(variances > _ROUNDING * np.fmax.reduce(variances), variances, 0)
+    slack = _TRIALS_DIFFER if own_offset else 1
     for segment in np.flatnonzero(model.segment_start >= 0).tolist():
         at_least, at_most = _bounds(values, model, segment, variances[segment], own_offset)
-        if at_least > _TOO_LARGE or at_most < _TOO_SMALL:
+        if at_least > _TOO_LARGE * slack or at_most < _TOO_SMALL / slack:
             raise ValueError(
                 f"These data do not fit the result: the errors of segment {segment}'s model are "
                 f"far {'larger' if at_least > 1 else 'smaller'} than those it recorded. states() "

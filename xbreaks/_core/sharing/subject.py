@@ -20,7 +20,7 @@ from ..costs.changed_sums import dynamics_alone, without
 from ..costs.equations import Equations
 from ..costs.segment_costs import RunningSums, SegmentCosts, Sums
 from ..costs.tile import WeightedTile
-from ..limits import TILE_OVERLAP
+from ..limits import TILE_OVERLAP, fewest_samples
 from ..outcomes import RecordingError
 from ..pipeline import Problem, Values
 from ..ranges import distinct_breaks, gain_of, parts_of, splits_of
@@ -66,7 +66,8 @@ def survey(values: Values, settings: Settings) -> Subject | RecordingError:
     except RecordingError as error:
         return error
     recording = problem.recording
-    breaks = method.breaks_of_any_kind(problem.min_size)
+    # An artefact can be briefer than the shortest segment that is asked for.
+    breaks = method.breaks_of_any_kind(fewest_samples(1))
     reach, gain = reach_and_gain(breaks, recording.n_samples, method.costs)
     starts, stops = np.array(list(recording.spans.values())).T
     return Subject(

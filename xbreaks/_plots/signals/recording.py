@@ -38,6 +38,7 @@ def plot_recording(
     result: xr.Dataset, data: Data, kind: str, states: Any, exog: Data | None, ax: Axes | None
 ) -> Axes:
     """Traces or a heat map, with the breaks. See ``PlotMethods.plot``."""
+    check_kind(kind)
     check_format(result)
     if are_labels(states, option(result, "dim")):
         return _plot_labels(result, data, kind, states, ax)
@@ -53,10 +54,14 @@ def plot_recording(
     return axes
 
 
-def kind_and_height(recording: Recordings, kind: str) -> tuple[str, float]:
-    """How the recording is drawn, and the inches that this takes."""
+def check_kind(kind: str) -> None:
+    """Raise unless `kind` is a way to draw a recording."""
     if kind not in ("auto", "traces", "heatmap"):
         raise ValueError(f"kind must be 'auto', 'traces' or 'heatmap', not {kind!r}.")
+
+
+def kind_and_height(recording: Recordings, kind: str) -> tuple[str, float]:
+    """How the recording is drawn, and the inches that this takes."""
     if kind == "auto":
         kind = "traces" if recording.n_channels <= MOST_TRACES else "heatmap"
     return kind, 5.0 if kind == "heatmap" else min(2.4 + 0.17 * recording.n_channels, 12.0)
