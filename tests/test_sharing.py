@@ -259,15 +259,16 @@ def test_a_study_runs_on_a_cluster(client, study, result):
 
 
 def test_a_stored_study_is_resumed_unless_a_pending_subject_has_changed(
-    study, result, tmp_path, one_recording_per_task
+    study, tmp_path, one_recording_per_task
 ):
-    study, result = study.drop_vars("subject"), result.drop_vars("subject")
+    study = study[:3]
+    result = study.breaks.detect(share="subject")
     store = tmp_path / "study.zarr"
     assert_same_but_for_padding(xbreaks.detect_to_store(study, store, share="subject"), result)
 
-    zarr.open_group(store, mode="r+")["status"][2] = 7
+    zarr.open_group(store, mode="r+")["status"][1] = 7
     changed = study.copy()
-    changed[2, 330:] *= 1.3  # where the digest of the whole study does not look
+    changed[1, 370:] *= 1.3  # where the digest of the whole study does not look
     with pytest.raises(ValueError, match="shared breaks that the study no longer gives"):
         xbreaks.detect_to_store(changed, store, share="subject")
     assert_same_but_for_padding(xbreaks.detect_to_store(study, store, share="subject"), result)
