@@ -12,8 +12,9 @@ import xarray as xr
 from xbreaks._analysis.chunks import overlapping, per_chunk
 from xbreaks._analysis.matching import check_has_exog
 from xbreaks._analysis.new_recordings import matched_anew
-from xbreaks._analysis.prediction import MODEL, model_of
+from xbreaks._analysis.prediction import model_of
 from xbreaks._analysis.reading import (
+    MODEL,
     VARIABLE,
     batch_dims,
     chunk_bytes,
@@ -38,7 +39,7 @@ def classify(
     """Labels (batch..., time). See ``ResultMethods.classify``."""
     if not isinstance(penalty, Real) or not 0 <= float(penalty) < np.inf:
         raise ValueError(f"penalty must be a finite number, 0 or more, not {penalty!r}.")
-    result, recordings = matched_anew(result, data, *MODEL, "noise_covariance", optional=[_MEMORY])
+    result, recordings = matched_anew(result, data, *MODEL, optional=[_MEMORY])
     check_has_exog(result, exog)
     recordings = with_drivers(recordings, exog)
     if _MEMORY not in result.data_vars:

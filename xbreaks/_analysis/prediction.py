@@ -31,15 +31,15 @@ from xbreaks._inputs.labels import storable
 from xbreaks._inputs.matching import some
 from xbreaks._inputs.recordings import REGRESSOR, Data, Recordings
 
-MODEL = ("coefficients", "intercept", "channel_used")
+_MODEL = ("coefficients", "intercept", "channel_used")
 
 
 def residuals(result: xr.Dataset, data: Data, exog: Data | None, segment: Any) -> Any:
     """One-step prediction errors, shaped like `data`. See ``ResultMethods.residuals``."""
     if segment is None:
-        result, recordings = matched(result, data, *MODEL)
+        result, recordings = matched(result, data, *_MODEL)
     else:
-        result, recordings = matched_anew(result, data, *MODEL)
+        result, recordings = matched_anew(result, data, *_MODEL)
         result = with_one_segment(result, segment, recordings.n_samples)
     check_has_exog(result, exog)
     recordings = with_drivers(recordings, exog)
@@ -63,9 +63,9 @@ def forecast(result: xr.Dataset, data: Data, steps: int, exog: Data | None, segm
     """The next `steps` samples, laid out like `data`. See ``ResultMethods.forecast``."""
     check_count("steps", steps)
     if segment is None:
-        result, recordings = matched(result, data, *MODEL)
+        result, recordings = matched(result, data, *_MODEL)
     else:
-        result, recordings = matched_anew(result, data, *MODEL)
+        result, recordings = matched_anew(result, data, *_MODEL)
         result = with_one_segment(result, segment, _stops(recordings))
     check_has_exog(result, exog)
     taken = {*recordings.data.dims, *recordings.data.coords} - {recordings.dim}

@@ -31,7 +31,6 @@ from .ranges import segments_of
 from .recording.moments import segment_moments
 from .recording.recording import Recording, open_recording
 from .screening.path import steps_of
-from .screening.penalty import break_penalty
 from .screening.room import require_room, with_room
 from .screening.selection import Criterion, select_breaks
 from .search_model.model import choose_model, weighted_sums
@@ -91,11 +90,7 @@ def _prepare_search(recording: Recording, settings: Settings, run: Map) -> Adapt
     model = choose_model(excerpt_signals(recording, tiles), basis, settings)
     sums = weighted_sums(recording, tiles, model)
     proposals = propose(sums)
-    n_parameters, n_series = (
-        model.equations.n_per_segment,
-        recording.n_channels * recording.n_trials,
-    )
-    penalty = break_penalty(proposals.gains, n_parameters, recording.n_samples, n_series)
+    penalty = model.penalty(proposals.gains, recording)
     return AdaptiveMethod(settings, run, model, sums, proposals, penalty)
 
 

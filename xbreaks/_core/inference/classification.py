@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import math
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -35,13 +35,6 @@ _NO_EVIDENCE = (
 )
 
 
-class Noise(NamedTuple):
-    """The further variables of the result that labels take."""
-
-    noise_covariance: np.ndarray
-    residual_autocorrelation: np.ndarray
-
-
 def tile_edges(n_samples: int) -> np.ndarray:
     """They follow from the length alone, so the labels do not depend on how data are chunked."""
     n_tiles = math.ceil(n_samples / TILE)
@@ -64,8 +57,8 @@ def classify_tile(
 ) -> np.ndarray:
     """The labels between the last two `arguments`, from `values` that reach `OVERLAP` further.
 
-    Before those come each segment's label, which is negative for one that is not to be used, and
-    the padded variables of `Noise` and of `Model`.
+    Before those come each segment's label, which is negative for one that is not to be used, its
+    noise covariance and residual autocorrelation, and the padded variables of `Model`.
     """
     names, covariance, memory, *variables, first, last = arguments
     model, values = Model(*variables), np.asarray(values, dtype=float)
@@ -73,7 +66,7 @@ def classify_tile(
     labels = np.full(len(values), -1)
     if model.lags > 0 and len(segments):
         model = _at_own_offset(values, model) if own_offset else model
-        scale, price = _scale_and_price(model, Noise(covariance, memory), segments)
+        scale, price = _scale_and_price(model, segments, covariance[segments], memory[segments])
         costs, has_evidence = _costs(values, model, segments, scale)
         n_channels, is_finite = len(model.channel_used), np.isfinite(values)
         is_there = is_finite[:, :n_channels] @ model.channel_used
@@ -94,12 +87,14 @@ def _at_own_offset(values: np.ndarray, model: Model) -> Model:
     return model._replace(intercept=stretched.intercept)
 
 
-def _scale_and_price(model: Model, noise: Noise, segments: np.ndarray) -> tuple[np.ndarray, float]:
+def _scale_and_price(
+    model: Model, segments: np.ndarray, covariance: np.ndarray, autocorrelation: np.ndarray
+) -> tuple[np.ndarray, float]:
     """The (segment, used channel) squared scales of the errors, and the price of a switch."""
     used = model.channel_used
     lengths = (model.segment_stop - model.segment_start)[segments]
-    covariance = noise.noise_covariance[segments][:, used][:, :, used]
-    memory = np.average(np.nan_to_num(noise.residual_autocorrelation[segments]), weights=lengths)
+    covariance = covariance[:, used][:, :, used]
+    memory = np.average(np.nan_to_num(autocorrelation), weights=lengths)
     variance = np.einsum("scc->sc", covariance)
     usual = np.average(variance, axis=0, weights=lengths)
     variance = variance + _FLOOR * np.where(usual > 0, usual, 1.0)

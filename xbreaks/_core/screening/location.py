@@ -9,6 +9,8 @@ import numpy as np
 
 from ..kernel import kernel
 
+Split = tuple[int, ...]  # the samples of a break's earlier neighbour, itself and its later one
+
 _TAIL = 12.0  # degrees of freedom of the Student likelihood, which bounds an outlier's pull
 _FIRST_REACH = 96  # samples on each side that are looked at first, which is usually enough
 _DECISIVE = 40.0  # a fall of the log-likelihood past which the rest of a segment cannot matter
@@ -21,6 +23,18 @@ class Location(NamedTuple):
     best: int  # the median, which has the least expected distance from the truth
     lower: int
     upper: int
+
+
+def located_once(
+    splits: np.ndarray,
+    known: dict[Split, Location],
+    locate_new: Callable[[list[Split]], dict[Split, Location]],
+) -> np.ndarray:
+    """The (split, 3) locations. Those that are not yet `known` are found together, and added."""
+    wanted = list(map(tuple, splits.tolist()))
+    if new := [split for split in dict.fromkeys(wanted) if split not in known]:
+        known |= locate_new(new)
+    return np.array([known[split] for split in wanted], dtype=np.int64).reshape(-1, 3)
 
 
 def locate(

@@ -11,9 +11,7 @@ from ..costs.deviance import least_squares, range_deviances
 from ..costs.equations import Equations, residuals
 from ..costs.segment_costs import RunningSums
 from ..costs.tile import WeightedTile
-from .location import Location, locate, log_likelihood_ratio
-
-Split = tuple[int, ...]  # the samples of a break's earlier neighbour, itself and its later one
+from .location import Location, Split, locate, located_once, log_likelihood_ratio
 
 _TOLERANCE = 0.1  # of the penalty: places that cost so little more than the best are as good
 # The places tried around a break, as shares of its shorter segment. They are densest near it.
@@ -30,18 +28,19 @@ class Locator:
 
     def __call__(self, splits: np.ndarray) -> np.ndarray:
         """The best sample of the break in each (split, 3), and the ends of its 95% interval."""
-        sums, recording = self.sums, self.sums.recording
-        wanted = list(map(tuple, splits.tolist()))
-        new = [split for split in dict.fromkeys(wanted) if split not in self._known]
-        if new:
-            with_sums = zip(new, sums(np.ravel(new)).reshape(len(new), 3, -1), strict=True)
-            jobs = recording.group_by_tile(with_sums, [split[1] for split in new])
-            work = partial(_locate_all, equations=sums.equations, penalty=self._penalty)
-            for tile, found in zip(jobs, sums.tiles.map(work, jobs, "screening"), strict=True):
-                locations, samples, own_sums = found
-                self._known |= locations
-                sums.remember(tile, samples, own_sums)
-        return np.array([self._known[split] for split in wanted], dtype=np.int64).reshape(-1, 3)
+        return located_once(splits, self._known, self._locations)
+
+    def _locations(self, splits: list[Split]) -> dict[Split, Location]:
+        sums = self.sums
+        by_split: dict[Split, Location] = {}
+        with_sums = zip(splits, sums(np.ravel(splits)).reshape(len(splits), 3, -1), strict=True)
+        jobs = sums.recording.group_by_tile(with_sums, [split[1] for split in splits])
+        work = partial(_locate_all, equations=sums.equations, penalty=self._penalty)
+        for tile, found in zip(jobs, sums.tiles.map(work, jobs, "screening"), strict=True):
+            locations, samples, own_sums = found
+            by_split |= locations
+            sums.remember(tile, samples, own_sums)
+        return by_split
 
 
 def _locate_all(

@@ -14,7 +14,7 @@ from ..costs.tile import WeightedTile, block_edges
 from ..recording.jumps import are_jumps
 from ..recording.recording import Recording
 from ..recording.tiles import Tiles
-from ..screening.penalty import least_penalty
+from ..screening.penalty import break_penalty, least_penalty
 from ..settings import Settings
 from .averaging import average_equations
 from .pilot import Pilot, PilotErrors
@@ -45,6 +45,11 @@ class SearchModel:
     @property
     def least_penalty(self) -> float:
         return float(least_penalty(self.equations.n_per_segment, self.basis.n_samples))
+
+    def penalty(self, gains: np.ndarray, recording: Recording) -> float:
+        """The penalty for a break, from the `gains` of merging the recording's blocks."""
+        n_series = recording.n_channels * recording.n_trials
+        return break_penalty(gains, self.equations.n_per_segment, recording.n_samples, n_series)
 
 
 def choose_model(signals: Signals, basis: Basis, settings: Settings) -> SearchModel:

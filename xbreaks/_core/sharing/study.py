@@ -19,7 +19,7 @@ from ..pipeline import Values
 from ..ranges import splits_of
 from ..recording.recording import Timeline
 from ..recording.tiles import Tiles
-from ..screening.location import Location, locate
+from ..screening.location import Location, Split, locate, located_once
 from ..screening.penalty import least_penalty
 from ..screening.refinement import refined, sharpened
 from ..screening.selection import Criterion
@@ -52,7 +52,7 @@ class Study:
         self._owns = [one.own for one in subjects.values()]
         jobs = zip(subjects.values(), prices_of(self._owns, self.n_samples), strict=True)
         self._ask: Ask = partial(_answers, values, dict(zip(subjects, jobs, strict=True)), settings)
-        self._located: dict[tuple[int, ...], Location] = {}
+        self._located: dict[Split, Location] = {}
         self._known_costs = _cached(self._ask, self.timeline, Ignored())
 
     @once
@@ -119,13 +119,11 @@ class Study:
         return sharpened(candidates, breaks, self.n_samples, self._place, losses, block)
 
     def _place(self, splits: np.ndarray) -> np.ndarray:
-        wanted = list(map(tuple, splits.tolist()))
-        if new := [split for split in dict.fromkeys(wanted) if split not in self._located]:
-            self._located.update(zip(new, self._locations(np.array(new)), strict=True))
-        return np.array([self._located[split] for split in wanted], dtype=np.int64).reshape(-1, 3)
+        return located_once(splits, self._located, self._locations)
 
-    def _locations(self, splits: np.ndarray) -> Iterator[Location]:
+    def _locations(self, new: list[Split]) -> dict[Split, Location]:
         """From the evidence of all the recordings, as far from each break as tiles overlap."""
+        splits = np.array(new)
         windows = np.clip(splits, splits[:, [1]] - TILE_OVERLAP, splits[:, [1]] + TILE_OVERLAP)
         totals = [np.zeros(stop - start) for start, _, stop in windows]
         for found in self._ask(partial(Opened.evidence, splits=self.timeline.position(splits))):
@@ -133,8 +131,12 @@ class Study:
                 places = self.timeline.sample_at(positions) - windows[number, 0]
                 inside = (places >= 0) & (places < len(totals[number]))
                 totals[number][places[inside]] += evidence[inside]
-        for total, (start, guess, stop) in zip(totals, windows.tolist(), strict=True):
-            yield locate(partial(_between, total, start), start, guess, stop)
+        return {
+            split: locate(partial(_between, total, start), start, guess, stop)
+            for split, total, (start, guess, stop) in zip(
+                new, totals, windows.tolist(), strict=True
+            )
+        }
 
 
 def _answers(

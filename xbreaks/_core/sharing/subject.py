@@ -27,7 +27,6 @@ from ..ranges import distinct_breaks, gain_of, parts_of, splits_of
 from ..recording.recording import Timeline, open_recording
 from ..screening.contributions import channel_gains
 from ..screening.locator import evidence_of
-from ..screening.penalty import break_penalty
 from ..screening.refinement import transition_losses
 from ..screening.room import require_room
 from ..search_model.model import SearchModel, weighted_sums
@@ -113,9 +112,7 @@ class Opened:
         work = partial(_merge_between, equations=model.equations)
         jobs = dict.fromkeys(recording.spans, self._samples(breaks))
         gains = np.concatenate(self._sums.tiles.map(work, jobs, "screening"))
-        n_series = recording.n_channels * recording.n_trials
-        penalty = break_penalty(gains, model.equations.n_per_segment, recording.n_samples, n_series)
-        return penalty / model.least_penalty
+        return model.penalty(gains, recording) / model.least_penalty
 
     def transition_losses(self, edges: np.ndarray) -> np.ndarray:
         """See `refinement.transition_losses`."""
