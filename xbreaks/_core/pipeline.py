@@ -39,6 +39,10 @@ from .settings import Map, Settings, Source, serial_map
 
 Values = np.ndarray | Source
 
+# The least share of a segment that trimming leaves. A wide interval means a weak break, and there
+# the samples from its other side do little harm.
+_KEPT, _KEPT_UNDER_RADIUS = 0.75, 1 / 3
+
 
 def detect(values: Values, settings: Settings, run: Map = serial_map) -> Detection:
     """Run the three stages, sharing the work that they have in common."""
@@ -63,10 +67,18 @@ def screen(
 
 
 def fit(
-    values: Values, breaks: np.ndarray, settings: Settings, run: Map = serial_map
+    values: Values,
+    breaks: np.ndarray,
+    settings: Settings,
+    run: Map = serial_map,
+    *,
+    is_known: np.ndarray | bool = False,
 ) -> Estimation:
-    """Stage three: the model of each segment between the sorted `breaks`."""
-    return stage_three(Problem(values, settings, run), breaks)
+    """Stage three: the model of each segment between the sorted `breaks`.
+
+    A break `is_known` if the user gave it, and no search found it.
+    """
+    return stage_three(Problem(values, settings, run), breaks, is_known=is_known)
 
 
 def penalty_path(values: Values, settings: Settings, run: Map = serial_map) -> PenaltyPath:
@@ -146,11 +158,16 @@ def _criterion(problem: Problem, candidates: np.ndarray) -> Criterion:
 
 
 def stage_three(
-    problem: Problem, index: np.ndarray, intervals: np.ndarray | None = None
+    problem: Problem,
+    index: np.ndarray,
+    intervals: np.ndarray | None = None,
+    *,
+    is_known: np.ndarray | bool = False,
 ) -> Estimation:
     """Trim the uncertain samples around each break, and fit a sparse model to what is left.
 
-    Those are the samples in the break's interval, which is found here unless it is given.
+    Those are the samples in the break's interval, which is found here unless it is given. For the
+    default method, no sample is uncertain at a break that `is_known`.
     """
     recording, settings, lags = problem.recording, problem.settings, problem.lags
     scaling, position = recording.scaling, recording.timeline.position
@@ -164,10 +181,13 @@ def stage_three(
         bounds = problem.method.intervals(breaks)
     else:
         bounds = np.empty((0, 2), dtype=np.int64)
-    margins, radius = problem.method.margins(breaks, np.abs(bounds - breaks[:, None]))
+    uncertain, kept = np.abs(bounds - breaks[:, None]), _KEPT_UNDER_RADIUS
+    if settings.method == "adaptive" and settings.tuning.radius is None:
+        uncertain[is_known], kept = 0, _KEPT
+    margins, radius = problem.method.margins(breaks, uncertain)
     if settings.tuning.radius is not None:
         margins[:] = radius = settings.tuning.radius
-    ranges = trimmed(segments, margins, lags)
+    ranges = trimmed(segments, margins, lags, kept)
 
     moments = segment_moments(recording, ranges, lags)
     fits = segment_slopes(moments, scaling.floor, settings, problem.run)

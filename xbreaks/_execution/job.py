@@ -99,10 +99,14 @@ class Job:
             screening = pipeline.screen(values, record["candidate_index"], settings, run)
             return records.with_screening(record, screening)
         index = record["break_index"]
+        # Only a break that a search found has a score.
+        is_known = np.isnan(record.get("break_score", np.full(len(index), np.nan)))
         if self.is_shared:
-            fitted = stages.fit(values, index, _intervals_in(record), settings, run)
-            return records.with_estimation(record, fitted)
-        return records.with_estimation(record, pipeline.fit(values, index, settings, run))
+            intervals = _intervals_in(record)
+            fitted = stages.fit(values, index, intervals, settings, run, is_known=is_known)
+        else:
+            fitted = pipeline.fit(values, index, settings, run, is_known=is_known)
+        return records.with_estimation(record, fitted)
 
     def resume(self, earlier: Record, n_samples: int) -> tuple[Record, Settings]:
         """The earlier stage's record, and the settings to go on with."""

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from ..companion import spectral_radius
 from ..limits import fewest_samples
 from ..outcomes import Curve
 from ..recording.moments import Moments, regression_rows
@@ -41,15 +42,16 @@ class Models(NamedTuple):
     residual_autocorrelation: np.ndarray  # (segment,)
 
 
-def trimmed(segments: np.ndarray, margins: np.ndarray, lags: int) -> np.ndarray:
+def trimmed(segments: np.ndarray, margins: np.ndarray, lags: int, kept: float) -> np.ndarray:
     """Cut (break, 2) `margins`, before and after each break, out of the segments.
 
-    A segment keeps a third of its samples, and enough to be fitted: its margins give way.
+    A segment keeps the share `kept` of its samples, and enough to be fitted: its margins give way.
     """
     cuts = np.zeros_like(segments)
     cuts[1:, 0], cuts[:-1, 1] = margins[:, 1], margins[:, 0]
     length = segments[:, 1] - segments[:, 0]
-    spare = np.maximum(length - np.maximum(length // 3, fewest_samples(lags)), 0)
+    fewest = np.maximum((length * kept + 1e-9).astype(np.int64), fewest_samples(lags))
+    spare = np.maximum(length - fewest, 0)
     wanted = np.maximum(cuts.sum(axis=1), 1)
     cuts = cuts * np.minimum(spare, wanted)[:, None] // wanted[:, None]
     return segments + cuts * [1, -1]
@@ -79,7 +81,7 @@ def complete_models(
         scaling.spread_channels(center + scaling.scale * level, 1),
         scaling.spread_channels(effects, 1),
         scaling.spread_channels(correlation * deviation[:, None] * deviation[..., None], 1, 2),
-        np.array([_spectral_radius(links) for links in slopes]),
+        np.array([spectral_radius(links) for links in slopes]),
         memory,
     )
 
@@ -155,11 +157,3 @@ def _residual_products(series: Series, job: tuple[list, np.ndarray], lags: int) 
         lagged = np.einsum("clt,ct->lc", later, errors)
         found.append(np.vstack([errors @ errors.T, lagged, known.sum(axis=0)]))
     return np.array(found)
-
-
-def _spectral_radius(links: np.ndarray) -> float:
-    if links.size == 1:
-        return abs(links.item())
-    companion = np.eye(links.shape[1], k=-len(links))
-    companion[: len(links)] = links
-    return float(np.abs(np.linalg.eigvals(companion)).max())

@@ -12,12 +12,13 @@ from ..kernel import kernel
 from ..limits import BIC_STEPS
 from ..outcomes import Curve
 from ..ranges import in_tasks
-from ..recording.moments import Moments, partialled
+from ..recording.moments import Moments, for_solvers
 from ..settings import Map, Settings
 from ..solvers import lasso
 from ..solvers.lasso import lasso_path
 from ..solvers.refit import refit_path
 from ..solvers.stepwise import MOST_LINKS, ROWS_PER_TERM, link_threshold, new_factor, select
+from .joint_links import with_joint_links
 from .models import Slopes
 
 _REFIT_GRID = np.array([6.0, 5.0, 4.4, 4.0, 3.7, 3.5, 3.3, 3.2, 3.1, 3.0, 2.8, 2.5])
@@ -39,6 +40,9 @@ def segment_slopes(
         rho = bic.best
     path = models.along(np.array([float(rho)]), run)
     slopes = path.slopes[..., 1:]
+    if models.refit:
+        for number, moments in enumerate(segments):
+            slopes[number] = with_joint_links(moments, slopes[number], floor)
     return Slopes(
         slopes, None, np.count_nonzero(slopes, axis=2), rho, bic, converged and path.converged
     )
@@ -100,16 +104,12 @@ class _SparseModels:
 
     def _lasso_grid(self) -> np.ndarray:
         """From the rho that leaves no link, down to a hundredth of it."""
+        n_channels = len(self.floor)
         largest = max(
-            np.abs(self._products(segment.total, segment.n_fixed)[-len(self.floor) :, :-1]).max()
+            np.abs(for_solvers(segment.total, segment.n_fixed, n_channels)[-n_channels:, :-1]).max()
             for segment in self.segments
         )
         return 2 * largest / self._n_total * np.geomspace(1, 0.01, BIC_STEPS)
-
-    def _products(self, total: np.ndarray, n_fixed: int) -> np.ndarray:
-        """As the solvers take them, with zeros for the constant."""
-        left = partialled(total, n_fixed)[0][n_fixed - 1 :, n_fixed - 1 :]
-        return np.column_stack([left[:, : -len(self.floor)], left.diagonal()])
 
     def _of_targets(self, grid: np.ndarray, targets: np.ndarray) -> _Path:
         rss, n_links = np.empty((2, len(grid), len(self.segments), len(targets)))
@@ -118,7 +118,7 @@ class _SparseModels:
         fit = partial(_refitted_paths, link_threshold(width)) if self.refit else _lasso_paths
         for number, segment in enumerate(self.segments):
             for places, total in segment.groups(targets):
-                products = self._products(total, segment.n_fixed)
+                products = for_solvers(total, segment.n_fixed, len(self.floor))
                 n_rows = segment.n_rows - (segment.n_fixed - 1)
                 path = fit(products, targets[places], n_rows, self.floor, grid, lasso.MOST_SWEEPS)
                 rss[:, number, places], n_links[:, number, places] = path[:2]

@@ -55,6 +55,12 @@ def partialled(total: np.ndarray, n_fixed: int) -> tuple[np.ndarray, int]:
     return left * (varies & varies[:, None]), rank
 
 
+def for_solvers(total: np.ndarray, n_fixed: int, n_channels: int) -> np.ndarray:
+    """The products with the predictors, and then the squares. The constant's are zeros."""
+    left = partialled(total, n_fixed)[0][n_fixed - 1 :, n_fixed - 1 :]
+    return np.column_stack([left[:, :-n_channels], left.diagonal()])
+
+
 def segment_moments(recording: Recording, ranges: np.ndarray, lags: int) -> list[Moments]:
     """The moments of each of the (range, 2), in one pass."""
     pieces, parts = recording.by_tile(ranges), [[] for _ in ranges]  # type: ignore[var-annotated]

@@ -71,7 +71,13 @@ def penalty_path(study: Study, candidates: np.ndarray) -> dict[int, PenaltyPath]
 
 
 def fit(
-    values: Values, index: np.ndarray, intervals: np.ndarray | None, settings: Settings, run: Map
+    values: Values,
+    index: np.ndarray,
+    intervals: np.ndarray | None,
+    settings: Settings,
+    run: Map,
+    *,
+    is_known: np.ndarray,
 ) -> Estimation:
     """Stage three for one recording, with the study's (break, 2) `intervals` if they are known.
 
@@ -81,7 +87,8 @@ def fit(
     recording = problem.recording
     breaks = recording.timeline.sample_at(index)
     is_own = distinct_breaks(breaks, recording.n_samples)
-    found = stage_three(problem, index[is_own], None if intervals is None else intervals[is_own])
+    own_intervals = None if intervals is None else intervals[is_own]
+    found = stage_three(problem, index[is_own], own_intervals, is_known=is_known[is_own])
 
     has_samples = np.diff(segments_of(breaks, recording.n_samples))[:, 0] > 0
     found = replace(

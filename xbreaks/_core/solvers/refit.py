@@ -41,6 +41,30 @@ def refit_path(
 
 
 @kernel
+def refit_on(
+    products: np.ndarray,
+    targets: np.ndarray,
+    order: np.ndarray,
+    counts: np.ndarray,
+    n_rows: np.ndarray,
+    floor: np.ndarray,
+    slopes: np.ndarray,
+) -> None:
+    """Write the `slopes` of each of the `targets` on the first `counts` predictors in its `order`.
+
+    A predictor that the earlier ones explain is left out.
+    """
+    no_rows = np.zeros((0, len(products)))
+    for target in targets:
+        given, rows, least = order[target, : counts[target]].copy(), n_rows[target], floor[target]
+        factor = new_factor(len(given), slopes.shape[1])
+        left, n_terms, _ = select(
+            products, no_rows, target, rows, least, given, np.inf, len(given), factor
+        )
+        _prune(factor, n_terms, left, rows, least, -np.inf, slopes[target])
+
+
+@kernel
 def _prune(
     factor: Factor,
     n_terms: int,

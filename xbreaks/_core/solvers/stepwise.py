@@ -10,7 +10,7 @@ from ..kernel import kernel
 
 MOST_LINKS = 32  # per target, while searching for breaks
 ROWS_PER_TERM = 3
-_COLLINEAR = 1e-9  # a predictor with less than this share of its squares left adds nothing
+COLLINEAR = 1e-9  # a predictor with less than this share of its squares left adds nothing
 
 
 class Factor(NamedTuple):
@@ -62,7 +62,7 @@ def select(
     variable = width + target
     rss = total[variable, width]
     for k in range(width):
-        spare[k] = total[k, width] * (1 - _COLLINEAR)
+        spare[k] = total[k, width] * (1 - COLLINEAR)
         overlap[k] = total[variable, k]
     for i in range(len(lacking)):
         rss -= lacking[i, variable] ** 2
@@ -75,12 +75,12 @@ def select(
         if n_offered < len(given) and given[n_offered] >= 0:
             best = given[n_offered]
             n_offered += 1
-            if spare[best] <= _COLLINEAR * total[best, width]:
+            if spare[best] <= COLLINEAR * total[best, width]:
                 continue
         else:
             best, gain = -1, 0.0
             for k in range(width):
-                if overlap[k] ** 2 > gain * spare[k] and spare[k] > _COLLINEAR * total[k, width]:
+                if overlap[k] ** 2 > gain * spare[k] and spare[k] > COLLINEAR * total[k, width]:
                     best, gain = k, overlap[k] ** 2 / spare[k]
             before, freedom = max(rss, 0.0) + n_rows * floor, n_rows - n_terms - 1.5
             if best < 0 or freedom * gain <= threshold * (before - gain):  # log(1 + x) <= x
