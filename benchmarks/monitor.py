@@ -6,9 +6,11 @@ import argparse
 import time
 from collections.abc import Callable
 from functools import partial
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from scenarios import Rng, chain, garch, gaussian, holes, own, run, spikes, student, volatile
 
@@ -16,6 +18,7 @@ import xbreaks
 
 RUN_LENGTH, WATCHED = 2_000, 6_000  # for the run lengths
 HISTORY, BREAK, END = 1_000, 1_400, 2_400  # for the delays
+PUMP_HISTORY = 400
 CHAIN = chain(10, 0.5)
 
 
@@ -33,6 +36,20 @@ class Calm(NamedTuple):
 def losing_a_channel(rng: Rng, values: np.ndarray) -> np.ndarray:
     values[2_000:4_000, 4] = np.nan
     return values
+
+
+def with_cycle(rng: Rng, values: np.ndarray) -> np.ndarray:
+    """Five deviations high, with a period that is no whole number of samples."""
+    phase = 2 * np.pi * np.arange(len(values))[:, None] / 23.7 + rng.uniform(0, 7, values.shape[1])
+    return values + 5 * np.sin(phase)
+
+
+def rain(rng: Rng, values: np.ndarray) -> np.ndarray:
+    return (rng.random(values.shape) < 0.1) * rng.exponential(5, values.shape)
+
+
+def rare_events(rng: Rng, values: np.ndarray) -> np.ndarray:
+    return 1.0 * (rng.random(values.shape) < 0.03)
 
 
 SHARED = partial(gaussian, shared=0.8)
@@ -54,6 +71,9 @@ CALM = {
     "History of 100, 100 channels": Calm(chain(100, 0.5), SHARED, history=100),
     "GARCH noise": Calm(noise=partial(garch, together=True)),
     "Stochastic volatility": Calm(noise=volatile),
+    "A strong cycle": Calm(spoil=with_cycle),
+    "1 channel of rain, on 10% of samples": Calm(own(1, 0.0), spoil=rain),
+    "1 channel of events, on 3% of samples": Calm(own(1, 0.0), spoil=rare_events),
     "Random walks": Calm(own(10, 1.0)),
 }
 
@@ -62,11 +82,12 @@ class Change(NamedTuple):
     after: np.ndarray = CHAIN
     alter: Callable = lambda noise: noise  # of the noise from the break on
     before: np.ndarray = CHAIN
+    observed: Callable = lambda rng, values: values
 
     def draw(self, rng: Rng) -> np.ndarray:
         noise = gaussian(rng, END, len(self.before))
         noise[BREAK - END :] = self.alter(noise[BREAK - END :])
-        return run(noise, self.before, self.after, breaks=[BREAK])
+        return self.observed(rng, run(noise, self.before, self.after, breaks=[BREAK]))
 
 
 def correlated(noise: np.ndarray) -> np.ndarray:
@@ -82,6 +103,12 @@ CHANGES = {
     "All noise grows by 30%": Change(alter=lambda noise: 1.3 * noise),
     "One channel's noise doubles": Change(alter=lambda noise: noise * (1 + FIFTH)),
     "One channel's noise shifts by a deviation": Change(alter=lambda noise: noise + FIFTH),
+    "The same, under a strong cycle": Change(
+        alter=lambda noise: noise + FIFTH, observed=with_cycle
+    ),
+    "1 channel: events go from 2% to 16% of samples": Change(
+        own(1, 0.0), lambda noise: noise + 1, own(1, 0.0), lambda rng, values: 1.0 * (values > 2)
+    ),
     "The noise becomes correlated at 0.3": Change(alter=correlated),
     "1 channel: its memory falls from 0.5 to 0": Change(own(1, 0.0), before=own(1, 0.5)),
     "100 channels: one's memory changes sign": Change(
@@ -136,12 +163,34 @@ def speed(runs: int) -> None:
         print(f"| {n_channels} | {round(rate, -2):,.0f} |", flush=True)
 
 
+def pump(folder: Path) -> None:
+    """The runs of the Skoltech Anomaly Benchmark, each with one fault that the makers induced."""
+    print("| `relearn` | Alarms before the fault | Faults missed | Median delay | Longest |")
+    print("|---|--:|--:|--:|--:|")
+    tables = [pd.read_csv(file, sep=";", index_col=0) for file in sorted(folder.glob("*.csv"))]
+    for relearn in (True, False):
+        n_early, found = 0, []
+        for table in tables:
+            fault = np.flatnonzero(table["anomaly"])
+            data = labelled(table.drop(columns=["anomaly", "changepoint"]).to_numpy())
+            monitor = xbreaks.Monitor(data[:PUMP_HISTORY], relearn=relearn)
+            raised = monitor.update(data[PUMP_HISTORY:])["alarm_index"].to_numpy()
+            n_early += int((raised < fault[0]).sum())
+            found.extend(raised[np.isin(raised, fault)][:1] - fault[0])
+        missed = f"{len(tables) - len(found)} of {len(tables)}"
+        print(f"| `{relearn}` | {n_early} | {missed} | {np.median(found):.0f} | {max(found)} |")
+
+
 def main() -> None:
     tables = {table.__name__: table for table in (run_lengths, delays, speed)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--runs", type=int, default=20)
     parser.add_argument("--only", choices=tables)
+    parser.add_argument("--pump", type=Path, help="score the pump's CSV files in this folder")
     args = parser.parse_args()
+    if args.pump:
+        pump(args.pump)
+        return
     for name in [args.only] if args.only else tables:
         tables[name](args.runs)
         print()

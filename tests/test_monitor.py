@@ -6,6 +6,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import dask.array
 import numpy as np
 import pandas as pd
 import pytest
@@ -13,7 +14,7 @@ import xarray as xr
 from scipy.signal import lfilter
 
 import xbreaks
-from xbreaks import Monitor
+from xbreaks import Monitor, _version
 from xbreaks._core.monitoring.calibration import calibrate
 from xbreaks._core.monitoring.cusums import Cusums
 
@@ -125,17 +126,129 @@ def test_units_and_copied_channels_do_not_matter():
     assert_one_alarm(alarms_in(data))
 
 
-def test_neither_cuts_nor_pickling_change_the_alarms():
+def cycle(n, period=23.7):
+    phase = 2 * np.pi * np.arange(n)[:, None] / period
+    return 5 * np.sin(phase) + 2 * np.cos(2 * phase)
+
+
+def test_a_step_shows_under_a_cycle_long_after_the_history():
+    values = noise(9000)
+    values[:, :3] += cycle(9000)
+    values[8500:, 2] -= 3
+    values[2000:2100] = values[::41, 1] = np.nan
+    assert_one_alarm(alarms_in(labelled(1e-9 * values), 600), 8500)
+
+
+def test_a_cycle_that_stops_is_a_change():
+    values = noise(1000)
+    values[:800, 2:3] += cycle(800)
+    assert_one_alarm(alarms_in(labelled(values), 600), 800)
+
+
+@pytest.mark.parametrize(("share", "p"), [(0.1, 1), (0.03, 1), (0.005, 3)])
+def test_rain_keeps_to_the_run_length_and_a_wet_season_shows(share, p):
+    count = 0
+    for seed in range(4):
+        rng = np.random.default_rng(seed)
+        chance = np.where(np.arange(7300) < 7000, share, 0.5)[:, None]
+        values = (rng.random((7300, p)) < chance) * rng.exponential(5, (7300, p))
+        raised = alarms_in(labelled(values), 1000, 5000, relearn=False)["alarm_index"]
+        assert (raised >= 7000).any()
+        count += len(alarms_in(labelled(values[:7000]), 1000, 5000))
+    assert count <= 4 * 6000 / 5000
+
+
+def test_without_relearning_each_departure_is_one_alarm():
+    values = noise(4000)
+    for start, stop in ((500, 520), (580, 900), (1000, 3500)):
+        values[start:stop, 2] += 5
+    data = labelled(values)
+    monitor = Monitor(data[:400], run_length=1e6, relearn=False)
+    found, departed = [], []
+    for start, stop in itertools.pairwise([400, 520, 575, 900, 960, 3500, 4000]):
+        found += monitor.update(data[start:stop])["break_index"].tolist()
+        departed.append(monitor.is_departed)
+        assert not monitor.is_learning
+    np.testing.assert_allclose(found, [500, 580, 1000], atol=6)
+    assert departed == [True, False, True, False, True, False]
+
+
+def test_a_fault_in_another_channel_shows_during_a_departure():
+    values = noise(2000) + noise(2000, 1, seed=1)
+    values[500:, 0] += 4
+    values[900:, 2] += 4
+    values[1200:1500, 3] = np.nan
+    alarms = alarms_in(labelled(values), relearn=False)
+    np.testing.assert_allclose(alarms["break_index"], [500, 900], atol=10)
+    assert alarms["top_channel"].tolist() == ["c0", "c2"]
+
+
+@pytest.mark.parametrize("relearn", [True, False])
+def test_an_interrupt_anywhere_leaves_the_monitor_as_it_was(relearn):
+    data = stepped(5500, (4300, 5000)) + cycle(5500)
+    monitor = Monitor(data[:4200], relearn=relearn)
+    expected = pickle.loads(pickle.dumps(monitor)).update(data[4200:])
+    n_calls, n_interrupts = 0, 0
+
+    def interrupt(frame, event, argument):
+        nonlocal n_calls
+        n_calls += "xbreaks" in frame.f_globals["__name__"]
+        if n_calls == 30 + 2**n_interrupts:
+            raise KeyboardInterrupt
+
+    while True:
+        n_calls, tracer = 0, sys.gettrace()
+        sys.settrace(interrupt)
+        try:
+            found = monitor.update(data[4200:])
+            break
+        except KeyboardInterrupt:
+            n_interrupts += 1
+            assert monitor.n_samples == 4200
+        finally:
+            sys.settrace(tracer)
+    assert n_interrupts >= 8
+    pd.testing.assert_frame_equal(found, expected, check_exact=True)
+
+
+def test_only_the_end_of_a_lazy_history_is_read():
+    def block(block_id):
+        assert block_id[0] >= 16, "read too far back"
+        return noise(10_000, 1, seed=block_id[0]) * (np.nan if block_id[0] == 28 else 1)
+
+    values = dask.array.map_blocks(block, chunks=((10_000,) * 30, (1,)), meta=np.empty((0, 0)))
+    monitor = Monitor(xr.DataArray(values, dims=("time", "channel")))
+    alarms = monitor.update(xr.DataArray(noise(50, 1) + 9, dims=("time", "channel")))
+    assert abs(alarms["break_index"].item() - 300_000) < 5
+
+
+def test_a_pickle_warns_in_an_older_xbreaks_alone(monkeypatch):
+    stored = pickle.dumps(Monitor(stepped()[:400]))
+    monkeypatch.setattr(_version, "version", lambda: "10.0.0")
+    assert pickle.loads(stored).n_samples == 400
+    monkeypatch.setattr(_version, "version", lambda: "0.2.5")
+    with pytest.warns(UserWarning, match=f"pickled by xbreaks {xbreaks.__version__}"):
+        pickle.loads(stored)
+    monkeypatch.delattr(_version, "warn_if_newer")  # as in 0.2.0
+    with pytest.warns(UserWarning, match="Upgrade xbreaks"):
+        pickle.loads(stored)
+
+
+@pytest.mark.parametrize("relearn", [True, False])
+def test_neither_cuts_nor_pickling_change_the_alarms(relearn):
     rng = np.random.default_rng(1)
     values = stepped(3000, (700, 2400)).values
+    values[:, :2] += cycle(3000, 11)
+    values[300:340, 1] += 5
+    values[2000:, 1] += 5
     values[:, 3] = values[:, 3].cumsum()
     values[rng.random(values.shape) < 0.02] = np.nan
     values[1100:1150] = values[1400:1800, 0] = np.nan
     data = labelled(values)
-    whole = alarms_in(data, 200, run_length=20, lags=2)
+    whole = alarms_in(data, 200, run_length=20, lags=2, relearn=relearn)
     assert len(whole) >= 2
 
-    monitor, parts = Monitor(data[:200], 2, 20), []
+    monitor, parts = Monitor(data[:200], 2, 20, relearn=relearn), []
     cuts = np.sort([200, *rng.integers(200, 3000, 60), *range(695, 720), 700, 3000])
     for start, stop in itertools.pairwise(cuts):
         parts.append(monitor.update(data[start:stop]))
@@ -246,6 +359,7 @@ def test_a_bad_piece_leaves_the_monitor_as_it_was(spoil, error, words):
         (stepped() * 0, {}, ValueError, "constant"),
         (labelled(noise(50, 2000)), {}, ValueError, "too many links"),
         (stepped(), {"lags": 0}, ValueError, "lags"),
+        (stepped(), {"relearn": "no"}, TypeError, "relearn"),
         (stepped(), {"run_length": 0}, ValueError, "run_length"),
         (stepped(), {"run_length": math.nan}, ValueError, "run_length"),
         (stepped(), {"run_length": "1h"}, TypeError, "number of samples"),
@@ -267,7 +381,8 @@ def test_the_cusums_against_their_definition():
     expected = np.zeros((8, 3))
     for row, power in enumerate([1, -1, 2, -2, 4, -4, 8, -8]):
         f = np.exp(power * steps)
-        ratios = np.log(f / (f.cumsum(axis=0) / np.arange(1, 301)[:, None]))
+        least = np.exp((power * np.array([0.3, 0.3, 0.6])) ** 2 / 8)
+        ratios = np.log(f / np.maximum(f.cumsum(axis=0) / np.arange(1, 301)[:, None], least))
         expected[row] = ratios[::-1].cumsum(axis=0).max(axis=0).clip(0)
     expected[2:, 2] = 0
     np.testing.assert_allclose(cusums.evidence() * np.log(1e100 * np.array([24, 24, 6])), expected)
@@ -275,7 +390,7 @@ def test_the_cusums_against_their_definition():
 
 def test_the_inflation_follows_the_long_run_variance():
     def of_levels(memory):
-        innovations = 0.3 * noise(8000, 6, memory)
+        innovations = 0.55 * noise(8000, 6, memory)
         return calibrate(innovations, 0 * innovations, 1).inflation[6:12].min()
 
     assert of_levels(0.0) < 1.3

@@ -13,10 +13,11 @@ import xarray as xr
 from xbreaks._core import limits
 from xbreaks._core.settings import Settings
 from xbreaks._inputs.matching import some
-from xbreaks._inputs.options import checked_settings, with_defaults
+from xbreaks._inputs.options import checked_settings, flag, with_defaults
 from xbreaks._inputs.recordings import ChannelDim, Data, Recordings
 from xbreaks._inputs.time import TimeAxis, checked_index
 from xbreaks._memory import require_memory
+from xbreaks._version import version_stamp
 
 if TYPE_CHECKING:
     from xbreaks._core.monitoring.baseline import Alarm
@@ -27,19 +28,23 @@ _MOST_SCORES, _BYTES_PER_SCORE = 2_000_000, 1000  # while it learns
 class Monitor:
     """Watch arriving samples, and raise an alarm soon after their links, level or noise change.
 
-    After an alarm it learns the new regime from the next samples, and watches again. The alarms
-    do not depend on how the samples are cut into pieces. A monitor can be pickled, and resumed
-    with the same version of xbreaks.
+    It allows for any cycle of a fixed period that turns five times in the history. The alarms do
+    not depend on how the samples are cut into pieces. A monitor can be pickled, and resumed with
+    the same version of xbreaks or a later one.
 
     Parameters
     ----------
     history : xarray.DataArray or xarray.Dataset
         One recording with no break in it, and NaN where missing. It needs ``28 + 12 * lags``
-        samples, and some hundreds are better. Only the last 65,536 are used.
+        samples, and some hundreds are better. Only the last 65,536 are read.
     lags : int or "auto"
         The order of the autoregression.
     run_length : float
         The least mean number of samples between false alarms.
+    relearn : bool
+        After an alarm, learn the new regime from the next samples, and watch that. With ``False``
+        the history stays the baseline: each departure from it raises one alarm, and the monitor
+        is ready again when the data are back to normal.
     dim, channel_dim
         As in ``detect``.
 
@@ -57,10 +62,12 @@ class Monitor:
         lags: int | Literal["auto"] = 1,
         run_length: float = 10_000,
         *,
+        relearn: bool = True,
         dim: str = "time",
         channel_dim: ChannelDim = None,
     ) -> None:
         # Imported here, so that `import xbreaks` does not load numba.
+        from xbreaks._core.monitoring.fixed_watch import FixedWatch
         from xbreaks._core.monitoring.watch import Watch
 
         recording = _one_recording(history, dim, channel_dim)
@@ -70,9 +77,11 @@ class Monitor:
         self._dim, self._channel_dims = dim, recording.channel_dims
         _check_size(recording, self._settings)
         self._channels = _channels(recording)
-        values = self._values(recording)
+        kind = Watch if flag("relearn", relearn) else FixedWatch
+        values = self._end_of(history)
         _check_history(values, self._settings)
-        self._watch = Watch(values, self._settings, self._run_length)
+        first = recording.n_samples - len(values)
+        self._watch = kind(values, first, self._settings, self._run_length)
         self._has_times = _has_times(history, dim)
         self._times = time.index[-self._watch.capacity :].copy(deep=True)
         self._no_alarms = self._table([], self._times)
@@ -86,6 +95,11 @@ class Monitor:
     def is_learning(self) -> bool:
         """Whether it is learning a new regime after an alarm, and so cannot raise another."""
         return self._watch.is_learning
+
+    @property
+    def is_departed(self) -> bool:
+        """With ``relearn=False``, whether the departure that raised the last alarm goes on."""
+        return self._watch.is_departed
 
     def update(self, new_samples: Data) -> pd.DataFrame:
         """Take in the next samples, and return the alarms that they raise.
@@ -107,24 +121,50 @@ class Monitor:
         ------
         ValueError
             If the channels are not the history's, the times do not go forward, or a value is
-            infinite. The monitor is then as it was.
+            infinite. The monitor is then as it was before the call, as it is after an interrupt.
         """
         piece = self._with_time_dim(new_samples)
         recording = _one_recording(piece, self._dim, self._channel_dims)
         order = self._channel_order(_channels(recording))
         if not recording.n_samples:
             return self._no_alarms.copy()
-        times = self._times_with(piece)
-        alarms = self._watch.update(self._values(recording, order))
-        self._times = times[-self._watch.capacity :].copy(deep=True)
-        return self._table(alarms, times) if alarms else self._no_alarms.copy()
+        before, times = self._times, self._times_with(piece)
+        values = self._values(recording, order)
+        undo = self._watch.checkpoint(len(values))
+        try:
+            alarms = self._watch.update(values)
+            self._times = times[-self._watch.capacity :].copy(deep=True)
+            return self._table(alarms, times) if alarms else self._no_alarms.copy()
+        except BaseException:  # Ctrl-C too
+            undo()
+            self._times = before
+            raise
 
     def __repr__(self) -> str:
+        state = "learning" if self.is_learning else "departed" if self.is_departed else "watching"
         return (
-            f"<xbreaks.Monitor {'learning' if self.is_learning else 'watching'} after "
-            f"{self.n_samples:,} samples: channels={len(self._channels)}, "
-            f"lags={self._settings.lags!r}, run_length={self._run_length:,.0f}>"
+            f"<xbreaks.Monitor {state} after {self.n_samples:,} samples: "
+            f"channels={len(self._channels)}, lags={self._settings.lags!r}, "
+            f"run_length={self._run_length:,.0f}>"
         )
+
+    def __getstate__(self) -> dict[str, Any]:
+        # First, so that an older xbreaks warns before it fails on a class that it lacks.
+        return {"_stamp": None, **vars(self)} | {"_stamp": version_stamp("Monitor")}
+
+    def _end_of(self, history: Data) -> np.ndarray:
+        """The history's values, read backwards until there are as many as can be kept."""
+        from xbreaks._core.monitoring.watch import MOST_KEPT
+
+        parts: list[np.ndarray] = []
+        stop, n_observed = history.sizes[self._dim], 0
+        while not parts or (stop > 0 and n_observed < MOST_KEPT):
+            start = max(stop - MOST_KEPT, 0)
+            part = history.isel({self._dim: slice(start, stop)})
+            recording = Recordings.of(part, self._dim, self._channel_dims)
+            parts.insert(0, self._values(recording, first=start))
+            stop, n_observed = start, n_observed + _count_observed(parts[0])
+        return np.concatenate(parts)
 
     def _with_time_dim(self, piece: Data) -> Data:
         """One sample, as ``data.isel(time=i)`` gives it, has lost its time dimension."""
@@ -194,12 +234,14 @@ class Monitor:
             )
         return kept.append(given)
 
-    def _values(self, recording: Recordings, order: np.ndarray | slice = slice(None)) -> np.ndarray:
+    def _values(
+        self, recording: Recordings, order: np.ndarray | slice = slice(None), first: int = 0
+    ) -> np.ndarray:
         values = np.asarray(recording.values(), dtype=np.float64)[:, order]
         if np.isinf(values).any():
             sample, channel = np.argwhere(np.isinf(values))[0]
             raise ValueError(
-                f"There are infinite values, as at sample {sample} of channel "
+                f"There are infinite values, as at sample {first + sample} of channel "
                 f"{some(self._channels[[channel]])}. Mark them as missing with "
                 "`data.where(np.isfinite(data))`."
             )
@@ -264,10 +306,14 @@ def _check_size(recording: Recordings, settings: Settings) -> None:
     require_memory(needed, f"A Monitor of {n_channels:,} channels with lags={lags}", cure)
 
 
+def _count_observed(values: np.ndarray) -> int:
+    return int((~np.isnan(values)).any(axis=1).sum())
+
+
 def _check_history(values: np.ndarray, settings: Settings) -> None:
     from xbreaks._core.monitoring.watch import shortest_history
 
-    count, needed = int((~np.isnan(values)).any(axis=1).sum()), shortest_history(settings)
+    count, needed = _count_observed(values), shortest_history(settings)
     if count < needed:
         raise ValueError(
             f"The history has {count} samples with values, and lags={settings.lags!r} needs "

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from copy import copy, deepcopy
 from typing import NamedTuple
 
 import numpy as np
@@ -59,23 +60,43 @@ class Baseline:
 
     def watch(self, values: np.ndarray, index: np.ndarray) -> int:
         """Take in the next samples, and return how many came before an alarm."""
-        innovations, predictions = self._whitener(values, index)
-        for rows in self._scores.blocks(0, len(values)):
+        return self.weigh(*self.whiten(values, index), index)
+
+    def whiten(self, values: np.ndarray, index: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The first half of `watch`: the innovations and the predictions of the next samples."""
+        return self._whitener(values, index)
+
+    def weigh(self, innovations: np.ndarray, predictions: np.ndarray, index: np.ndarray) -> int:
+        """The second half of `watch`."""
+        for rows in self._scores.blocks(0, len(index)):
             block = self._scores(innovations[rows], predictions[rows])
             if (calm := self.cusums.advance(block, index[rows])) < len(block):
                 return rows.start + calm
-        return len(values)
+        return len(index)
+
+    @property
+    def own_scores(self) -> np.ndarray:
+        """The places of each channel's level among the scores, and then those of its size."""
+        return np.arange(len(self._scores.channel))[self._scores.groups[1]]
+
+    def started_anew(self, fresh: Baseline, kept: np.ndarray) -> Baseline:
+        """At the same sample, with the evidence of a `fresh` baseline but for the `kept` scores."""
+        baseline = copy(self)
+        baseline._scores, baseline.cusums = deepcopy((fresh._scores, fresh.cusums))
+        baseline.cusums.keep_from(self.cusums, kept)
+        return baseline
 
     def alarm(self, values: np.ndarray, index: np.ndarray) -> Alarm:
-        """Describe the alarm that the last of these samples raised. The baseline is then spent."""
+        """Describe the alarm that the last of these samples raised."""
         evidence, owners = self.cusums.evidence().max(axis=0), self._scores.channel
         by_channel = np.zeros(len(self.watched))
         np.maximum.at(by_channel, owners[owners >= 0], evidence[owners >= 0])
         onset = max(self.cusums.onset(), int(index[0]))
         # A large change in one channel spills into those that it is correlated with, and clipping
         # makes them look alike. So the sizes before clipping decide among the suspects.
-        self._whitener.restart()
-        innovations = self._whitener.unclipped(values, index)[0][index >= onset]
+        whitener = deepcopy(self._whitener)
+        whitener.restart()
+        innovations = whitener.unclipped(values, index)[0][index >= onset]
         known = np.maximum((innovations == innovations).sum(axis=0), 1)
         oddity = np.abs(np.log(np.nansum(innovations**2, axis=0) / known + 1e-9))
         channel = np.where(by_channel >= _SUSPECT * by_channel.max(), oddity, -1).argmax()

@@ -10,7 +10,8 @@ import numpy as np
 from ..kernel import kernel
 from .scores import Scores
 
-_LEAST_DEVIATION = 0.05  # of a score that has not moved yet
+# A score of Gaussian innovations has a deviation near 1. One of rare events may not have moved yet.
+_LEAST_DEVIATION = 0.5
 _BATCHES, _OVERLAP = 20, 4
 _STANDARD_ERROR = math.sqrt(2 / _BATCHES)  # of the inflation of an independent score
 # Batches miss the slowest part of a dependence, and scores that come in bursts stray further than

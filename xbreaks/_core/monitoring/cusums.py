@@ -4,6 +4,10 @@ Each multiplies up the ratios ``f(score) / mean of f over the regime so far``, w
 ``exp(shift * score)``, and starts anew when the product falls below 1. For a Gaussian score that
 is Page's likelihood ratio. For any exchangeable one the product has mean 1, however few samples
 the regime has.
+
+A score of rare events sits at one value nearly always. The least drift of that value, as its
+running centre moves, would then be sure evidence. So the mean of f is taken to be at least what a
+Gaussian score with half the deviation would give.
 """
 
 from __future__ import annotations
@@ -15,6 +19,7 @@ from ..kernel import kernel
 _SHIFT, _N_SHIFTS = 0.3, 4  # in deviations: 0.3, 0.6, 1.2 and 2.4
 _PAIR_SHIFT = 0.6  # pairs are many, so they get one shift
 _CLIP = 4.0  # deviations, so that no one sample raises an alarm
+_LEAST_SPREAD = 0.5  # deviations
 _MOST_EVIDENCE = 690.0  # a product must stay a float
 
 
@@ -69,13 +74,26 @@ class Cusums:
             self._product = np.exp(earlier.evidence() * self._threshold)
             self._start = earlier._start
 
+    def keep_from(self, earlier: Cusums, scores: np.ndarray) -> None:
+        """Go on from where the `earlier` CUSUMs are, in these `scores` alone."""
+        for name in ("_count", "_total", "_product", "_start"):
+            getattr(self, name)[..., scores] = getattr(earlier, name)[..., scores]
+
     def evidence(self) -> np.ndarray:
         """(cusum, score), as a share of the threshold."""
         return np.log(np.maximum(self._product, 1.0)) / self._threshold
 
-    def onset(self) -> int:
-        """The index at which the strongest CUSUM began to rise."""
-        return int(self._start.flat[self.evidence().argmax()])
+    def strongest_since(self, index: int) -> float:
+        """The most evidence in any CUSUM that began to rise after `index`."""
+        return float(self.evidence().max(where=self._start > index, initial=0.0))
+
+    def forget_up_to(self, index: int) -> None:
+        """Drop the evidence of the CUSUMs that began to rise at `index` or before."""
+        self._product[self._start <= index] = 1.0
+
+    def onset(self, scores: slice = slice(None)) -> int:
+        """The index at which the strongest CUSUM of these `scores` began to rise."""
+        return int(self._start[:, scores].flat[self.evidence()[:, scores].argmax()])
 
     def _run(self, scores: np.ndarray, index: np.ndarray, *, stop: bool) -> int:
         return _advance(
@@ -100,6 +118,11 @@ def _advance(
     stop: bool,
 ) -> int:
     up, down = np.empty(len(center)), np.empty(len(center))
+    least = np.empty((_N_SHIFTS, len(center)))  # the mean of f, at each shift
+    for k in range(len(center)):
+        least[0, k] = np.exp((_LEAST_SPREAD * reach[k] / _CLIP) ** 2 / 2)
+        for doubling in range(1, _N_SHIFTS):
+            least[doubling, k] = least[doubling - 1, k] ** 4
     for t in range(len(scores)):
         row, n_over = scores[t], 0
         for k in range(len(row)):
@@ -111,7 +134,9 @@ def _advance(
             count[k] += 1.0 if known else 0.0
         for c in range(len(total)):
             factor = (down if c % 2 else up)[: len(row) if c < 2 else first_pair]
-            n_over += _multiply(factor, index[t], limit, count, total[c], product[c], start[c])
+            n_over += _multiply(
+                factor, index[t], limit, least[c // 2], count, total[c], product[c], start[c]
+            )
         if n_over and stop:
             return t
     return len(scores)
@@ -122,6 +147,7 @@ def _multiply(
     factor: np.ndarray,
     index: int,
     limit: np.ndarray,
+    least: np.ndarray,
     count: np.ndarray,
     total: np.ndarray,
     product: np.ndarray,
@@ -132,7 +158,7 @@ def _multiply(
     for k in range(len(factor)):
         value, before = factor[k], product[k]
         summed = total[k] + value
-        ratio = value * count[k] / summed if value > 0 else 1.0
+        ratio = value * count[k] / max(summed, least[k] * count[k]) if value > 0 else 1.0
         after = max(before, 1.0) * ratio
         start[k] = start[k] if before > 1 else index
         total[k], product[k], factor[k] = summed, after, value * value

@@ -5,16 +5,20 @@ Whatever happens, happens at a set count of samples, so the cuts between pieces 
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from copy import deepcopy
+
 import numpy as np
 
 from ..limits import fewest_samples
 from ..settings import Settings
 from .baseline import Alarm, Baseline
+from .cycle_filter import CycleFilter, cycle_filter
 
-_KEPT = (2**12, 2**16)  # the fewest and the most samples kept to learn from
+_FEWEST_KEPT, MOST_KEPT = 2**12, 2**16  # samples, to learn from
 _LEARNING = 256  # independent samples' worth of a new regime before it is watched
 _REVIEW = 128  # samples between two looks at whether to learn again
-_SUSPICION = 0.5  # as a share of the threshold
+SUSPICION = 0.5  # as a share of the threshold
 
 
 def shortest_history(settings: Settings) -> int:
@@ -25,6 +29,8 @@ def shortest_history(settings: Settings) -> int:
 class Watch:
     """Learns from a (time, channel) `history`, and then watches the samples that follow it.
 
+    The history begins at the index `first`.
+
     Attributes
     ----------
     n_seen : int
@@ -33,19 +39,25 @@ class Watch:
         How many of the latest samples are kept.
     """
 
-    def __init__(self, history: np.ndarray, settings: Settings, run_length: float) -> None:
+    _cycles: CycleFilter | None = None  # as in a pickle of 0.2.0, which has no such attribute
+
+    def __init__(
+        self, history: np.ndarray, first: int, settings: Settings, run_length: float
+    ) -> None:
         self._settings, self._run_length = settings, run_length
-        self.n_seen = 0
+        self.n_seen = first
         values, index = self._observed(history)
         shortest = shortest_history(settings)
-        self.capacity = max(int(np.clip(len(values), *_KEPT)), shortest)
+        self.capacity = max(int(np.clip(len(values), _FEWEST_KEPT, MOST_KEPT)), shortest)
         self._values = np.zeros((self.capacity, history.shape[1]))
         self._index = np.zeros(self.capacity, np.int64)
         self._baseline: Baseline | None = None
         self._inflation = np.ones(1)  # of the last regime that grew as long as the history
         self._due = 0  # the regime's length at the next review
         self._length = self._learnt = 0  # samples in the regime, and when it was last learnt
-        self._keep(values[-self.capacity :], index[-self.capacity :])
+        values, index = values[-self.capacity :], index[-self.capacity :]
+        self._cycles = cycle_filter(values, index)
+        self._keep(self._without_cycles(values, index), index)
         self._history = self._length
         if not self._live_channels().any():
             raise ValueError(
@@ -58,25 +70,59 @@ class Watch:
     def is_learning(self) -> bool:
         return self._baseline is None
 
+    @property
+    def is_departed(self) -> bool:
+        return False
+
     def update(self, samples: np.ndarray) -> list[Alarm]:
         """Take in (time, channel) `samples`, and return the alarms that they raise."""
         values, index = self._observed(samples)
-        alarms = []
+        values = self._without_cycles(values, index)
+        alarms: list[Alarm] = []
         while len(values):
-            taken = min(len(values), self._due - self._length)
-            baseline = self._baseline
-            calm = baseline.watch(values[:taken], index[:taken]) if baseline else taken
-            taken = min(taken, calm + 1)
-            self._keep(values[:taken], index[:taken])
-            if baseline and calm < taken:
-                places = self._latest(self.capacity)
-                places = places[self._index[places] >= index[calm] - self.capacity]
-                alarms.append(baseline.alarm(self._values[places], self._index[places]))
-                self._baseline, self._length, self._due = None, 0, self._time_to_learn()
-            elif self._length == self._due:
+            until_review = self._due - self._length
+            taken = self._take(values[:until_review], index[:until_review], alarms)
+            if self._length == self._due:
                 self._review()
             values, index = values[taken:], index[taken:]
         return alarms
+
+    def checkpoint(self, n_samples: int) -> Callable[[], None]:
+        """A function that undoes an update of `n_samples`, however far that has come."""
+        # Of the kept samples, only those that it can overwrite are copied. An alarm starts at 0.
+        new = np.arange(min(n_samples, self.capacity))
+        places = np.union1d(new, (self._length + new) % self.capacity)
+        values, index = self._values[places], self._index[places]
+        state = deepcopy(vars(self), {id(array): array for array in self._large_arrays()})
+
+        def undo() -> None:
+            self.__dict__ = state
+            self._values[places], self._index[places] = values, index
+
+        return undo
+
+    def _large_arrays(self) -> list[np.ndarray]:
+        return [self._values, self._index]
+
+    def _take(self, values: np.ndarray, index: np.ndarray, alarms: list[Alarm]) -> int:
+        """Take in samples up to the first alarm, add that to `alarms`, and return how many."""
+        baseline = self._baseline
+        calm = baseline.watch(values, index) if baseline else len(values)
+        self._keep(values[: calm + 1], index[: calm + 1])
+        if baseline is None or calm == len(values):
+            return len(values)
+        alarms.append(self._alarm(baseline))
+        self._baseline, self._length, self._due = None, 0, self._time_to_learn()
+        return calm + 1
+
+    def _alarm(self, baseline: Baseline) -> Alarm:
+        """The one that the latest sample has raised."""
+        places = self._latest(self.capacity)
+        places = places[self._index[places] >= self._index[places[-1]] - self.capacity]
+        return baseline.alarm(self._values[places], self._index[places])
+
+    def _without_cycles(self, values: np.ndarray, index: np.ndarray) -> np.ndarray:
+        return values if self._cycles is None else self._cycles(values, index)
 
     def _time_to_learn(self) -> int:
         wanted = max(_LEARNING * self._inflation.mean(), 2 * shortest_history(self._settings))
@@ -96,13 +142,13 @@ class Watch:
 
     def _review(self) -> None:
         """Learn the regime, and again when it has doubled or its channels come or go."""
-        self._due = self._length + min(_REVIEW, self._history)
+        self._due = self._next_review()
         earlier, watched = self._baseline, self._live_channels()
         if earlier is not None and (watched == earlier.watched).all():
             if self._learnt >= self.capacity or self._length < 2 * self._learnt:
                 return
             # Rising evidence may be of a change, which must not be learnt as normal.
-            if self._length < 3 * self._learnt and earlier.cusums.evidence().max() > _SUSPICION:
+            if self._length < 3 * self._learnt and earlier.cusums.evidence().max() > SUSPICION:
                 return
         places = self._latest(self.capacity)
         # A young regime is too short to show slow swings, so it keeps the allowance for them.
@@ -116,6 +162,9 @@ class Watch:
         self._learnt = self._length
         if not is_young:
             self._inflation = self._baseline.inflation
+
+    def _next_review(self) -> int:
+        return self._length + min(_REVIEW, self._history)
 
     def _latest(self, count: int) -> np.ndarray:
         return np.arange(max(self._length - count, 0), self._length) % self.capacity

@@ -65,13 +65,22 @@ def waves(frequencies: np.ndarray, position: np.ndarray) -> np.ndarray:
 
 
 def without_cycles(values: np.ndarray, waves: np.ndarray) -> np.ndarray:
-    """`values` less the `waves` that fit their differences, on which a break has little pull.
-
-    The amplitudes and phases may drift evenly, which also makes up for an error in a frequency.
-    """
+    """`values` less the `waves` that fit them."""
     if not len(waves):
         return values
-    waves = np.concatenate([waves, waves * np.linspace(-1, 1, waves.shape[1])])
+    drifting = with_drift(waves)
+    return values - amplitudes(values, drifting).T @ drifting
+
+
+def with_drift(waves: np.ndarray) -> np.ndarray:
+    """The `waves`, and then the same times a line from -1 to 1.
+
+    So amplitudes and phases may drift evenly, which also makes up for an error in a frequency.
+    """
+    return np.concatenate([waves, waves * np.linspace(-1, 1, waves.shape[1])])
+
+
+def amplitudes(values: np.ndarray, waves: np.ndarray) -> np.ndarray:
+    """The (wave, channel) fit to the differences of `values`, on which a break has little pull."""
     steps = np.diff(waves)
-    amplitude = np.linalg.pinv(steps @ steps.T, 1e-9, hermitian=True) @ (steps @ np.diff(values).T)
-    return values - amplitude.T @ waves
+    return np.linalg.pinv(steps @ steps.T, 1e-9, hermitian=True) @ (steps @ np.diff(values).T)
