@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from scenarios import chain, garch, gaussian, own, run, spikes, student
+from scipy.signal import butter, filtfilt
 
 import xbreaks  # noqa: F401  (registers the accessor)
 
@@ -27,12 +28,15 @@ class Case(NamedTuple):
     noise: Callable = gaussian
     spiked: float = 0.0  # the share of samples that are spikes
     lags: int | None = None  # if not the true order
+    observed: Callable = lambda rng, values: values  # what the instrument makes of the signal
     detected: bool = False  # whether the breaks are estimated
 
     def fitted(self, rng: Rng) -> tuple[xr.Dataset, xr.DataArray]:
         *breaks, n_samples = np.cumsum(self.lengths).tolist()
         values = run(self.noise(rng, n_samples, len(self.models[0])), *self.models, breaks=breaks)
-        data = xr.DataArray(spikes(rng, values, self.spiked), dims=("time", "channel"))
+        data = xr.DataArray(
+            self.observed(rng, spikes(rng, values, self.spiked)), dims=("time", "channel")
+        )
         lags = self.lags or self.truth.shape[1]
         if self.detected:
             return data.breaks.detect(lags=lags, n_breaks=len(breaks)), data
@@ -51,6 +55,24 @@ def louder_at_the_end(rng: Rng, n: int, p: int) -> np.ndarray:
     return noise
 
 
+def rare_events(rng: Rng, n: int, p: int) -> np.ndarray:
+    return 1.0 * (gaussian(rng, n, p) > 1.88)  # 3% of the samples
+
+
+def rain(rng: Rng, n: int, p: int) -> np.ndarray:
+    is_wet = gaussian(rng, n, p) > 1.645  # 5% of the samples
+    return is_wet * rng.exponential(5, is_wet.shape)
+
+
+def low_passed(rng: Rng, values: np.ndarray) -> np.ndarray:
+    return filtfilt(*butter(4, 0.4), values, axis=0)
+
+
+def with_late_sensor_noise(rng: Rng, values: np.ndarray) -> np.ndarray:
+    is_late = np.arange(len(values))[:, None] >= len(values) // 2
+    return values + is_late * rng.standard_normal(values.shape)
+
+
 _T3, _SWINGS = partial(student, freedom=3), partial(garch, together=True)
 _SHARED = partial(gaussian, shared=0.5)
 _NET = chain(10, 0.3) + own(10, 0.4)
@@ -65,6 +87,9 @@ LINKS = {
     "joint GARCH, 1,000 x 10": Case([1000], [_NET], _SWINGS),
     "wide, 50 x 60": Case([50], [chain(60, 0.6)]),
     "wide, correlated 0.5, 50 x 60": Case([50], [chain(60, 0.6)], _SHARED),
+    "rare events, 500 x 5": Case([500], [chain(5, 0.3)], rare_events),
+    "rain, 1,000 x 5": Case([1000], [chain(5, 0.3)], rain),
+    "low-passed, 5 lags, 2,000 x 10": Case([2000], [_NET], lags=5, observed=low_passed),
     "random walks, 300 x 10": Case([300], [own(10, 1)]),
 }
 CHANGES = {
@@ -75,6 +100,10 @@ CHANGES = {
     "none, 1,000 + 100": Case([1000, 100], [_NET] * 2),
     "none, noise x 3, break estimated": Case(
         [800, 200], [_NET] * 2, louder_at_the_end, detected=True
+    ),
+    "none, a break forced, 1,000": Case([500, 500], [_NET] * 2, detected=True),
+    "none, sensor noise starts, 1,000 + 1,000": Case(
+        [1000, 1000], [_NET] * 2, observed=with_late_sensor_noise
     ),
     "none, 1% spikes, 800 + 200": Case([800, 200], [_NET] * 2, spiked=0.01),
     "none, random walks, 800 + 200": Case([800, 200], [own(10, 1)] * 2),
@@ -99,7 +128,8 @@ def test_figures(method: str, case: Case, rng: Rng) -> dict[str, float]:
         warnings.simplefilter("always")
         tests = getattr(result.breaks, method)(data)
     truth = case.truth if method == "test_links" else np.diff(case.truth, axis=0)
-    truth = truth[:, : tests.sizes["lag"]]
+    lacking = max(tests.sizes["lag"] - truth.shape[1], 0)
+    truth = np.pad(truth, [(0, 0), (0, lacking), (0, 0), (0, 0)])[:, : tests.sizes["lag"]]
     real, called = truth.any(axis=1), tests["q_value"].values <= LEVEL
     covered = (abs(tests["estimate"] - truth) <= 1.96 * tests["standard_error"]).values
     return {

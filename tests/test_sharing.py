@@ -179,6 +179,17 @@ def test_a_subject_with_no_sample_in_a_segment_keeps_the_breaks_and_its_other_mo
         assert p_value[:3, 0, 0, 0].notnull().values.tolist() == tested
 
 
+def test_states_stay_with_their_segments_where_a_subject_lacks_one():
+    study = cohort((130, 270), n_subjects=7, size=0.9)
+    study[0, :140] = np.nan
+    result = study.breaks.detect(share="subject").isel(subject=0)
+    for states, shown in (([-1, 0, 1], {"state 0", "state 1"}), ([-1, 4, -1], {"state 4"})):
+        axes = result.breaks.plot(study[0], states=xr.DataArray(states, dims="segment"))
+        spans = {one.get_label(): one for one in axes.collections if "state" in one.get_label()}
+        assert set(spans) == shown
+        assert spans[min(shown)].get_paths()[0].vertices[:, 0].min() < 150
+
+
 def test_drivers_explain_what_would_be_a_shared_break(study):
     light = xr.DataArray((np.arange(400) > 90) * 1.0, dims="time", name="light")
     lit = study + 3 * light * study.std("time")

@@ -6,6 +6,7 @@ Importing xbreaks adds ``.breaks`` to xarray's DataArray and Dataset:
 """
 
 from xbreaks import _accessor, metrics  # noqa: F401  (registers the accessor)
+from xbreaks._analysis.confidence_band import confidence_band
 from xbreaks._core.settings import Tuning
 from xbreaks._learning import learn_penalty
 from xbreaks._monitor import Monitor
@@ -21,6 +22,7 @@ __all__ = [
     "Tuning",
     "__version__",
     "as_recording",
+    "confidence_band",
     "detect_to_store",
     "learn_penalty",
     "metrics",

@@ -85,7 +85,7 @@ def test_subjects_whose_segments_do_not_correspond_are_refused(study, result):
 
 def test_segments_that_never_overlap_and_too_few_subjects_are_warned_of(study, result):
     own = xr.DataArray([[50, 100]] * 13 + [[150, 220]], dims=("subject", "breakpoint"))
-    with pytest.warns(UserWarning, match="Segment 1 lies at times that do not overlap"):
+    with pytest.warns(UserWarning, match="times of segment 1 do not overlap"):
         study.breaks.fit(own, tuning={"radius": 0}).breaks.test_links(study, across="subject")
     with pytest.warns(UserWarning, match="too few subjects"):
         assert result.breaks.test_links(study[:2], across="subject")["p_value"].isnull().all()

@@ -3,6 +3,8 @@ import numpy as np
 import pytest
 from drawn import assert_nothing_is_cut_off, key, texts, wording
 
+import xbreaks
+
 
 def test_power_has_a_panel_per_channel_and_a_line_per_segment(result):
     axes, power = result.breaks.plot_spectrum(), result.breaks.spectrum()["power"]
@@ -39,3 +41,19 @@ def test_channels_that_are_left_out_are_counted(noise, monkeypatch):
     axes = noise(channel=range(3)).breaks.plot_spectrum(measure="coherence")
     assert len(axes) == 4
     assert "first 2 of 3 channels" in wording(axes[0].figure)
+
+
+@pytest.mark.parametrize("measure", ["power", "pdc"])
+def test_draws_get_a_band_around_each_line(measure):
+    data = xbreaks.simulate("paper1")["data"][:, :3]
+    draws = data.breaks.fit([100, 200]).breaks.bootstrap(data, 40)
+    axes = draws.breaks.plot_spectrum([2], measure=measure, frequencies=[0.1, 0.2], level=0.8)
+    values = draws.breaks.spectrum([0.1, 0.2])[measure].isel(segment=2, target=0)
+    if measure == "power":
+        band = np.exp(xbreaks.confidence_band(np.log(values), 0.8))
+    else:
+        band = xbreaks.confidence_band(values.isel(source=0), 0.8).clip(0, 1)
+    np.testing.assert_allclose(axes[0].lines[0].get_ydata(), band["estimate"])
+    outline = np.unique(axes[0].collections[0].get_paths()[0].vertices[:, 1])
+    np.testing.assert_allclose(outline, np.unique([band["lower"], band["upper"]]))
+    assert axes[0].figure.legends[0].get_title().get_text() == "with 80% bands"

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xbreaks._analysis.labels import states_of_segments
-from xbreaks._analysis.reading import EDGES, one_recording, option, select
+from xbreaks._analysis.labels import states_without_padding
+from xbreaks._analysis.reading import EDGES, one_recording, only_recording, option, select
 from xbreaks._analysis.runs import are_labels, label_name, runs_of
 from xbreaks._extras import require
 
@@ -44,8 +44,8 @@ def _spans(result: xr.Dataset, raw: Any, states: Any) -> tuple[np.ndarray, np.nd
     if are_labels(states, dim):
         segments, numbers = _as_segments(states, dim)
     else:
-        segments = one_recording(result)
-        numbers = states_of_segments(segments, states)
+        padded = only_recording(result)
+        segments, numbers = one_recording(padded), states_without_padding(padded, states)
     if not len(numbers):
         return numbers, numbers, []
     start = _samples_in(raw, segments, "segment_start", "segment_start_time")

@@ -10,13 +10,13 @@ import numpy as np
 import xarray as xr
 
 from xbreaks._analysis.chunks import overlapping, per_chunk
+from xbreaks._analysis.labels import state_of_each_segment
 from xbreaks._analysis.matching import check_has_exog
 from xbreaks._analysis.new_recordings import matched_anew
 from xbreaks._analysis.prediction import model_of
 from xbreaks._analysis.reading import (
     MODEL,
     VARIABLE,
-    batch_dims,
     chunk_bytes,
     fields,
     has_offsets,
@@ -26,7 +26,6 @@ from xbreaks._analysis.reading import (
 from xbreaks._core.inference import classification
 from xbreaks._execution.blas import single_threaded_blas
 from xbreaks._inputs.drivers import with_drivers
-from xbreaks._inputs.matching import paired
 from xbreaks._inputs.recordings import Data, Recordings
 from xbreaks._warnings import warn
 
@@ -36,7 +35,7 @@ _MEMORY = "residual_autocorrelation"  # which results of 0.1.0 lack
 def classify(
     result: xr.Dataset, data: Data, states: Any, penalty: float, exog: Data | None
 ) -> xr.DataArray:
-    """Labels (batch..., time). See ``ResultMethods.classify``."""
+    """Labels (batch..., time). See ``PredictionMethods.classify``."""
     if not isinstance(penalty, Real) or not 0 <= float(penalty) < np.inf:
         raise ValueError(f"penalty must be a finite number, 0 or more, not {penalty!r}.")
     result, recordings = matched_anew(result, data, *MODEL, optional=[_MEMORY])
@@ -69,30 +68,10 @@ def classify(
 
 def _names(result: xr.Dataset, states: Any) -> xr.DataArray:
     """What each segment is called, along `segment` and any of the batch dimensions."""
+    if states is not None:
+        return state_of_each_segment(result, states)
     [(starts, _)] = fields(result, "segment_start")
-    count = starts.sizes["segment"]
-    if states is None:
-        return xr.DataArray(np.arange(count), dims="segment")
-    if not isinstance(states, xr.DataArray) and np.ndim(states) == 1:
-        states = xr.DataArray(np.asarray(states), dims="segment")
-    if not isinstance(states, xr.DataArray) or states.dtype.kind not in "biu":
-        raise TypeError(
-            "states must hold an integer for each segment, as states() returns. "
-            "To number names, use pandas.factorize."
-        )
-    states = paired(states, result, [dim for dim in states.dims if dim != "segment"], "states")
-    given = states.sizes.get("segment", 0)
-    # Padding needs no state. Whether a lazy result has any is not known here.
-    fewest = count
-    if starts.chunks is None:
-        fewest = 1 + np.flatnonzero((starts >= 0).any(batch_dims(result))).max(initial=-1)
-    if not set(states.dims) <= {"segment", *batch_dims(result)} or not fewest <= given <= count:
-        raise ValueError(
-            f"states has the sizes {dict(states.sizes)}, and the result has {fewest} segment(s). "
-            "Pass one state for each."
-        )
-    names = states.variable.astype(np.int64)
-    return xr.DataArray(names.pad(segment=(0, count - given), constant_values=-1))
+    return xr.DataArray(np.arange(starts.sizes["segment"]), dims="segment")
 
 
 def _in_tiles(recordings: Recordings) -> tuple[xr.DataArray, tuple[int, ...]]:

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from xbreaks._analysis.outputs import Output, labelled
-from xbreaks._analysis.reading import DYNAMICS, check_count, fields, select
+from xbreaks._analysis.reading import DYNAMICS, SEED, check_count, fields, select
 from xbreaks._core.inference.dynamics import impulse_responses
 
 _RESPONSES = {
@@ -21,7 +21,7 @@ def impulse_response(result: xr.Dataset, steps: int) -> xr.Dataset:
     """See ``SegmentMethods.impulse_response``."""
     check_count("steps", steps)
     result = select(result, *DYNAMICS)
-    function = partial(impulse_responses, steps=steps)
+    function = partial(impulse_responses, steps=steps, is_draw=SEED in result.attrs)
     found = labelled(
         function, fields(result, "lags", *DYNAMICS), _RESPONSES, result, {"step": steps}
     )

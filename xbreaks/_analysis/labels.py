@@ -34,10 +34,17 @@ def labels(
     result = match_times(match_recordings(result, data), data)
     dim, name = option(result, "dim"), "segment" if states is None else "state"
     inputs = fields(result, "segment_start", "segment_stop")
-    if renumber or states is not None:
-        inputs.append((_numbers(result, states, inputs[0][0]), ["segment"]))
+    starts = inputs[0][0]
+    if states is not None:
+        names = state_of_each_segment(result, states).variable
+        if lacking := [one for one in batch_dims(result) if one not in names.dims]:
+            raise ValueError(f"states lacks {lacking[0]!r}. Pass the states of this result.")
+        names = names if batch_dims(result) else names.compute()
+    elif renumber:
+        names = xr.Variable("segment", np.arange(starts.sizes["segment"]))
     else:
-        inputs.append((kept_numbers(result), ["segment"]))
+        names = kept_numbers(result).variable
+    inputs.append((xr.DataArray(names.set_dims(starts.sizes)), ["segment"]))
     if chunks := _chunks_of_long(data, dim):
         numbers = per_chunk(_number_samples, inputs, batch_dims(result), dim, chunks, {}, np.int64)
     else:
@@ -53,37 +60,42 @@ def labels(
     return numbers.assign_coords(of_batch).rename(name).assign_attrs(long_name=name)
 
 
-def states_of_segments(recording: xr.Dataset, states: Any) -> np.ndarray:
-    """The state of each segment of one `recording` without padding."""
-    if not isinstance(states, xr.DataArray) or states.dtype.kind not in "iu":
-        raise TypeError("states must be the integers that states() or classify() returned.")
-    states = paired(states, recording, [dim for dim in states.dims if dim != "segment"])
-    check_same_recording(states, recording, ())
-    numbers, count = states.values, recording.sizes["segment"]
-    if states.dims != ("segment",) or len(numbers) < count or (numbers[count:] >= 0).any():
-        raise ValueError(
-            f"states has the sizes {dict(states.sizes)}, and this recording has {count} "
-            "segment(s). Pass the states of this result, with the same selection."
+def state_of_each_segment(result: xr.Dataset, states: Any) -> xr.DataArray:
+    """The checked `states`, along `segment` and any of the batch dimensions, with its padding."""
+    if not isinstance(states, xr.DataArray) and np.ndim(states) == 1:
+        states = xr.DataArray(np.asarray(states), dims="segment")
+    if not isinstance(states, xr.DataArray) or states.dtype.kind not in "biu":
+        raise TypeError(
+            "states must be integers, one for each segment, as states() returns. "
+            "To number names, use pandas.factorize."
         )
-    return numbers[:count]
+    states = paired(states, result, [dim for dim in states.dims if dim != "segment"], "states")
+    check_same_recording(states, result, ())
+    [(starts, _)] = fields(result, "segment_start")
+    count, given = starts.sizes["segment"], states.sizes.get("segment", 0)
+    # Padding at the end needs no state. Whether a lazy result has any is not known here.
+    fewest = result.sizes["segment"]
+    if starts.chunks is None:
+        fewest = 1 + np.flatnonzero((starts >= 0).any(batch_dims(result))).max(initial=-1)
+    names = states.variable.astype(np.int64)
+    if (
+        "segment" not in states.dims
+        or not set(states.dims) <= {"segment", *batch_dims(result)}
+        or given < fewest
+        or (given > count and (names.isel(segment=slice(count, None)) >= 0).any())
+    ):
+        raise ValueError(
+            f"states has the sizes {dict(states.sizes)}, and the result has {fewest} segment(s). "
+            "Pass one state for each: the states of this result, with the same selection."
+        )
+    names = names.isel(segment=slice(count))
+    return xr.DataArray(names.pad(segment=(0, max(count - given, 0)), constant_values=-1))
 
 
-def _numbers(result: xr.Dataset, states: xr.DataArray | None, like: xr.DataArray) -> xr.DataArray:
-    """What each segment is to be called, with the dimensions of `like`."""
-    numbers = xr.Variable("segment", np.arange(like.sizes["segment"]))
-    if states is not None:
-        if not isinstance(states, xr.DataArray) or states.dtype.kind not in "iu":
-            raise TypeError("states must be True, or the integers that states() returned.")
-        states = paired(states, result, [dim for dim in states.dims if dim != "segment"])
-        check_same_recording(states, result, ())
-        if dict(states.sizes) != dict(result["segment_start"].sizes):
-            raise ValueError(
-                f"states has the sizes {dict(states.sizes)}, and the result's segments "
-                f"{dict(result['segment_start'].sizes)}. Pass the states of this result."
-            )
-        if states.size:
-            numbers = states.variable if batch_dims(result) else states.variable.compute()
-    return xr.DataArray(numbers.set_dims(like.sizes))
+def states_without_padding(recording: xr.Dataset, states: Any) -> np.ndarray:
+    """The states of the segments that `one_recording` keeps of this padded `recording`."""
+    is_there = recording["segment_start"].values >= 0
+    return state_of_each_segment(recording, states).values[is_there]
 
 
 def _chunks_of_long(data: Data, dim: str) -> tuple[int, ...]:

@@ -10,7 +10,15 @@ from collections.abc import Hashable
 import pandas as pd
 import xarray as xr
 
-from xbreaks._analysis.reading import EDGES, batch_dims, labels_along, option, select
+from xbreaks._analysis.reading import (
+    DRAW,
+    EDGES,
+    batch_dims,
+    is_bootstrap,
+    labels_along,
+    option,
+    select,
+)
 from xbreaks._inputs.matching import (
     SAME_DATA,
     check_same_recording,
@@ -30,6 +38,8 @@ def matched(result: xr.Dataset, data: Data, *names: str) -> tuple[xr.Dataset, Re
     """
     result = select(result, *EDGES, *names, optional=["exog_coefficients"])
     check_is_data(result, data)
+    if is_bootstrap(result) and DRAW not in data.dims:
+        data = data.expand_dims({DRAW: result[DRAW].values})
     result = match_recordings(result, data)
     recordings = recordings_of(result, data)
     if extra := [dim for dim in batch_dims(result) if dim not in recordings.batch]:

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 
 import xarray as xr
 
+from xbreaks._analysis.notices import Notices, recording_numbers, warn_at_once
 from xbreaks._analysis.reading import Inputs, batch_dims, per_recording_many
-from xbreaks._warnings import warn
 
 
 class Output(NamedTuple):
@@ -34,17 +34,19 @@ def labelled(
     check_free(result, *outputs, *(sizes.keys() - {"breakpoint"}))
     dims = {dim for output in outputs.values() for dim in output.dims}
     wanted = {dim: sizes[dim] if dim in sizes else result.sizes[dim] for dim in dims}
-    messages: list[str] = []
-    is_lazy = any(array.chunks is not None for array, _ in inputs)
+    notices = Notices(result)
+    if any(array.chunks is not None for array, _ in inputs):
+        function = partial(function, notify=warn_at_once)
+    else:
+        function, inputs = notices.collecting(function), [*inputs, (recording_numbers(result), ())]
     arrays = per_recording_many(
-        partial(_as_returned, partial(function, notify=warn if is_lazy else messages.append)),
+        partial(_as_returned, function),
         inputs,
         # As in `fields`, an empty dimension holds one place of padding meanwhile.
         [{dim: max(wanted[dim], 1) for dim in output.dims} for output in outputs.values()],
         float,
     )
-    for message in dict.fromkeys(messages):
-        warn(message)
+    notices.issue()
     variables = {
         name: array.transpose(*batch_dims(result), ...).assign_attrs(long_name=output.long_name)
         for (name, output), array in zip(outputs.items(), arrays, strict=True)
@@ -56,7 +58,7 @@ def labelled(
 def _as_returned(function: Callable[..., tuple], *arguments: Any) -> Any:
     """xarray wants a single output outside its tuple."""
     found = function(*arguments)
-    return found if len(found) > 1 else found[0]
+    return tuple(found) if len(found) > 1 else found[0]
 
 
 def coords_along(result: xr.Dataset, *dims: Hashable) -> Mapping[Any, Any]:

@@ -1,4 +1,4 @@
-"""Residuals and forecasts of labelled data."""
+"""Residuals of labelled data, and what they share with forecasts and labels."""
 
 from __future__ import annotations
 
@@ -16,7 +16,6 @@ from xbreaks._analysis.new_recordings import matched_anew, with_one_segment
 from xbreaks._analysis.reading import (
     VARIABLE,
     Inputs,
-    check_count,
     chunk_bytes,
     fields,
     has_offsets,
@@ -24,22 +23,19 @@ from xbreaks._analysis.reading import (
     per_recording,
     whole_recordings,
 )
-from xbreaks._analysis.times import extended
 from xbreaks._core.inference import autoregression
-from xbreaks._inputs.drivers import attached, check_is_exog, places_in, times_of, with_drivers
-from xbreaks._inputs.labels import storable
-from xbreaks._inputs.matching import some
-from xbreaks._inputs.recordings import REGRESSOR, Data, Recordings
+from xbreaks._inputs.drivers import with_drivers
+from xbreaks._inputs.recordings import Data, Recordings
 
-_MODEL = ("coefficients", "intercept", "channel_used")
+PREDICTORS = ("coefficients", "intercept", "channel_used")
 
 
 def residuals(result: xr.Dataset, data: Data, exog: Data | None, segment: Any) -> Any:
-    """One-step prediction errors, shaped like `data`. See ``ResultMethods.residuals``."""
+    """One-step prediction errors, shaped like `data`. See ``PredictionMethods.residuals``."""
     if segment is None:
-        result, recordings = matched(result, data, *_MODEL)
+        result, recordings = matched(result, data, *PREDICTORS)
     else:
-        result, recordings = matched_anew(result, data, *_MODEL)
+        result, recordings = matched_anew(result, data, *PREDICTORS)
         result = with_one_segment(result, segment, recordings.n_samples)
     check_has_exog(result, exog)
     recordings = with_drivers(recordings, exog)
@@ -55,101 +51,14 @@ def residuals(result: xr.Dataset, data: Data, exog: Data | None, segment: Any) -
         kernel = partial(autoregression.residuals, own_offset=has_offsets(result))
         sizes = {dim: recordings.n_samples, **inner}
         errors = per_recording(kernel, [whole_recordings(recordings), *model], sizes, float)
-    unstacked = _unstack(errors, recordings, recordings.dim, "residual")
+    unstacked = unstack(errors, recordings, recordings.dim, "residual")
     return unstacked.assign_coords(recordings.data.coords)
-
-
-def forecast(result: xr.Dataset, data: Data, steps: int, exog: Data | None, segment: Any) -> Any:
-    """The next `steps` samples, laid out like `data`. See ``ResultMethods.forecast``."""
-    check_count("steps", steps)
-    if segment is None:
-        result, recordings = matched(result, data, *_MODEL)
-    else:
-        result, recordings = matched_anew(result, data, *_MODEL)
-        result = with_one_segment(result, segment, _stops(recordings))
-    check_has_exog(result, exog)
-    taken = {*recordings.data.dims, *recordings.data.coords} - {recordings.dim}
-    if recordings.batch and "step" in taken:
-        raise ValueError("The forecast of a batch runs along 'step'. Rename data's own 'step'.")
-    driven = recordings if exog is None else _with_future_drivers(result, recordings, exog, steps)
-    future = per_recording(
-        partial(autoregression.forecast, steps=steps, own_offset=has_offsets(result)),
-        [whole_recordings(recordings), _drivers(driven, steps), *model_of(result, driven)],
-        {"<step>": steps, "target": recordings.n_channels},
-        float,
-    )
-    along = "step" if recordings.batch else recordings.dim
-    unstacked = _unstack(future.rename({"<step>": along}), recordings, along, "forecast")
-    timeless = recordings.data.coords.to_dataset().drop_dims(recordings.dim, errors="ignore")
-    return unstacked.assign_coords(timeless.coords).assign_coords(
-        _future_coords(result, recordings, steps)
-    )
 
 
 def model_of(result: xr.Dataset, recordings: Recordings) -> Inputs:
     """The variables of `autoregression.Model`, as inputs of `per_recording`."""
     names = autoregression.Model._fields
     return fields(match_drivers(result, recordings), *(names if recordings.drivers else names[:-1]))
-
-
-def _stops(recordings: Recordings) -> xr.Variable:
-    """The position after each recording's last sample, which is before any NaN padding."""
-    dim, count = recordings.dim, recordings.n_samples
-    values = xr.Variable(
-        (*recordings.batch, *recordings.trials, dim, VARIABLE), recordings.values()
-    )
-    is_there = values.notnull().any([*recordings.trials, VARIABLE])
-    stops = (is_there * xr.Variable(dim, np.arange(1, count + 1))).max(dim)
-    stops = stops.where(stops > 0, count)
-    return stops if recordings.batch else stops.compute()
-
-
-def _with_future_drivers(
-    result: xr.Dataset, recordings: Recordings, exog: Data, steps: int
-) -> Recordings:
-    """`recordings` with drivers that go on for `steps` more samples, and may lack the past."""
-    dim, total = recordings.dim, recordings.n_samples + steps
-    check_is_exog(exog, dim)
-    # The recordings of a batch end at their own times, and only their common end is known here.
-    stop = recordings.n_samples
-    if not recordings.batch and int(result["lags"]) > 0:
-        stop = int(result["segment_stop"].max())
-    times = times_of(recordings.data, dim)
-    times = None if times is None or times_of(exog, dim) is None else extended(times, steps)
-    if times is not None:
-        places = places_in(exog, dim, times)
-        if len(lacking := times[stop : stop + steps][places[stop : stop + steps] < 0]):
-            raise ValueError(
-                f"A forecast needs the drivers at its own times, and exog lacks "
-                f"{some(lacking, str)}. Extend exog to those times, or ask for fewer steps."
-            )
-    elif exog.sizes[dim] == steps:
-        places = np.full(total, -1)
-        places[stop : stop + steps] = np.arange(steps)
-    elif exog.sizes[dim] >= total:
-        places = np.arange(total)
-    else:
-        raise ValueError(
-            f"A forecast needs the drivers at its own times. Without time labels, exog must have "
-            f"{steps} samples, or {total} with the past, and it has {exog.sizes[dim]}."
-        )
-    if has_offsets(result) and (places[:stop] < 0).all():
-        raise ValueError(
-            "A trial's offset is found from its past, so exog must cover the times of data as "
-            f"well as those to forecast. Join them, as in xr.concat([past, future], {dim!r})."
-        )
-    return attached(recordings, exog, places)
-
-
-def _drivers(recordings: Recordings, steps: int) -> tuple[xr.DataArray, tuple[str, ...]]:
-    """Drivers that outlast the data by `steps`, as an input of `per_recording`."""
-    if not recordings.drivers:
-        return xr.DataArray(np.array(None)), ()
-    rows = {**recordings.batch, **recordings.trials, recordings.dim: recordings.n_samples + steps}
-    parts = [one.set_dims({**rows, REGRESSOR: one.sizes[REGRESSOR]}) for one in recordings.drivers]
-    whole = ("<longer time>", REGRESSOR)
-    values = np.concatenate([one.data for one in parts], axis=-1)
-    return xr.DataArray(xr.Variable((*list(rows)[:-1], *whole), values)), whole
 
 
 def _with_history(recordings: Recordings, lags: int) -> tuple[xr.DataArray, tuple[int, ...]]:
@@ -166,7 +75,7 @@ def _with_history(recordings: Recordings, lags: int) -> tuple[xr.DataArray, tupl
     return xr.DataArray(xr.Variable(dims, values)), tuple(chunks)
 
 
-def _unstack(stacked: xr.DataArray, recordings: Recordings, along: str, what: str) -> Data:
+def unstack(stacked: xr.DataArray, recordings: Recordings, along: str, what: str) -> Data:
     """(batch..., along, target) back in the variables and channel dimensions of the data."""
     data = recordings.data
     rows = (*recordings.batch, *recordings.trials, along)
@@ -186,30 +95,3 @@ def _attrs(name: Hashable, original: xr.Variable, what: str) -> dict[str, Any]:
     subject = original.attrs.get("long_name", name)
     attrs = {"long_name": what if subject is None else f"{what} of {subject}"}
     return attrs | {key: original.attrs[key] for key in original.attrs.keys() & {"units"}}
-
-
-def _future_coords(
-    result: xr.Dataset, recordings: Recordings, steps: int
-) -> dict[Hashable, xr.Variable]:
-    """The times of the forecast, which in a batch differ from one recording to the next."""
-    dim, time = recordings.dim, recordings.data[recordings.dim]
-    coords: dict[Hashable, xr.Variable] = {}
-    if recordings.batch:
-        coords["step"] = xr.Variable("step", np.arange(1, steps + 1), {"long_name": "steps ahead"})
-    times = extended(time.to_index(), steps)
-    if times is None or dim in coords:
-        return coords
-    ((stops, _),) = fields(result, "segment_stop")
-    last = stops.variable.max("segment")
-    stop = last.where(last >= 0, recordings.n_samples)  # a skipped recording has no end of its own
-    if not recordings.batch:
-        return {dim: xr.Variable(dim, times[int(stop) : int(stop) + steps], time.attrs)}
-    plain = storable(xr.Variable(dim, times, time.attrs))
-    coords[dim] = xr.apply_ufunc(
-        plain.values.take,
-        stop + coords["step"] - 1,
-        dask="parallelized",
-        output_dtypes=[plain.dtype],
-    )
-    coords[dim].attrs = plain.attrs
-    return coords

@@ -6,7 +6,7 @@ import json
 import math
 from collections.abc import Callable, Collection, Hashable, Sequence
 from functools import partial
-from numbers import Integral
+from numbers import Integral, Real
 from typing import Any
 
 import dask.config
@@ -28,6 +28,10 @@ MODEL = ("coefficients", "intercept", "noise_covariance", "channel_used")
 DYNAMICS = ("coefficients", "noise_covariance", "channel_used")  # what spectra and responses need
 NUMBERING = ("n_breaks", "break_index")  # tell a segment's number in a selection
 VARIABLE = "<variable>"  # the channels, and then the drivers
+DRAW, SEED = (
+    "draw",
+    "xbreaks_seed",
+)  # the dimension of a bootstrap, and the attribute that marks one
 
 # Arrays, each with the dimensions that a function of one recording sees.
 Inputs = list[tuple[xr.DataArray, Sequence[Hashable]]]
@@ -70,6 +74,11 @@ def has_offsets(result: xr.Dataset) -> bool:
     return option(result, "pool") is not None and option(result, "tuning")["standardize"]
 
 
+def is_bootstrap(result: xr.Dataset) -> bool:
+    """Whether the result is a batch of bootstrap draws, which all come from the same data."""
+    return SEED in result.attrs and DRAW in result.dims
+
+
 def batch_dims(result: xr.Dataset) -> tuple[Hashable, ...]:
     """The dimensions that count recordings."""
     return result["status"].dims
@@ -82,15 +91,21 @@ def labels_along(result: xr.Dataset | xr.DataArray, dim: Hashable) -> pd.Index:
     return pd.Index(labels.tolist(), name=dim) if labels.inferred_type == "string" else labels
 
 
+def only_recording(result: xr.Dataset, but: Collection[Hashable] = ()) -> xr.Dataset:
+    """A single recording's result, in memory and padded, with no batch dimension `but` these."""
+    dims = [dim for dim in batch_dims(result) if dim not in but]
+    count = math.prod(result.sizes[dim] for dim in dims)
+    if count != 1:
+        example = ", ".join(f"{dim}=0" for dim in dims)
+        raise ValueError(
+            f"This result holds {count} recordings. Select one first, as in result.isel({example})."
+        )
+    return result.squeeze(dims).compute()
+
+
 def one_recording(result: xr.Dataset) -> xr.Dataset:
     """The result of a single recording, in memory and without padding."""
-    if result["status"].size != 1:
-        example = ", ".join(f"{dim}=0" for dim in batch_dims(result))
-        raise ValueError(
-            f"This result holds {result['status'].size} recordings. "
-            f"Select one first, as in result.isel({example})."
-        )
-    result = result.squeeze(batch_dims(result)).compute()
+    result = only_recording(result)
     if (lags := int(result["lags"])) < 0:
         status = Status(int(result["status"])).name.lower()
         raise ValueError(f"This recording has no result: its status is {status!r}.")
@@ -151,6 +166,12 @@ def check_count(name: str, value: Any) -> None:
         raise TypeError(f"{name} must be a whole number, not {value!r}.")
     if value < 1:
         raise ValueError(f"{name} must be at least 1, not {value}.")
+
+
+def check_level(level: Any) -> None:
+    """Raise unless `level` can be the coverage of an interval."""
+    if not isinstance(level, Real) or not 0 < float(level) < 1:
+        raise ValueError(f"level must be between 0 and 1, such as 0.95, not {level!r}.")
 
 
 def batch_columns(

@@ -5,21 +5,19 @@ Each imports its module when called, so that ``import xbreaks`` stays light and 
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any
 
 import xarray as xr
 
+from xbreaks._analysis.prediction_methods import PredictionMethods
 from xbreaks._analysis.segment_methods import SegmentMethods
 
 if TYPE_CHECKING:
     import networkx as nx
     import pandas as pd
-    from numpy.typing import ArrayLike
-
-Data = TypeVar("Data", xr.DataArray, xr.Dataset)
 
 
-class ResultMethods(SegmentMethods):
+class ResultMethods(PredictionMethods, SegmentMethods):
     """What can be done with a result of ``detect`` or ``fit``, fresh or reopened."""
 
     _obj: xr.Dataset
@@ -93,122 +91,6 @@ class ResultMethods(SegmentMethods):
         if states is True:
             states = self.states(data, exog=exog)
         return labels(self._obj, data, None if states is False else states, renumber)
-
-    def classify(
-        self,
-        data: xr.DataArray | xr.Dataset,
-        states: xr.DataArray | ArrayLike | None = None,
-        *,
-        penalty: float = 1.0,
-        exog: xr.DataArray | xr.Dataset | None = None,
-    ) -> xr.DataArray:
-        """Label each sample of any recording by the segment or state whose model fits there.
-
-        Every sample gets the best of the models, even where none of them fits well.
-
-        Parameters
-        ----------
-        data : xarray.DataArray or xarray.Dataset
-            A recording or a batch with the result's channels, in the same units and at the same
-            rate. Along a batch dimension that the result has too, each recording gets its own
-            models.
-        states : xarray.DataArray or array_like of int, optional
-            The state of each segment, from `states` or from your own knowledge. A segment whose
-            state is -1 is not used. By default the labels are the segments' numbers.
-        penalty : float
-            Multiplies the price of a switch: a larger one gives fewer and longer runs. The price
-            allows for correlated channels, and for the memory that the models left.
-        exog : xarray.DataArray or xarray.Dataset, optional
-            The drivers at the times of `data`, if the result has any.
-
-        Returns
-        -------
-        xarray.DataArray
-            Integers called ``segment`` or ``state``, of shape (batch..., time), and -1 where every
-            channel is missing. They are lazy if `data` is.
-
-        See Also
-        --------
-        labels : Number the samples of the recording that the result came from.
-        plot, to_annotations : Both take these labels as ``states``.
-
-        Examples
-        --------
-        >>> result = xbreaks.simulate("paper1", seed=0)["data"].breaks.detect()
-        >>> new = xbreaks.simulate("paper1", seed=1)["data"]
-        >>> result.breaks.classify(new).values[[50, 150, 250]].tolist()
-        [0, 1, 2]
-        """
-        from xbreaks._analysis.classification import classify
-
-        return classify(self._obj, data, states, penalty, exog)
-
-    def residuals(
-        self,
-        data: Data,
-        segment: int | None = None,
-        *,
-        exog: xr.DataArray | xr.Dataset | None = None,
-    ) -> Data:
-        """Subtract from each sample the one-step prediction of its segment's model.
-
-        Parameters
-        ----------
-        data : xarray.DataArray or xarray.Dataset
-            The recording that the result came from. Pooled trials each get the offset that makes
-            their residuals sum to zero, so any of them will do, and so will new ones.
-        segment : int, optional
-            Predict every sample by this segment's model. `data` can then be any recording or
-            batch with the same channels, as in `classify`. -1 is the last segment.
-        exog : xarray.DataArray or xarray.Dataset, optional
-            The drivers, if the result has any.
-
-        Returns
-        -------
-        xarray.DataArray or xarray.Dataset
-            Shaped like `data`, and lazy, chunk by chunk, if that is. NaN in the first ``lags``
-            samples, in unused channels, and where the sample or one that predicts it is missing.
-        """
-        from xbreaks._analysis.prediction import residuals
-
-        return residuals(self._obj, data, exog, segment)
-
-    def forecast(
-        self,
-        data: Data,
-        steps: int,
-        segment: int | None = None,
-        *,
-        exog: xr.DataArray | xr.Dataset | None = None,
-    ) -> Data:
-        """Continue the recording with the model of its last segment.
-
-        Parameters
-        ----------
-        data : xarray.DataArray or xarray.Dataset
-            The recording that the result came from. Missing samples near its end are replaced
-            by their own predictions. Pooled trials are each continued at their own offset.
-        steps : int
-            How many samples to forecast.
-        segment : int, optional
-            Continue with this segment's model. `data` can then be any recording, as in
-            `residuals`.
-        exog : xarray.DataArray or xarray.Dataset, optional
-            The drivers, if the result has any, at the times to forecast and at any before them.
-            Without time labels they are `steps` long, or that much longer than `data`. Pooled
-            trials need the past too.
-
-        Returns
-        -------
-        xarray.DataArray or xarray.Dataset
-            Like `data`, for the `steps` times after the last sample before any NaN padding.
-            Unused channels are NaN. The recordings of a batch can end at different times, so
-            there the dimension is ``step`` (1 to `steps`), and time is a coordinate of shape
-            (batch..., step).
-        """
-        from xbreaks._analysis.prediction import forecast
-
-        return forecast(self._obj, data, steps, exog, segment)
 
     def to_annotations(
         self, raw: Any, *, keep: bool = False, states: xr.DataArray | None = None

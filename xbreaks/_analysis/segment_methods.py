@@ -54,8 +54,8 @@ class SegmentMethods:
         -----
         UserWarning
             If the residuals are autocorrelated, which means that ``lags`` is too low, if a
-            segment is near a unit root, as a random walk is, or if pooled trials differ in their
-            links.
+            segment is near a unit root, as a random walk is, if a filter has made the data
+            band-limited, or if pooled trials differ in their links. It names the segments.
         """
         from xbreaks._analysis.link_tests import link_tests
 
@@ -93,13 +93,68 @@ class SegmentMethods:
         Warns
         -----
         UserWarning
-            If the residuals are autocorrelated, which means that ``lags`` is too low, if a
-            segment is near a unit root, as a random walk is, or if pooled trials differ in their
-            links.
+            As in `test_links`.
         """
         from xbreaks._analysis.link_tests import change_tests
 
         return change_tests(self._obj, data, between, exog, across, groups)
+
+    def bootstrap(
+        self,
+        data: xr.DataArray | xr.Dataset,
+        n_draws: int = 200,
+        seed: int = 0,
+        *,
+        exog: xr.DataArray | xr.Dataset | None = None,
+    ) -> xr.Dataset:
+        """Draw models that the data could also have given, to put a band on anything they imply.
+
+        The draws are dense and unshrunk: they scatter around the estimates of `test_links`, with
+        its standard errors. Their noise covariances vary too. Draw 0 is that unshrunk fit itself.
+        The breaks stay where they are.
+
+        Parameters
+        ----------
+        data : xarray.DataArray or xarray.Dataset
+            The recording that the result came from. If it is lazy, as after ``data.chunk()``, so
+            are the draws, and dask makes them in groups.
+        n_draws : int
+            Use 1,000 or more for the ends of a band that you publish.
+        seed : int
+            Fixes the draws, however they are grouped. More draws begin with the same ones.
+        exog : xarray.DataArray or xarray.Dataset, optional
+            The drivers, if the result has any.
+
+        Returns
+        -------
+        xarray.Dataset
+            A batch of results along ``draw``, so every method for batches works on it. The
+            draws differ in ``coefficients``, ``intercept``, ``exog_coefficients``,
+            ``noise_covariance`` and ``spectral_radius``.
+
+        Warns
+        -----
+        UserWarning
+            As in `test_links`, and if a segment has fewer than two complete samples for each
+            coefficient of an equation. Its draws are then NaN.
+
+        See Also
+        --------
+        xbreaks.confidence_band : The band of anything that was computed from the draws.
+        plot_spectrum : Draws the bands, when it is called on the draws.
+        test_links : Whether a link is there at all.
+
+        Examples
+        --------
+        >>> data = xbreaks.simulate("paper1")["data"]
+        >>> draws = data.breaks.detect().breaks.bootstrap(data, n_draws=100)
+        >>> responses = draws.breaks.impulse_response(steps=5)["response"]
+        >>> xbreaks.confidence_band(responses)["lower"].dims
+        ('segment', 'step', 'target', 'source')
+        """
+        from xbreaks._analysis.bootstrap import bootstrap
+
+        return bootstrap(self._obj, data, n_draws, seed, exog)
 
     def states(
         self,
@@ -138,6 +193,9 @@ class SegmentMethods:
     def spectrum(self, frequencies: ArrayLike | None = None) -> xr.Dataset:
         """Compute the spectra that each segment's model implies.
 
+        They come from the sparse fit, in which a weak link is exactly zero. For unshrunk values
+        with a band, call this on the draws of `bootstrap`.
+
         Parameters
         ----------
         frequencies : array_like, optional
@@ -155,7 +213,7 @@ class SegmentMethods:
         Warns
         -----
         UserWarning
-            If a segment is unstable. Its values are NaN.
+            If a segment is unstable. Its values are NaN, unless it is a bootstrap draw.
         """
         from xbreaks._analysis.spectrum import spectrum
 
@@ -163,6 +221,9 @@ class SegmentMethods:
 
     def impulse_response(self, steps: int) -> xr.Dataset:
         """Follow a shock to each channel through each segment's model.
+
+        That is the sparse fit, in which a weak link is exactly zero. For unshrunk responses with a
+        band, call this on the draws of `bootstrap`.
 
         Parameters
         ----------
@@ -179,7 +240,7 @@ class SegmentMethods:
         Warns
         -----
         UserWarning
-            If a segment is unstable. Its values are NaN.
+            If a segment is unstable. Its values are NaN, unless it is a bootstrap draw.
         """
         from xbreaks._analysis.impulse_response import impulse_response
 

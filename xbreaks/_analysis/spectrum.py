@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 
 from xbreaks._analysis.outputs import Output, labelled
-from xbreaks._analysis.reading import DYNAMICS, EDGES, batch_dims, fields, select
+from xbreaks._analysis.reading import DYNAMICS, EDGES, SEED, batch_dims, fields, select
 from xbreaks._core.inference.dynamics import spectra
 
 N_FREQUENCIES = 257
@@ -43,9 +43,11 @@ def spectrum(
     inputs = [_apart(array, dims) for array, dims in fields(result, "lags", *DYNAMICS)]
     # Apart, so that computing the power of a lazy study makes none of its pairs.
     is_lazy = any(array.chunks is not None for array, _ in inputs)
+    is_draw = SEED in result.attrs
+    of_recording = partial(spectra, frequencies=axis, rate=rate, shown=channels, is_draw=is_draw)
     found = xr.Dataset()
     for names in [[name] for name in measures] if is_lazy else [measures]:
-        function = partial(spectra, frequencies=axis, rate=rate, measures=names, shown=channels)
+        function = partial(of_recording, measures=names)
         outputs = {name: _SPECTRA[name] for name in names}
         found.update(labelled(function, inputs, outputs, labels, {"frequency": len(axis)}))
     attrs = {"long_name": "frequency", "units": unit}

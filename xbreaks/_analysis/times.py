@@ -10,6 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from xbreaks._inputs.labels import plain_index
+from xbreaks._inputs.time import calendar_days, trading_week
 
 _SECONDS_IN = {"d": 86_400.0, "h": 3_600.0, "min": 60.0, "s": 1.0, "ms": 1e-3, "µs": 1e-6}
 
@@ -30,8 +31,11 @@ def without_zone(times: pd.Index) -> np.ndarray:
     return (times.tz_convert(None) if getattr(times, "tz", None) else times).to_numpy()
 
 
-def extended(times: pd.Index, steps: int) -> pd.Index | None:
-    """`times` followed by `steps` more at the same pace, or None for labels that have no pace."""
+def extended(times: pd.Index, steps: int, calendar: pd.Index | None = None) -> pd.Index | None:
+    """`times` followed by `steps` more at the same pace, or None for labels that have no pace.
+
+    Trading days skip the weekend, and any holiday that a `calendar` of such days leaves out.
+    """
     if isinstance(times, pd.PeriodIndex):
         pace = int(np.median(np.diff(times.asi8)))
         return times.append(times[[-1] * steps] + pace * np.arange(1, steps + 1))
@@ -39,12 +43,34 @@ def extended(times: pd.Index, steps: int) -> pd.Index | None:
     is_date = isinstance(times, pd.DatetimeIndex | xr.CFTimeIndex)
     if not is_date and times.dtype.kind not in "iufm":
         return None
-    # Months and business days are regular on the calendar only.
-    if is_date and len(times) >= 3 and (frequency := xr.infer_freq(times)):
+    # A single week of trading days cannot be told from five days in a row.
+    week = trading_week(times) if isinstance(times, pd.DatetimeIndex) else None
+    if week is not None and (times[-1] - times[0]).days > 6:
+        return times.append(_trading_days_after(times, week, steps, calendar))
+    # Months are regular on the calendar only.
+    frequency = xr.infer_freq(times) if is_date and len(times) >= 3 else None
+    if frequency:
         return times.append(_calendar_range(times, frequency, steps))
     pace = _usual_gap(times)
     future = [times[-1] + pace * step for step in range(1, steps + 1)]
     return times.append((xr.CFTimeIndex if isinstance(times, xr.CFTimeIndex) else pd.Index)(future))
+
+
+def _trading_days_after(
+    times: pd.DatetimeIndex, week: list[bool], steps: int, calendar: pd.Index | None
+) -> pd.Index:
+    last = calendar_days(times[-1:])[0]
+    holidays = np.array([], last.dtype)
+    if isinstance(calendar, pd.DatetimeIndex) and len(calendar):
+        is_zoned = calendar.tz is not None and times.tz is not None
+        known = calendar_days(calendar.tz_convert(times.tz) if is_zoned else calendar)
+        lacking = np.setdiff1d(np.arange(last + 1, known.max()), known)
+        # Any more than this are a gap in the calendar, or another pace.
+        if np.is_busday(lacking, week).sum() <= 1 + (known > last).sum() / 2:
+            holidays = lacking
+    days = np.busday_offset(last, np.arange(1, steps + 1), "backward", week, holidays)
+    local = times[[-1] * steps].tz_localize(None) + (days - last)
+    return local.as_unit(times.unit).tz_localize(times.tz)
 
 
 def _calendar_range(times: pd.Index, frequency: str, steps: int) -> pd.Index:

@@ -228,7 +228,7 @@ def _usual_step(index: pd.Index, dim: str) -> float:
         return total / (len(index) - 1)
     usual = float(np.median(np.concatenate(some), overwrite_input=True))
     is_even = max(most - usual, usual - least) <= _EVEN_WITHIN * usual + rounding
-    if not is_even and not _is_trading_days(index):
+    if not is_even and trading_week(index) is None:
         unit = "" if _is_numeric(index) else " s"
         warn(
             f"{dim!r} is unevenly sampled, with steps from {least:g} to {most:g}{unit}, and is "
@@ -237,17 +237,23 @@ def _usual_step(index: pd.Index, dim: str) -> float:
     return usual
 
 
-def _is_trading_days(index: pd.Index) -> bool:
-    """Whether there is a sample a day, but for a weekend, wherever it falls, and some holidays."""
+def trading_week(index: pd.Index) -> list[bool] | None:
+    """Which days, from Monday, have a sample, if that is all but a weekend and some holidays."""
     if not isinstance(index, pd.DatetimeIndex) or (index[-1] - index[0]).days < len(index) - 1:
-        return False
-    days = index.tz_localize(None).to_numpy().astype("datetime64[D]")
+        return None
+    days = calendar_days(index)
     counts = np.bincount(index.day_of_week, minlength=7)
     is_open = counts > counts.max() / 4  # a special session does not make Saturday a trading day
     if is_open.sum() not in (5, 6) or (days[1:] == days[:-1]).any():
-        return False
-    closed = np.busday_count(days[:-1] + 1, days[1:], weekmask=is_open.tolist())
-    return bool(closed.mean() <= _HOLIDAY_SHARE and closed.max() <= _LONGEST_HOLIDAY)
+        return None
+    week: list[bool] = is_open.tolist()
+    closed = np.busday_count(days[:-1] + 1, days[1:], weekmask=week)
+    return week if closed.mean() <= _HOLIDAY_SHARE and closed.max() <= _LONGEST_HOLIDAY else None
+
+
+def calendar_days(index: pd.DatetimeIndex) -> np.ndarray:
+    """The dates on the local clock."""
+    return index.tz_localize(None).to_numpy().astype("datetime64[D]")
 
 
 def _steps(index: pd.Index) -> tuple[np.ndarray, float]:

@@ -226,10 +226,13 @@ class PlotMethods:
         measure: Literal["power", "coherence", "pdc", "gpdc", "dtf"] = "power",
         channels: Hashable | Sequence[Hashable] | None = None,
         frequencies: ArrayLike | None = None,
+        level: float = 0.95,
         col_wrap: int | None = None,
         ax: Axes | Sequence[Axes] | np.ndarray | None = None,
     ) -> np.ndarray:
         """Draw the `spectrum` with a line for each segment. Needs the ``plot`` extra.
+
+        On the draws of `bootstrap`, each line has its ``confidence_band``.
 
         Parameters
         ----------
@@ -242,6 +245,8 @@ class PlotMethods:
             The channels to draw. Default: the first 36, or the first 6 for pairs.
         frequencies
             As in `spectrum`.
+        level : float
+            The coverage of the band at each frequency.
         col_wrap, ax
             As in `plot_network`.
 
@@ -253,7 +258,9 @@ class PlotMethods:
         require("matplotlib", "plot")
         from xbreaks._plots.spectrum import plot_spectrum
 
-        return plot_spectrum(self._obj, segments, measure, channels, frequencies, col_wrap, ax)
+        return plot_spectrum(
+            self._obj, segments, measure, channels, frequencies, level, col_wrap, ax
+        )
 
     def plot_map(
         self,

@@ -10,7 +10,20 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.ticker import NullFormatter
 
-from xbreaks._analysis.reading import EDGES, MODEL, NUMBERING, labels_along, one_recording, select
+from xbreaks._analysis.confidence_band import confidence_band
+from xbreaks._analysis.reading import (
+    DRAW,
+    EDGES,
+    MODEL,
+    NUMBERING,
+    batch_dims,
+    check_level,
+    is_bootstrap,
+    labels_along,
+    one_recording,
+    only_recording,
+    select,
+)
 from xbreaks._analysis.spectrum import spectrum
 from xbreaks._plots import figures, text
 
@@ -31,25 +44,33 @@ def plot_spectrum(
     measure: str,
     channels: Any,
     frequencies: Any,
+    level: float,
     col_wrap: int | None,
     ax: Any,
 ) -> np.ndarray:
     """A line per segment. See ``PlotMethods.plot_spectrum``."""
     if measure not in LABELS:
         raise ValueError(f"measure must be one of {list(LABELS)}, not {measure!r}.")
-    recording = one_recording(select(result, *EDGES, *MODEL, optional=NUMBERING))
+    check_level(level)
+    result = select(result, *EDGES, *MODEL, optional=NUMBERING)
+    has_bands = is_bootstrap(result)
+    result = only_recording(result, but=[DRAW] if has_bands else [])
+    recording = one_recording(result.isel({DRAW: 0}) if has_bands else result)
     segments, is_power = figures.chosen_segments(recording, segments), measure == "power"
     most = MOST_PANELS if is_power else math.isqrt(MOST_PANELS)
     shown, note = _chosen_channels(recording, channels, most)
     titles = _titles(text.channel_names(recording.coords), shown, measure)
-    spectra = spectrum(recording.isel(segment=segments), frequencies, [measure], shown)[measure]
-    spectra = spectra.sortby("frequency")
-    curves = spectra.values.reshape(len(segments), -1, len(titles))
+    spectra = _spectra(result, segments, frequencies, measure, shown).sortby("frequency")
+    lines = _band(spectra, level, is_power) if has_bands else [spectra] * 3
+    curves, lower, upper = (one.values.reshape(len(segments), -1, len(titles)) for one in lines)
     names = [title.replace("\n", ": ") for title in text.segment_titles(recording)]
+    lacking = " (no draws)" if has_bands else " (unstable)"
     names = [
-        names[segment] + " (unstable)" * bool(np.isnan(lines).all())
-        for segment, lines in zip(segments, curves, strict=True)
+        names[segment] + lacking * bool(np.isnan(curve).all())
+        for segment, curve in zip(segments, curves, strict=True)
     ]
+    if has_bands:
+        note = "; ".join(filter(None, [f"with {100 * level:g}% bands", note]))
 
     columns = min(len(shown), math.ceil((1.5 * len(shown)) ** 0.5)) if is_power else len(shown)
     width = max(float(np.interp(columns, [1, 3, 6], [4.5, 2.4, 1.7])), text.title_width(titles))
@@ -61,6 +82,13 @@ def plot_spectrum(
     for panel, (axis, title) in enumerate(zip(axes, titles, strict=True)):
         for line, colour, name in zip(curves[..., panel], colours, names, strict=True):
             axis.plot(frequency.values, line, color=colour, linewidth=1.2, label=name)
+        if has_bands:
+            for low, high, colour in zip(
+                lower[..., panel], upper[..., panel], colours, strict=True
+            ):
+                axis.fill_between(
+                    frequency.values, low, high, color=colour, alpha=0.22, linewidth=0
+                )
         _set_scales(axis, curves[..., panel], is_power)
         axis.set_title(title, fontsize="medium")
         axis.set_xlabel(text.axis_label("frequency", frequency.attrs), fontsize="small")
@@ -73,6 +101,27 @@ def plot_spectrum(
     key = {"loc": "outside upper center", "ncols": min(key_columns, len(names)), "title": note}
     axes[0].figure.legend(handles=list(axes[0].lines), **key, **figures.KEY)
     return axes
+
+
+def _spectra(
+    result: xr.Dataset, segments: list[int], frequencies: Any, measure: str, shown: list[int]
+) -> xr.DataArray:
+    """The `measure` in these `segments`, which are counted without any padding."""
+    is_there = (result["segment_start"] >= 0).any(batch_dims(result)).values
+    result = result.isel(segment=is_there)
+    # The others are blanked and not dropped, so that a warning has the right numbers.
+    is_drawn = xr.Variable("segment", np.isin(np.arange(is_there.sum()), segments))
+    result = result.assign(coefficients=result["coefficients"].variable.where(is_drawn))
+    return spectrum(result, frequencies, [measure], shown)[measure].isel(segment=segments)
+
+
+def _band(draws: xr.DataArray, level: float, is_power: bool) -> list[xr.DataArray]:
+    """The estimate and the two ends, within the values that the measure can take."""
+    if is_power:
+        band = confidence_band(xr.apply_ufunc(np.log, draws.where(draws > 0)), level).map(np.exp)
+    else:
+        band = confidence_band(draws, level).clip(0, 1)
+    return [band[name] for name in ("estimate", "lower", "upper")]
 
 
 def _chosen_channels(recording: xr.Dataset, channels: Any, most: int) -> tuple[list[int], str]:

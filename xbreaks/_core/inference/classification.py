@@ -8,6 +8,7 @@ next. The constants were chosen on the recordings of the accuracy page.
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from itertools import pairwise
 from typing import Any
 
@@ -15,7 +16,6 @@ import numpy as np
 
 from ..kernel import kernel
 from .autoregression import Model, at_offset, lagged_effect
-from .links import Notify
 
 TILE, OVERLAP = 2**15, 2**12  # samples that are labelled together, and those seen on each side
 
@@ -53,7 +53,11 @@ def classify(values: np.ndarray, *variables: Any, **options: Any) -> np.ndarray:
 
 
 def classify_tile(
-    values: np.ndarray, *arguments: Any, penalty: float, own_offset: bool, notify: Notify
+    values: np.ndarray,
+    *arguments: Any,
+    penalty: float,
+    own_offset: bool,
+    notify: Callable[[str], None],
 ) -> np.ndarray:
     """The labels between the last two `arguments`, from `values` that reach `OVERLAP` further.
 

@@ -1,20 +1,25 @@
 """What one recording's models imply: spectra and impulse responses.
 
 The functions take the padded variables of the result, and give NaN for padding, unused channels
-and unstable segments.
+and unstable segments. A bootstrap draw gets its values even if it is unstable: they are smooth in
+the coefficients, and a band without the draws at one end would be too narrow.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from ..cache import once
+from ..companion import spectral_radius
+from .doubts import Notify
+
+_Model = tuple[int, np.ndarray, np.ndarray]  # a segment, and its used channels' links and noise
 
 _PAIRS_AT_ONCE = 2**19  # over all the frequencies that are worked on together
 _UNSTABLE = (
-    "The model of a segment is unstable: its spectral_radius is 1 or more. It implies no spectrum "
+    "The model is unstable in {segments}: its spectral_radius is 1 or more. It implies no spectrum "
     "and no response that dies out, so its values are NaN. Difference any channel that trends."
 )
 
@@ -29,7 +34,8 @@ def spectra(
     rate: float,
     measures: Sequence[str],
     shown: np.ndarray,
-    notify: Callable[[str], None],
+    is_draw: bool,
+    notify: Notify,
 ) -> tuple[np.ndarray, ...]:
     """Each of the `measures` as (segment, frequency, target[, source]), of the channels `shown`."""
     shape = (len(coefficients), len(frequencies), len(shown), len(shown))
@@ -37,7 +43,8 @@ def spectra(
     places = np.flatnonzero(used[shown])
     among_used = (np.cumsum(used) - 1)[shown[places]]
     step = max(_PAIRS_AT_ONCE // len(used) ** 2, 1)
-    for segment, matrices, noise in _stable(lags, coefficients, noise_covariance, used, notify):
+    models = _models(lags, coefficients, noise_covariance, used)
+    for segment, matrices, noise in models if is_draw else _stable(models, notify):
         for first in range(0, len(frequencies), step):
             band = slice(first, first + step)
             spectrum = _Spectrum(matrices, noise, frequencies[band], rate)
@@ -92,13 +99,15 @@ def impulse_responses(
     used: np.ndarray,
     *,
     steps: int,
-    notify: Callable[[str], None],
+    is_draw: bool,
+    notify: Notify,
 ) -> tuple[np.ndarray, ...]:
     """Responses (segment, step, target, source), and variance shares (segment, target, source)."""
     response = np.full((len(coefficients), steps, len(used), len(used)), np.nan)
     share = np.full(noise_covariance.shape, np.nan)
     target, source = np.ix_(used, used)
-    for segment, matrices, noise in _stable(lags, coefficients, noise_covariance, used, notify):
+    models = _models(lags, coefficients, noise_covariance, used)
+    for segment, matrices, noise in models if is_draw else _stable(models, notify):
         path = np.zeros((steps, *noise.shape))
         path[0] = np.eye(len(noise))
         for step in range(1, steps):
@@ -109,27 +118,24 @@ def impulse_responses(
     return response, share
 
 
-def _stable(
-    lags: int,
-    coefficients: np.ndarray,
-    noise_covariance: np.ndarray,
-    used: np.ndarray,
-    notify: Callable[[str], None],
-) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
-    """Each stable segment, with the coefficients and the noise of its used channels."""
+def _models(
+    lags: int, coefficients: np.ndarray, noise_covariance: np.ndarray, used: np.ndarray
+) -> Iterator[_Model]:
     if lags < 0:
         return
     for segment, (matrices, noise) in enumerate(zip(coefficients, noise_covariance, strict=True)):
         matrices, noise = matrices[:lags, used][..., used], noise[np.ix_(used, used)]
-        if not np.isfinite(matrices).all():
-            continue
-        companion = np.eye(lags * len(noise), k=-len(noise))
-        companion[: len(noise)] = np.hstack(list(matrices))
+        if np.isfinite(matrices).all():
+            yield segment, matrices, noise
+
+
+def _stable(models: Iterator[_Model], notify: Notify) -> Iterator[_Model]:
+    for segment, matrices, noise in models:
         # Rounding can put a unit root just inside the circle.
-        if np.abs(np.linalg.eigvals(companion)).max() < 1 - 1e-12:
+        if spectral_radius(np.hstack(list(matrices))) < 1 - 1e-12:
             yield segment, matrices, noise
         else:
-            notify(_UNSTABLE)
+            notify(_UNSTABLE, segment)
 
 
 def _over(values: np.ndarray, divisor: np.ndarray) -> np.ndarray:

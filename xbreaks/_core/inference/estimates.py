@@ -70,6 +70,7 @@ class Fit(NamedTuple):
     has_memory: bool  # in the residuals
     is_collinear: bool
     trials_differ: bool = False  # in their links
+    top_up: np.ndarray | None = None  # (target, source): the classical variances added to HC3's
 
 
 def q_values(p_value: np.ndarray) -> np.ndarray:

@@ -2,60 +2,113 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from typing import NamedTuple
+
 import numpy as np
 from scipy.special import chdtri
 
 from .estimates import COLLINEAR, EXACT_FIT, Estimates, Fit
 from .memory import Memory
-from .rows import Rows
+from .rows import Rows, fewest_rows
 
 _MOST_CLUSTERS = 32
 _INFLATED = 1.5  # times the variance, at which a test of size 5% has 11%
 _FALSE_WARNINGS = 1e-4
+# Wald's test of a Poisson count holds from a mean of about 20, and is far off at half of that.
+_ENOUGH_EVENTS = 20
+_TINY = np.finfo(float).tiny
 
 
-def least_squares(rows: Rows, products: np.ndarray, count: int) -> Fit:
-    """The estimates with HC3 covariances."""
-    width, n_channels, lags = rows.n_predictors, len(rows.channels), rows.lags
-    inverse, is_collinear = _inverse(products[:width, :width])
-    slopes = inverse @ products[:width, width:]
+class Solution(NamedTuple):
+    """The least squares fit of a segment's rows."""
 
-    covariance = np.zeros((n_channels, n_channels * lags * lags))
-    second, fourth = np.zeros((2, n_channels, lags))
-    misfit, memory = np.zeros(n_channels), Memory(lags, n_channels, rows.n_trials)
-    # How far each cluster of trials pulls the (target, source) links at the first lag.
-    pulls = np.zeros((min(rows.n_trials, _MOST_CLUSTERS), n_channels, n_channels))
+    products: np.ndarray  # (column, column)
+    n_rows: int
+    root: np.ndarray  # (predictor, rank), whose square is the inverse of the predictors' products
+    slopes: np.ndarray  # (predictor, target)
+    unbiased: np.ndarray  # the slopes without the bias from centring pooled trials
+    is_collinear: np.ndarray  # (predictor,)
+
+
+class ResidualBlock(NamedTuple):
+    """Consecutive rows of a fit."""
+
+    residuals: np.ndarray  # (row, target)
+    left_out: np.ndarray  # (row, target) the residuals of a fit without that row, as in HC3
+    influence: np.ndarray  # (row, predictor) of each row's noise on each slope
+    complete: np.ndarray  # the mask from `Rows.blocks`
+
+
+def is_long_enough(rows: Rows, count: int) -> bool:
+    """Whether `count` rows can bear a fit of every link."""
+    return count >= max(2 * rows.n_predictors, fewest_rows(rows.lags))
+
+
+def solve(rows: Rows, products: np.ndarray, count: int) -> Solution:
+    """From the `products` of `count` rows."""
+    width = rows.n_predictors
+    root, is_collinear = _inverse_root(products[:width, :width])
+    inverse = root @ root.T
+    slopes = unbiased = inverse @ products[:width, width:]
+    if rows.n_trials > 1:
+        unbiased = slopes - inverse @ _centring_bias(rows, products, slopes)
+    return Solution(products, count, root, slopes, unbiased, is_collinear)
+
+
+def residual_blocks(rows: Rows, solution: Solution) -> Iterator[ResidualBlock]:
+    """What each row leaves, and how it pulls the slopes."""
+    width, inverse = rows.n_predictors, solution.root @ solution.root.T
     for block, complete in rows.blocks():
         predictors = block[:, :width]
-        residuals = block[:, width:] - predictors @ slopes
-        influence = predictors @ inverse  # of each row's noise on each slope
+        residuals = block[:, width:] - predictors @ solution.slopes
+        influence = predictors @ inverse
         leverage = np.einsum("tc,tc->t", influence, predictors)
-        influence = influence[:, rows.n_fixed :].reshape(-1, n_channels, lags)
-        pairs = (influence[..., None] * influence[..., None, :]).reshape(-1, covariance.shape[1])
-        covariance += ((residuals / np.maximum(1 - leverage, COLLINEAR)[:, None]) ** 2).T @ pairs
-        squares = influence**2
+        left_out = residuals / np.maximum(1 - leverage, COLLINEAR)[:, None]
+        yield ResidualBlock(residuals, left_out, influence, complete)
+
+
+def least_squares(rows: Rows, solution: Solution) -> Fit:
+    """The estimates with HC3 covariances."""
+    width, n_channels, lags = rows.n_predictors, len(rows.channels), rows.lags
+    count = solution.n_rows
+    sums = np.zeros((n_channels, n_channels * lags * lags))
+    second, fourth = np.zeros((2, n_channels, lags))  # powers of the influence
+    misfit, fourth_of_noise = np.zeros((2, n_channels))
+    memory = Memory(lags, n_channels, rows.n_trials)
+    # How far each cluster of trials pulls the (target, source) links at the first lag.
+    pulls = np.zeros((min(rows.n_trials, _MOST_CLUSTERS), n_channels, n_channels))
+    for residuals, left_out, influence, complete in residual_blocks(rows, solution):
+        by_lag = influence[:, rows.n_fixed :].reshape(-1, n_channels, lags)
+        pairs = (by_lag[..., None] * by_lag[..., None, :]).reshape(-1, sums.shape[1])
+        sums += (left_out**2).T @ pairs
+        squares = by_lag**2
         second += squares.sum(axis=0)
         fourth += (squares**2).sum(axis=0)
         misfit += (residuals**2).sum(axis=0)
+        fourth_of_noise += ((residuals**2) ** 2).sum(axis=0)
         memory.add(residuals, complete)
         if rows.n_trials > 1:
             cluster = np.flatnonzero(complete) % rows.n_trials % len(pulls)
             for number, pull in enumerate(pulls):
-                pull += residuals[cluster == number].T @ influence[cluster == number, :, 0]
+                pull += residuals[cluster == number].T @ by_lag[cluster == number, :, 0]
 
-    if rows.n_trials > 1:
-        slopes = slopes - inverse @ _centring_bias(rows, products, slopes)
-
+    # One over the number of rows that in effect decide a source's links.
+    concentration = (fourth / np.maximum(second**2, _TINY)).mean(axis=1)
+    kurtosis = count * fourth_of_noise / np.maximum(misfit**2, _TINY)
+    robust = sums.reshape(n_channels, n_channels, lags, lags)
+    own_root = solution.root[rows.lag_columns]
+    classical = np.multiply.outer(misfit / (count - width), own_root @ own_root.swapaxes(1, 2))
+    top_up = _top_up(robust, classical, np.outer(kurtosis - 3, concentration))
     # Satterthwaite's count: a variance that a few rows decide has few degrees of freedom.
-    concentration = (fourth / np.maximum(second**2, np.finfo(float).tiny)).mean(axis=1)
     freedom = 1 / (concentration + 1 / (count - width) - 1 / count)
     estimates = Estimates(
-        slopes[rows.n_fixed :].T.reshape(n_channels, n_channels, lags),
-        covariance.reshape(n_channels, n_channels, lags, lags),
+        solution.unbiased[rows.n_fixed :].T.reshape(n_channels, n_channels, lags),
+        robust + top_up[..., None, None] * classical,
         np.tile(freedom, (n_channels, 1)),
     )
-    has_noise = misfit > EXACT_FIT * np.diag(products)[width:]
-    is_collinear = is_collinear[rows.lag_columns].any(axis=1)  # among drivers it does no harm
+    has_noise = misfit > EXACT_FIT * np.diag(solution.products)[width:]
+    is_collinear = solution.is_collinear[rows.lag_columns].any(axis=1)  # harmless among drivers
     unknown = ~has_noise[:, None] | is_collinear
     trials_differ = _differ(pulls[:, ~unknown], estimates.covariance[~unknown, 0, 0])
     return Fit(
@@ -63,7 +116,24 @@ def least_squares(rows: Rows, products: np.ndarray, count: int) -> Fit:
         memory.matters(has_noise),
         bool(is_collinear.any()),
         trials_differ,
+        top_up,
     )
+
+
+def _top_up(robust: np.ndarray, classical: np.ndarray, excess_kurtosis: np.ndarray) -> np.ndarray:
+    """The (target, source) multiple of the classical covariance to add to the robust one.
+
+    If both channels are mostly zero, the variance of a link comes from the few rows in which their
+    events meet. Often there is none, and then the robust variance is next to nothing. The number of
+    such rows that is expected is one over the estimate's `excess_kurtosis`. Where it is small, the
+    variance is raised to the classical one.
+    """
+    robust_variance, classical_variance = (
+        np.einsum("tsll->tsl", one) for one in (robust, classical)
+    )
+    shortfall = 1 - (robust_variance / np.maximum(classical_variance, _TINY)).min(axis=-1)
+    distrust = np.clip(_ENOUGH_EVENTS * excess_kurtosis - 1, 0, 1)
+    return distrust * np.maximum(shortfall, 0)
 
 
 def _differ(pulls: np.ndarray, variance: np.ndarray) -> bool:
@@ -93,11 +163,11 @@ def _centring_bias(rows: Rows, products: np.ndarray, slopes: np.ndarray) -> np.n
     return bias
 
 
-def _inverse(products: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """A generalised inverse, and which columns are combinations of the others."""
+def _inverse_root(products: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A root of a generalised inverse, and which columns are combinations of the others."""
     size = np.sqrt(np.diag(products))
     size = np.where(size > 0, size, 1.0)
     values, vectors = np.linalg.eigh(products / np.outer(size, size))
     kept = values > COLLINEAR * values[-1]
     root = vectors[:, kept] / np.sqrt(values[kept]) / size[:, None]
-    return root @ root.T, (vectors[:, ~kept] ** 2).sum(axis=1) > np.sqrt(COLLINEAR)
+    return root, (vectors[:, ~kept] ** 2).sum(axis=1) > np.sqrt(COLLINEAR)

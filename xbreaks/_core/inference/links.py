@@ -7,37 +7,15 @@ return the estimate and its standard error (test, lag, target, source), and the 
 
 from __future__ import annotations
 
-from collections.abc import Callable
-
 import numpy as np
 
 from .double_selection import double_selection
+from .doubts import Notify, doubts_about
 from .estimates import Estimates, q_values
-from .least_squares import least_squares
-from .rows import Rows
+from .least_squares import is_long_enough, least_squares, solve
+from .rows import Rows, fewest_rows
 
-Notify = Callable[[str], None]
 Tests = tuple[np.ndarray, ...]
-
-_MEMORY = (
-    "The residuals of a segment are autocorrelated, so lags is too low for these tests, and their "
-    "p values may be too small. Fit again with more, as in data.breaks.fit(result, lags='auto')."
-)
-_COLLINEAR = (
-    "Some channels are exact combinations of others, as after an average reference, so their "
-    "links cannot be told apart and are NaN. Leave one of them out, and fit again."
-)
-_TRIALS_DIFFER = (
-    "The pooled recordings differ in their links by more than chance, so these p values are too "
-    "small. If they are subjects, detect with share= in place of pool=, and test with across=."
-)
-_UNIT_ROOT = (
-    "A segment is near a unit root, as random walks and trends are, so the p values of these tests "
-    "may be far too small. Difference the data, as in data.diff('time'), and fit again."
-)
-# In 99 of 100 random walks of n samples, the fitted root is within this many nths of one. That is
-# the Dickey-Fuller quantile. A short segment is that close with any root, so it must be large too.
-_WALK_WITHIN, _LEAST_ROOT = 20.0, 0.9
 
 
 def link_tests(
@@ -55,9 +33,8 @@ def link_tests(
     tests = blank_tests(len(start), most_lags, len(used))
     for segment in np.flatnonzero(start >= 0).tolist():
         rows = Rows.of(values, start[segment], stop[segment], lags, used)
-        if (
-            found := _estimates(rows.with_channels(rows.varying), radius[segment], notify)
-        ) is not None:
+        found = _estimates(rows.with_channels(rows.varying), segment, radius, notify)
+        if found is not None:
             enter_tests(tests, segment, found, rows.varying)
     return tests
 
@@ -85,7 +62,7 @@ def change_tests(
         last = {
             key: last[key]
             if key in last
-            else _estimates(rows.with_channels(channels), radius[key[0]], notify)
+            else _estimates(rows.with_channels(channels), key[0], radius, notify)
             for key, rows in zip(keys, sides, strict=True)
         }
         before, after = (last[key] for key in keys)
@@ -94,22 +71,18 @@ def change_tests(
     return tests
 
 
-def _estimates(rows: Rows, radius: float, notify: Notify) -> Estimates | None:
+def _estimates(rows: Rows, segment: int, radius: np.ndarray, notify: Notify) -> Estimates | None:
     """In the input's units, or None if there are too few rows."""
     products, count = rows.products()
-    if not len(rows.channels) or count < 16 + 4 * rows.lags:
+    if not len(rows.channels) or count < fewest_rows(rows.lags):
         return None
-    estimate = least_squares if count >= 2 * rows.n_predictors else double_selection
-    found, has_memory, is_collinear, trials_differ = estimate(rows, products, count)
-    if radius > max(1 - _WALK_WITHIN / (rows.stop - rows.start), _LEAST_ROOT):
-        notify(_UNIT_ROOT)
-    if has_memory:
-        notify(_MEMORY)
-    if is_collinear:
-        notify(_COLLINEAR)
-    if trials_differ:
-        notify(_TRIALS_DIFFER)
-    return found.in_units(rows.scale[rows.channels])
+    if is_long_enough(rows, count):
+        fit = least_squares(rows, solve(rows, products, count))
+    else:
+        fit = double_selection(rows, products, count)
+    for message in doubts_about(fit, rows, radius[segment]):
+        notify(message, int(segment))
+    return fit.estimates.in_units(rows.scale[rows.channels])
 
 
 def blank_tests(count: int, lags: int, n_channels: int) -> Tests:

@@ -12,6 +12,11 @@ FEWEST_BLOCK_ROWS = 256
 _SPIKE = 2.0  # in 95th percentiles of a channel's steps: over five deviations of white noise
 
 
+def fewest_rows(lags: int) -> int:
+    """With fewer complete rows, a segment gets no test and no draws."""
+    return 16 + 4 * lags
+
+
 @dataclass(frozen=True)
 class Rows:
     """A row for each sample from `start` to `stop` at which `channels` and their lags are known.
@@ -128,14 +133,21 @@ class Rows:
 
 
 def centred(values: np.ndarray, *, n_channels: int) -> np.ndarray:
-    """(trial, time, variable) less each trial's means, at the samples whose drivers are known."""
+    """(trial, time, variable) with each trial's means moved to their mean over the trials.
+
+    Only the samples whose drivers are known count.
+    """
     finite = np.isfinite(values)
     known = finite & finite[..., n_channels:].all(axis=-1, keepdims=True)
-    # From one of its own values, so that a variable that never moves becomes exactly zero.
     values = np.where(known, values, np.nan).astype(float, copy=False)
-    values -= np.fmin.reduce(values, axis=1, keepdims=True)
-    counts = np.maximum(known.sum(axis=1, keepdims=True), 1)
-    return values - np.nansum(values, axis=1, keepdims=True) / counts
+    # From one of its own values, so that a variable that never moves stays exactly constant.
+    lowest = np.fmin.reduce(values, axis=1, keepdims=True)
+    values -= lowest
+    means = np.nansum(values, axis=1, keepdims=True) / np.maximum(
+        known.sum(axis=1, keepdims=True), 1
+    )
+    common = np.nansum(lowest + means, axis=0) / np.maximum(known.any(axis=1).sum(axis=0), 1)
+    return values - means + common
 
 
 def _spans(start: int, stop: int, width: int, n_trials: int) -> Iterator[tuple[int, int]]:

@@ -8,16 +8,17 @@ from __future__ import annotations
 
 import numpy as np
 
+from .doubts import Notify
 from .estimates import COLLINEAR, Estimates
-from .links import Notify, Tests, blank_tests, enter_tests
+from .links import Tests, blank_tests, enter_tests
 
 _TOO_FEW = (
     "There are too few subjects for some of these tests, whose p values are NaN. The mean, or each "
     "group, takes two subjects more than there are lags."
 )
 _APART = (
-    "Segment {} lies at times that do not overlap from one subject to another. These tests pair "
-    "segments by their numbers, so make sure that it means the same in all."
+    "The times of {segments} do not overlap from one subject to another. These tests pair segments "
+    "by their numbers, so make sure that a number means the same in all."
 )
 
 
@@ -65,8 +66,8 @@ def tests_across(
     if not check_correspond(lags, n_breaks, names, dim=dim).any():
         return tests
     earliest_stop = np.where(stop >= 0, stop, np.inf).min(axis=0)
-    if len(apart := np.flatnonzero(start.max(axis=0) >= earliest_stop)):
-        notify(_APART.format(apart[0]))
+    for segment in np.flatnonzero(start.max(axis=0) >= earliest_stop).tolist():
+        notify(_APART, segment)
 
     order = slice(int(lags.max()))
     for test in np.flatnonzero(count.any(axis=(0, 2, 3))).tolist():
@@ -74,7 +75,7 @@ def tests_across(
         *first, last = map(_mean, *sums)
         enter_tests(tests, test, last.less(*first) if first else last, np.arange(n_channels))
         if np.isnan(tests[2][test]).all():
-            notify(_TOO_FEW)
+            notify(_TOO_FEW, test)
     return tests
 
 

@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
-from xbreaks._analysis.labels import states_of_segments
+from xbreaks._analysis.labels import states_without_padding
 from xbreaks._analysis.matching import (
     check_has_time,
     check_is_data,
@@ -18,7 +18,7 @@ from xbreaks._analysis.matching import (
     recordings_of,
 )
 from xbreaks._analysis.new_recordings import recordings_anew
-from xbreaks._analysis.reading import EDGES, one_recording, option, select
+from xbreaks._analysis.reading import EDGES, one_recording, only_recording, option, select
 from xbreaks._analysis.runs import are_labels, label_name, runs_of
 from xbreaks._inputs.matching import paired
 from xbreaks._inputs.recordings import Data, Recordings
@@ -45,8 +45,9 @@ def plot_recording(
     # Finding the states takes the models too, and a lazy result should be computed only once.
     extra = list(map(str, result)) if states is True else ["n_breaks"]
     result = select(result, *EDGES, "break_index", "break_lower", "break_upper", optional=extra)
-    result, recording, first = _match(result, data)
-    numbers = None if states is False else _states(result, recording, states, exog)
+    padded, recording, first = _match(result, data)
+    result = one_recording(padded)
+    numbers = None if states is False else _states(padded, recording, states, exog)
     kind, height = kind_and_height(recording, kind)
     (axes,) = figures.panels(1, (WIDTH, height), None, ax)
     place = draw_recording(axes, recording, kind)
@@ -118,18 +119,19 @@ def _match(result: xr.Dataset, data: Data) -> tuple[xr.Dataset, Recordings, int]
     dim, whole = option(result, "dim"), result.attrs["xbreaks_samples"]
     size = min(whole, getattr(data, "sizes", {}).get(dim, whole))
     check_is_data(result.assign_attrs(xbreaks_samples=size), data)
-    result = one_recording(match_recordings(result, data))
+    padded = only_recording(match_recordings(result, data))
+    result = one_recording(padded)
     recording = recordings_of(result, data)
     if size < whole:
-        return result, recording, first_position(result, recording.data, dim)
+        return padded, recording, first_position(result, recording.data, dim)
     match_times(result, recording.data)
-    return result, recording, 0
+    return padded, recording, 0
 
 
 def _states(
     result: xr.Dataset, recording: Recordings, states: Any, exog: Data | None
 ) -> np.ndarray:
-    """The state of each segment."""
+    """The state of each segment that is no padding."""
     if states is True:
         if recording.n_samples < result.attrs["xbreaks_samples"]:
             raise ValueError(
@@ -137,7 +139,7 @@ def _states(
                 "states=result.breaks.states(whole)."
             )
         states = result.breaks.states(recording.data, exog=exog)
-    return states_of_segments(result, states)
+    return states_without_padding(result, states)
 
 
 def _mean_of_trials(values: Any) -> Any:

@@ -1,0 +1,103 @@
+"""Bootstrap draws of a result's models, as a batch of results."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xbreaks._analysis.matching import match_channels, match_drivers, match_recordings
+from xbreaks._analysis.notices import recording_numbers
+from xbreaks._analysis.outputs import Output, check_free, labelled
+from xbreaks._analysis.reading import (
+    DRAW,
+    SEED,
+    batch_dims,
+    check_count,
+    chunk_bytes,
+    fields,
+    is_bootstrap,
+    labels_along,
+    select,
+)
+from xbreaks._analysis.regression import Regression
+from xbreaks._core.inference import bootstrap as numerics
+from xbreaks._core.inference.doubts import Notify
+from xbreaks._execution.blas import single_threaded_blas
+from xbreaks._inputs.earlier import with_padding
+from xbreaks._inputs.recordings import Data
+from xbreaks._result import FIELDS, field_variable
+
+_DRAWS_PER_TASK = 50  # each task reads the recording for itself
+# Of how a variable is stored. The rest, such as its chunks, does not fit one more dimension.
+_KEPT = {"fill_value", "units", "calendar", "dtype"}
+
+
+def bootstrap(
+    result: xr.Dataset, data: Data, n_draws: int, seed: int, exog: Data | None
+) -> xr.Dataset:
+    """See ``SegmentMethods.bootstrap``."""
+    check_count("n_draws", n_draws)
+    if not isinstance(seed, Integral) or isinstance(seed, bool) or seed < 0:
+        raise ValueError(f"seed must be a whole number, 0 or more, not {seed!r}.")
+    select(result, "coefficients")
+    if is_bootstrap(result):
+        raise ValueError("These are bootstrap draws already. Call bootstrap on their result.")
+    check_free(result, DRAW)
+    if not batch_dims(result):
+        result = result.compute()
+    regression = Regression.of(result, data, exog, "coefficients", "intercept", "spectral_radius")
+    regression.require_room("The bootstrap", 8 + numerics.MOST_BINS // regression.most_lags)
+    models = _drawn_models(regression, n_draws, int(seed))
+
+    # The rest of the result, with its recordings, channels and drivers in the models' order.
+    rest = match_recordings(with_padding(result), data)
+    rest = match_channels(rest, labels_along(regression.result, "target"))
+    rest = match_drivers(rest, regression.recordings)
+    rest = rest.drop_vars("low_rank_coefficients", errors="ignore")
+    draws = rest.expand_dims({DRAW: np.arange(n_draws)})
+    if models["coefficients"].chunks is not None:
+        draws = draws.chunk({DRAW: models["coefficients"].chunksizes[DRAW]})
+    for variable in draws.variables.values():
+        variable.encoding = {
+            key: variable.encoding[key] for key in variable.encoding.keys() & _KEPT
+        }
+    for name, drawn in models.items():
+        batch = (DRAW, *batch_dims(rest))
+        draws[name] = field_variable(str(name), drawn.transpose(*batch, ...).data, batch, "")
+    draws[DRAW].attrs["long_name"] = "bootstrap draw"
+    return draws.assign_attrs({SEED: int(seed)})
+
+
+def _drawn_models(regression: Regression, n_draws: int, seed: int) -> xr.Dataset:
+    """The variables that differ between draws. If the inputs are lazy, so are groups of draws."""
+    result = regression.result
+    names = [
+        name for name in numerics.Draws._fields if name != "exog_coefficients" or name in result
+    ]
+    outputs = {name: Output((DRAW, *FIELDS[name].dims), FIELDS[name].long_name) for name in names}
+    function, inputs = regression.feeding(numerics.bootstrap)
+    inputs += [*fields(result, "spectral_radius", "intercept"), (recording_numbers(result), ())]
+
+    step = n_draws
+    if any(array.chunks is not None for array, _ in inputs):
+        each = result["coefficients"].nbytes // max(result["status"].size, 1)
+        step = int(np.clip(chunk_bytes() // max(each, 1), 1, _DRAWS_PER_TASK))
+    groups = []
+    for first in range(0, n_draws, step):
+        numbers = range(first, min(first + step, n_draws))
+        draw = partial(function, numbers=numbers, seed=seed, most_lags=regression.most_lags)
+        work = partial(_of_recording, draw, len(outputs))
+        groups.append(labelled(work, inputs, outputs, result, {DRAW: len(numbers)}))
+    bare = [group.drop_vars(list(group.coords)) for group in groups]
+    return xr.concat(bare, DRAW) if len(bare) > 1 else bare[0]
+
+
+def _of_recording(function: Callable, n_outputs: int, *arguments: Any, notify: Notify) -> tuple:
+    # The threads of BLAS would otherwise fight those of dask.
+    with single_threaded_blas():
+        return tuple(function(*arguments, notify=notify))[:n_outputs]

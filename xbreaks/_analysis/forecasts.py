@@ -1,0 +1,207 @@
+"""Forecasts of labelled data, and their intervals."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from xbreaks._analysis.matching import check_has_exog, matched
+from xbreaks._analysis.new_recordings import matched_anew, with_one_segment
+from xbreaks._analysis.prediction import PREDICTORS, model_of, unstack
+from xbreaks._analysis.reading import (
+    VARIABLE,
+    Inputs,
+    check_count,
+    check_level,
+    fields,
+    has_offsets,
+    per_recording,
+    whole_recordings,
+)
+from xbreaks._analysis.times import extended
+from xbreaks._core.inference import autoregression
+from xbreaks._core.inference.forecast_errors import half_widths
+from xbreaks._inputs.drivers import attached, check_is_exog, places_in, times_of
+from xbreaks._inputs.labels import storable
+from xbreaks._inputs.matching import some
+from xbreaks._inputs.recordings import REGRESSOR, Data, Recordings
+
+
+def forecast(result: xr.Dataset, data: Data, steps: int, exog: Data | None, segment: Any) -> Any:
+    """The next `steps` samples, laid out like `data`. See ``PredictionMethods.forecast``."""
+    future = _Future.of(result, data, steps, exog, segment)
+    return future.laid_out(future.expected(), "forecast")
+
+
+def forecast_interval(
+    result: xr.Dataset, data: Data, steps: int, level: float, exog: Data | None, segment: Any
+) -> xr.Dataset:
+    """See ``PredictionMethods.forecast_interval``."""
+    check_level(level)
+    future = _Future.of(
+        result, data, steps, exog, segment, "noise_covariance", "fit_start", "fit_stop"
+    )
+    expected, half_width = future.expected(), future.half_width(level)
+    share = f"{100 * level:g}%"
+    parts = {
+        "forecast": future.laid_out(expected, "forecast"),
+        "lower": future.laid_out(expected - half_width, f"lower {share} bound"),
+        "upper": future.laid_out(expected + half_width, f"upper {share} bound"),
+    }
+    if isinstance(data, xr.Dataset):
+        parts = {name: part.to_dataarray() for name, part in parts.items()}
+    return xr.Dataset(parts, attrs={"level": float(level)})
+
+
+class _Future(NamedTuple):
+    """A result whose last segment is to go on, matched with the data and the drivers."""
+
+    result: xr.Dataset
+    recordings: Recordings
+    driven: Recordings  # the same, with any drivers, which go on for `steps` more samples
+    steps: int
+    exog: Data | None
+
+    @classmethod
+    def of(
+        cls,
+        result: xr.Dataset,
+        data: Data,
+        steps: int,
+        exog: Data | None,
+        segment: Any,
+        *names: str,
+    ) -> _Future:
+        check_count("steps", steps)
+        if segment is None:
+            result, recordings = matched(result, data, *PREDICTORS, *names)
+        else:
+            result, recordings = matched_anew(result, data, *PREDICTORS, *names)
+            result = with_one_segment(result, segment, _stops(recordings))
+        check_has_exog(result, exog)
+        taken = {*recordings.data.dims, *recordings.data.coords} - {recordings.dim}
+        if recordings.batch and "step" in taken:
+            raise ValueError("The forecast of a batch runs along 'step'. Rename data's own 'step'.")
+        driven = recordings
+        if exog is not None:
+            driven = _with_future_drivers(result, recordings, exog, steps)
+        return cls(result, recordings, driven, steps, exog)
+
+    def expected(self) -> xr.DataArray:
+        own_offset = has_offsets(self.result)
+        kernel = partial(autoregression.forecast, steps=self.steps, own_offset=own_offset)
+        return self._per_recording(kernel, [_drivers(self.driven, self.steps)])
+
+    def half_width(self, level: float) -> xr.DataArray:
+        noise, (start, dims), (stop, _) = fields(
+            self.result, "noise_covariance", "fit_start", "fit_stop"
+        )
+        # A result does not record how many trials were pooled. Those at hand are seldom more.
+        n_fitted = (stop - start) * self.recordings.n_trials
+        kernel = partial(half_widths, steps=self.steps, level=level)
+        return self._per_recording(kernel, [noise, (n_fitted, dims)])
+
+    def laid_out(self, values: xr.DataArray, what: str) -> Any:
+        """(batch..., step, target) `values` in the shape of the data."""
+        recordings = self.recordings
+        along = "step" if recordings.batch else recordings.dim
+        unstacked = unstack(values.rename({"<step>": along}), recordings, along, what)
+        timeless = recordings.data.coords.to_dataset().drop_dims(recordings.dim, errors="ignore")
+        future = _future_coords(self.result, recordings, self.steps, self.exog)
+        return unstacked.assign_coords(timeless.coords).assign_coords(future)
+
+    def _per_recording(self, kernel: Callable, inputs: Inputs) -> xr.DataArray:
+        inputs = [whole_recordings(self.recordings), *inputs, *model_of(self.result, self.driven)]
+        sizes: dict[Hashable, int] = {"<step>": self.steps, "target": self.recordings.n_channels}
+        return per_recording(kernel, inputs, sizes, float)
+
+
+def _stops(recordings: Recordings) -> xr.Variable:
+    """The position after each recording's last sample, which is before any NaN padding."""
+    dim, count = recordings.dim, recordings.n_samples
+    values = xr.Variable(
+        (*recordings.batch, *recordings.trials, dim, VARIABLE), recordings.values()
+    )
+    is_there = values.notnull().any([*recordings.trials, VARIABLE])
+    stops = (is_there * xr.Variable(dim, np.arange(1, count + 1))).max(dim)
+    stops = stops.where(stops > 0, count)
+    return stops if recordings.batch else stops.compute()
+
+
+def _with_future_drivers(
+    result: xr.Dataset, recordings: Recordings, exog: Data, steps: int
+) -> Recordings:
+    """`recordings` with drivers that go on for `steps` more samples, and may lack the past."""
+    dim, total = recordings.dim, recordings.n_samples + steps
+    check_is_exog(exog, dim)
+    # The recordings of a batch end at their own times, and only their common end is known here.
+    stop = recordings.n_samples
+    if not recordings.batch and int(result["lags"]) > 0:
+        stop = int(result["segment_stop"].max())
+    times, calendar = times_of(recordings.data, dim), times_of(exog, dim)
+    times = None if times is None or calendar is None else extended(times, steps, calendar)
+    if times is not None:
+        places = places_in(exog, dim, times)
+        if len(lacking := times[stop : stop + steps][places[stop : stop + steps] < 0]):
+            raise ValueError(
+                f"A forecast needs the drivers at its own times, and exog lacks "
+                f"{some(lacking, str)}. Extend exog to those times, or ask for fewer steps."
+            )
+    elif exog.sizes[dim] == steps:
+        places = np.full(total, -1)
+        places[stop : stop + steps] = np.arange(steps)
+    elif exog.sizes[dim] >= total:
+        places = np.arange(total)
+    else:
+        raise ValueError(
+            f"A forecast needs the drivers at its own times. Without time labels, exog must have "
+            f"{steps} samples, or {total} with the past, and it has {exog.sizes[dim]}."
+        )
+    if has_offsets(result) and (places[:stop] < 0).all():
+        raise ValueError(
+            "A trial's offset is found from its past, so exog must cover the times of data as "
+            f"well as those to forecast. Join them, as in xr.concat([past, future], {dim!r})."
+        )
+    return attached(recordings, exog, places)
+
+
+def _drivers(recordings: Recordings, steps: int) -> tuple[xr.DataArray, tuple[str, ...]]:
+    """Drivers that outlast the data by `steps`, as an input of `per_recording`."""
+    if not recordings.drivers:
+        return xr.DataArray(np.array(None)), ()
+    rows = {**recordings.batch, **recordings.trials, recordings.dim: recordings.n_samples + steps}
+    parts = [one.set_dims({**rows, REGRESSOR: one.sizes[REGRESSOR]}) for one in recordings.drivers]
+    whole = ("<longer time>", REGRESSOR)
+    values = np.concatenate([one.data for one in parts], axis=-1)
+    return xr.DataArray(xr.Variable((*list(rows)[:-1], *whole), values)), whole
+
+
+def _future_coords(
+    result: xr.Dataset, recordings: Recordings, steps: int, exog: Data | None
+) -> dict[Hashable, xr.Variable]:
+    """The times of the forecast, which in a batch differ from one recording to the next."""
+    dim, time = recordings.dim, recordings.data[recordings.dim]
+    coords: dict[Hashable, xr.Variable] = {}
+    if recordings.batch:
+        coords["step"] = xr.Variable("step", np.arange(1, steps + 1), {"long_name": "steps ahead"})
+    times = extended(time.to_index(), steps, None if exog is None else times_of(exog, dim))
+    if times is None or dim in coords:
+        return coords
+    ((stops, _),) = fields(result, "segment_stop")
+    last = stops.variable.max("segment")
+    stop = last.where(last >= 0, recordings.n_samples)  # a skipped recording has no end of its own
+    if not recordings.batch:
+        return {dim: xr.Variable(dim, times[int(stop) : int(stop) + steps], time.attrs)}
+    plain = storable(xr.Variable(dim, times, time.attrs))
+    coords[dim] = xr.apply_ufunc(
+        plain.values.take,
+        stop + coords["step"] - 1,
+        dask="parallelized",
+        output_dtypes=[plain.dtype],
+    )
+    coords[dim].attrs = plain.attrs
+    return coords
