@@ -282,7 +282,8 @@ class _Stages:
 
         The options are those of `detect`. One that is not passed is taken from the Dataset
         `breaks`, or else has its default. Drivers must be passed again. No option adds, drops or
-        moves a break.
+        moves a break. The default method trims samples only around the breaks of a Dataset that a
+        search found, and none at positions or dates.
 
         Parameters
         ----------
