@@ -142,6 +142,7 @@ def test_a_step_shows_under_a_cycle_long_after_the_history():
 def test_a_cycle_that_stops_is_a_change():
     values = noise(1000)
     values[:800, 2:3] += cycle(800)
+    values[:, 0], values[:, 1] = np.arange(1000), 7
     assert_one_alarm(alarms_in(labelled(values), 600), 800)
 
 

@@ -53,8 +53,9 @@ def with_joint_links(moments: Moments, slopes: np.ndarray, floor: np.ndarray) ->
     while least > _AGREES and n_links < len(falling):
         n_links = min(int(_GROWTH * n_links) + 1, len(falling))
         counts = (priority >= falling[n_links - 1]).sum(axis=1)
-        if (_ROWS_PER_LINK * counts > moments.n_rows).any():
+        if _ROWS_PER_LINK * counts.max() > moments.n_rows.max():
             break
+        counts = np.minimum(counts, moments.n_rows // _ROWS_PER_LINK)  # for a channel with gaps
         denser = _refitted(moments, order, counts, floor)
         factor = _mismatch(moments, products, denser, floor).in_all
         if factor <= max(least / _AGREES, _AGREES):  # or it is not worth the links

@@ -41,6 +41,8 @@ class CycleFilter:
 def cycle_filter(values: np.ndarray, index: np.ndarray) -> CycleFilter | None:
     """The filter for a history, ready for its first sample, or None if that has no cycle."""
     channels = np.flatnonzero(np.fmin.reduce(values) < np.fmax.reduce(values))
+    if not len(channels):
+        return None
     filled = np.array([_filled(values[:, channel], index) for channel in channels])
     # By the range first, since squares can overflow.
     scale = np.ptp(filled, axis=1)
@@ -51,8 +53,9 @@ def cycle_filter(values: np.ndarray, index: np.ndarray) -> CycleFilter | None:
         return None
 
     # A channel that wanders shows its cycle in its steps, and a noisy one in its level.
-    kept = np.minimum(left.var(axis=1), np.diff(left).var(axis=1) / np.diff(scaled).var(axis=1))
-    is_cyclic = kept < 1 - _LEAST_GAIN - 8 * len(frequencies) / len(index)
+    most_left = 1 - _LEAST_GAIN - 8 * len(frequencies) / len(index)
+    shows_in_steps = np.diff(left).var(axis=1) < most_left * np.diff(scaled).var(axis=1)
+    is_cyclic = shows_in_steps | (left.var(axis=1) < most_left)
     mean, drift = np.split(amplitudes(scaled, with_drift(waves(frequencies, index))), 2)
     amplitude, reach = np.zeros((len(mean), values.shape[1])), np.zeros(values.shape[1])
     amplitude[:, channels] = (mean - drift) * scale * is_cyclic
