@@ -28,10 +28,8 @@ MODEL = ("coefficients", "intercept", "noise_covariance", "channel_used")
 DYNAMICS = ("coefficients", "noise_covariance", "channel_used")  # what spectra and responses need
 NUMBERING = ("n_breaks", "break_index")  # tell a segment's number in a selection
 VARIABLE = "<variable>"  # the channels, and then the drivers
-DRAW, SEED = (
-    "draw",
-    "xbreaks_seed",
-)  # the dimension of a bootstrap, and the attribute that marks one
+DRAW = "draw"  # the dimension of a bootstrap
+SEED = "xbreaks_seed"  # the attribute that marks a result as one
 
 # Arrays, each with the dimensions that a function of one recording sees.
 Inputs = list[tuple[xr.DataArray, Sequence[Hashable]]]

@@ -83,12 +83,7 @@ def plot_spectrum(
         for line, colour, name in zip(curves[..., panel], colours, names, strict=True):
             axis.plot(frequency.values, line, color=colour, linewidth=1.2, label=name)
         if has_bands:
-            for low, high, colour in zip(
-                lower[..., panel], upper[..., panel], colours, strict=True
-            ):
-                axis.fill_between(
-                    frequency.values, low, high, color=colour, alpha=0.22, linewidth=0
-                )
+            _shade(axis, frequency.values, lower[..., panel], upper[..., panel])
         _set_scales(axis, curves[..., panel], is_power)
         axis.set_title(title, fontsize="medium")
         axis.set_xlabel(text.axis_label("frequency", frequency.attrs), fontsize="small")
@@ -122,6 +117,12 @@ def _band(draws: xr.DataArray, level: float, is_power: bool) -> list[xr.DataArra
     else:
         band = confidence_band(draws, level).clip(0, 1)
     return [band[name] for name in ("estimate", "lower", "upper")]
+
+
+def _shade(ax: Axes, frequency: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> None:
+    """A band between the (segment, frequency) ends, in the colour of each segment's line."""
+    for low, high, colour in zip(lower, upper, figures.colours(len(lower)), strict=True):
+        ax.fill_between(frequency, low, high, color=colour, alpha=0.22, linewidth=0)
 
 
 def _chosen_channels(recording: xr.Dataset, channels: Any, most: int) -> tuple[list[int], str]:

@@ -110,10 +110,9 @@ def _mismatch(
     companion = companion_matrix(slopes)
     noise, dropped = inputs = np.zeros((2, width, width))
     n_rows = max(moments.n_usable, 1)
-    freedom = np.sqrt(np.maximum(n_rows - np.count_nonzero(slopes, axis=1), 1))
-    noise[:n_channels, :n_channels] = (
-        _residual_products(products, slopes) / freedom / freedom[:, None]
-    )
+    freedom = np.maximum(n_rows - np.count_nonzero(slopes, axis=1), 1)
+    squares = _residual_products(products, slopes)
+    noise[:n_channels, :n_channels] = squares / np.sqrt(np.outer(freedom, freedom))
     dropped[:n_channels] = _left_in_residuals(moments, products, slopes) @ companion.T
     dropped += dropped.T.copy()
 

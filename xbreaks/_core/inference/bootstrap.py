@@ -17,9 +17,7 @@ from .doubts import Notify, doubts_about
 from .least_squares import Solution, is_long_enough, least_squares, residual_blocks, solve
 from .rows import Rows
 
-MOST_BINS = (
-    256  # the rows are summed in bins, so that a draw's cost does not grow with their number
-)
+MOST_BINS = 256  # in which rows are summed, so that a draw costs the same for any number of them
 _FEWEST_BLOCKS = 10
 _BLOCK_PER_MEMORY = 4  # the length of a block, in lags for which the volatility is autocorrelated
 
