@@ -34,7 +34,7 @@ from xbreaks._inputs.recordings import REGRESSOR, Data, Recordings
 def forecast(result: xr.Dataset, data: Data, steps: int, exog: Data | None, segment: Any) -> Any:
     """The next `steps` samples, laid out like `data`. See ``PredictionMethods.forecast``."""
     future = _Future.of(result, data, steps, exog, segment)
-    return future.laid_out(future.expected(), "forecast")
+    return future.laid_out({"forecast": future.expected()})[0]
 
 
 def forecast_interval(
@@ -47,14 +47,17 @@ def forecast_interval(
     )
     expected, half_width = future.expected(), future.half_width(level)
     share = f"{100 * level:g}%"
-    parts = {
-        "forecast": future.laid_out(expected, "forecast"),
-        "lower": future.laid_out(expected - half_width, f"lower {share} bound"),
-        "upper": future.laid_out(expected + half_width, f"upper {share} bound"),
-    }
+    parts = future.laid_out(
+        {
+            "forecast": expected,
+            f"lower {share} bound": expected - half_width,
+            f"upper {share} bound": expected + half_width,
+        }
+    )
     if isinstance(data, xr.Dataset):
-        parts = {name: part.to_dataarray() for name, part in parts.items()}
-    return xr.Dataset(parts, attrs={"level": float(level)})
+        parts = [part.to_dataarray() for part in parts]
+    variables = dict(zip(("forecast", "lower", "upper"), parts, strict=True))
+    return xr.Dataset(variables, attrs={"level": float(level)})
 
 
 class _Future(NamedTuple):
@@ -105,14 +108,17 @@ class _Future(NamedTuple):
         kernel = partial(half_widths, steps=self.steps, level=level)
         return self._per_recording(kernel, [noise, (n_fitted, dims)])
 
-    def laid_out(self, values: xr.DataArray, what: str) -> Any:
-        """(batch..., step, target) `values` in the shape of the data."""
+    def laid_out(self, arrays: dict[str, xr.DataArray]) -> list[Any]:
+        """(batch..., step, target) `arrays`, by what each is, in the shape of the data."""
         recordings = self.recordings
         along = "step" if recordings.batch else recordings.dim
-        unstacked = unstack(values.rename({"<step>": along}), recordings, along, what)
         timeless = recordings.data.coords.to_dataset().drop_dims(recordings.dim, errors="ignore")
         future = _future_coords(self.result, recordings, self.steps, self.exog)
-        return unstacked.assign_coords(timeless.coords).assign_coords(future)
+        parts = (
+            unstack(values.rename({"<step>": along}), recordings, along, what)
+            for what, values in arrays.items()
+        )
+        return [part.assign_coords(timeless.coords).assign_coords(future) for part in parts]
 
     def _per_recording(self, kernel: Callable, inputs: Inputs) -> xr.DataArray:
         inputs = [whole_recordings(self.recordings), *inputs, *model_of(self.result, self.driven)]

@@ -58,7 +58,7 @@ def labelled(
 def _as_returned(function: Callable[..., tuple], *arguments: Any) -> Any:
     """xarray wants a single output outside its tuple."""
     found = function(*arguments)
-    return tuple(found) if len(found) > 1 else found[0]
+    return found if len(found) > 1 else found[0]
 
 
 def coords_along(result: xr.Dataset, *dims: Hashable) -> Mapping[Any, Any]:

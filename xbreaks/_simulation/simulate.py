@@ -10,6 +10,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from xbreaks._core.companion import spectral_radius
 from xbreaks._memory import require_memory
 from xbreaks._simulation.scenarios import scenario_arguments
 
@@ -187,10 +188,7 @@ def _per_segment(value: ArrayLike, name: str, shape: tuple[int, ...]) -> np.ndar
 
 def _stable_radius(matrices: np.ndarray, segment: int) -> float:
     """The spectral radius of the companion matrix of `matrices` (lag, target, source)."""
-    lags, n_channels, _ = matrices.shape
-    companion = np.eye(lags * n_channels, k=-n_channels)
-    companion[:n_channels] = np.hstack(list(matrices))
-    radius = float(np.abs(np.linalg.eigvals(companion)).max())
+    radius = spectral_radius(np.hstack(list(matrices)))
     if radius > 1 - 1e-9:  # rounding can put a unit root just inside the circle
         raise ValueError(
             f"The model of segment {segment} is unstable: its spectral radius is {radius:.4g}, "

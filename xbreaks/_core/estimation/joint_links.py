@@ -37,7 +37,7 @@ def with_joint_links(moments: Moments, slopes: np.ndarray, floor: np.ndarray) ->
     """A segment's sparse (target, predictor) `slopes`, with more links if they are needed."""
     if len(slopes) == 1 or not slopes.any():
         return slopes
-    products = partialled(moments.total, moments.n_fixed)[0][moments.n_fixed :, moments.n_fixed :]
+    products = _free_products(moments.total, moments.n_fixed)
     mismatch = _mismatch(moments, products, slopes, floor)
     if mismatch.from_dropped_links <= _AGREES:
         return slopes
@@ -61,6 +61,11 @@ def with_joint_links(moments: Moments, slopes: np.ndarray, floor: np.ndarray) ->
         if factor <= max(least / _AGREES, _AGREES):  # or it is not worth the links
             best, least = denser, factor
     return best
+
+
+def _free_products(total: np.ndarray, n_fixed: int) -> np.ndarray:
+    """Those of the lags and the targets, less what the constant and the drivers explain."""
+    return partialled(total, n_fixed)[0][n_fixed:, n_fixed:]
 
 
 def _priority(products: np.ndarray, slopes: np.ndarray, n_rows: int) -> np.ndarray:
@@ -133,10 +138,10 @@ def _residual_products(products: np.ndarray, slopes: np.ndarray) -> np.ndarray:
 
 def _left_in_residuals(moments: Moments, products: np.ndarray, slopes: np.ndarray) -> np.ndarray:
     """The (target, predictor) covariance of the residuals, each over the rows that it has."""
-    first, width = moments.n_fixed, slopes.shape[1]
+    width = slopes.shape[1]
     left = np.empty(slopes.shape)
     for targets, total in moments.groups(np.arange(len(slopes))):
-        own = products if total is moments.total else partialled(total, first)[0][first:, first:]
+        own = products if total is moments.total else _free_products(total, moments.n_fixed)
         left[targets] = own[width + targets, :width] - slopes[targets] @ own[:width, :width]
     return left / np.maximum(moments.n_rows, 1)[:, None]
 

@@ -8,12 +8,15 @@ the coefficients, and a band without the draws at one end would be too narrow.
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ..cache import once
 from ..companion import spectral_radius
-from .doubts import Notify
+
+if TYPE_CHECKING:
+    from .doubts import Notify
 
 _Model = tuple[int, np.ndarray, np.ndarray]  # a segment, and its used channels' links and noise
 
