@@ -2,6 +2,7 @@ import os
 import sys
 import threading
 
+import numpy as np
 import pytest
 
 from xbreaks._core import limits
@@ -40,7 +41,7 @@ def detections(monkeypatch):
 
     def counted(values, *args):
         with lock:
-            seen.append(values)
+            seen.extend(values if isinstance(values, np.ndarray) else [values])
         return detect(values, *args)
 
     monkeypatch.setattr(pipeline, "detect", counted)

@@ -218,9 +218,9 @@ def test_a_capped_result_says_so():
 def test_a_solver_that_gives_up_says_so_once(stage, monkeypatch):
     from xbreaks._core import pipeline
 
-    found = pipeline.detect(recording().values, xbreaks._core.settings.Settings())
+    [found] = pipeline.detect(recording().values[None, None], xbreaks._core.settings.Settings())
     stalled = replace(found, **{stage: replace(getattr(found, stage), converged=False)})
-    monkeypatch.setattr(pipeline, "detect", lambda *_: stalled)
+    monkeypatch.setattr(pipeline, "detect", lambda values, *_: [stalled] * len(values))
     for data in (study(), study().chunk()):
         with pytest.warns(RuntimeWarning, match="iteration limit") as caught:
             assert status_of(data.breaks.detect()) == ["not_converged"] * 3

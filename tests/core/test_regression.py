@@ -10,7 +10,7 @@ from statsmodels.tsa.api import VAR
 import xbreaks
 from xbreaks._core.paper.sparse_fitter import SparseFitter
 from xbreaks._core.recording.design import build_design, cross_products
-from xbreaks._core.recording.recording import excerpt_series, open_recording
+from xbreaks._core.recording.stack import excerpt_series, open_stack
 from xbreaks._core.settings import Settings, serial_map
 from xbreaks._core.solvers.lasso import MOST_SWEEPS, lasso_costs
 
@@ -20,8 +20,9 @@ def lagged(values, lags):
 
 
 def design_of(values, lags):
-    series = excerpt_series(open_recording(values, Settings(lags=lags, method="paper"), serial_map))
-    return series.values.T, build_design(series, lags, tabulate=True)
+    stack = open_stack(values[None, None], Settings(lags=lags, method="paper"), serial_map)
+    series = excerpt_series(stack)
+    return series.values[0].T, build_design(series, lags)
 
 
 @pytest.fixture(scope="module")

@@ -37,7 +37,7 @@ def worst_variance_ratio(data):
 
 
 def without_joint_links(monkeypatch):
-    monkeypatch.setattr(segment_models, "with_joint_links", lambda moments, slopes, floor: slopes)
+    monkeypatch.setattr(segment_models, "with_joint_links", lambda segments, slopes, *_: slopes)
 
 
 def test_the_model_of_collinear_channels_has_their_variances(monkeypatch):

@@ -5,10 +5,11 @@ from itertools import combinations
 import numpy as np
 import pytest
 
-from xbreaks._core.ranges import segments_of
+from xbreaks._core.ranges import Numbering
 from xbreaks._core.solvers.search import EXHAUSTIVE, eliminate_backward, segment_graph, widened
 
 N = 100
+ONE = Numbering(N)
 
 
 def problem(seed):
@@ -21,7 +22,7 @@ def problem(seed):
 
 
 def total(cost, breaks):
-    return cost(segments_of(breaks, N)).sum()
+    return cost(ONE.segments_of(breaks)).sum()
 
 
 def subsets(candidates, min_size):
@@ -36,15 +37,15 @@ def subsets(candidates, min_size):
 def test_the_exact_search_beats_every_subset(seed, min_size):
     candidates, cost = problem(seed)
     graph, allowed = (
-        segment_graph(candidates, N, min_size, cost),
+        segment_graph(candidates, ONE, min_size, cost),
         list(subsets(candidates, min_size)),
     )
     for price in (0.0, 0.5, 20.0):
         best = min(allowed, key=lambda subset: total(cost, subset) + price * len(subset))
-        assert tuple(graph.cheapest(cost(graph.ranges), price)) == best
+        assert tuple(graph.cheapest(cost(graph.ranges), np.array([price]))) == best
     for count in {len(subset) for subset in allowed}:
         best = min((s for s in allowed if len(s) == count), key=lambda s: total(cost, s))
-        least, (*_, breaks) = graph.cheapest_by_count(cost(graph.ranges), count)
+        [least], [(*_, breaks)] = graph.cheapest_by_count(cost(graph.ranges), count)
         assert tuple(breaks) == best
         assert least[-1] == pytest.approx(total(cost, best))
 
@@ -58,8 +59,8 @@ def test_backward_elimination_follows_the_paper(seed):
         if total(cost, fewer) > total(cost, kept) + price:
             break
         kept = list(fewer)
-    assert list(eliminate_backward(candidates, N, 1, cost, price)) == kept
-    spaced = eliminate_backward(candidates, N, 15, cost, 0.0)
+    assert list(eliminate_backward(candidates, ONE, 1, cost, price)) == kept
+    spaced = eliminate_backward(candidates, ONE, 15, cost, 0.0)
     assert np.diff([0, *spaced, N]).min() >= 15
 
 
@@ -73,10 +74,10 @@ def test_many_candidates_take_a_linear_number_of_segments_and_keep_the_true_brea
         return -(np.diff(sums[ranges]).ravel() ** 2) / np.diff(ranges).ravel()
 
     candidates = np.arange(10, 20_000, 10)
-    graph = segment_graph(candidates, 20_000, 10, cost)
+    graph = segment_graph(candidates, Numbering(20_000), 10, cost)
     assert len(candidates) > EXHAUSTIVE
     assert len(graph.arcs) < 20 * len(candidates)
-    np.testing.assert_array_equal(graph.cheapest(cost(graph.ranges), 30.0), truth)
+    np.testing.assert_array_equal(graph.cheapest(cost(graph.ranges), np.array([30.0])), truth)
 
 
 @pytest.mark.parametrize("seed", range(5))
@@ -88,11 +89,11 @@ def test_a_widened_search_leaves_no_single_change_that_gains(seed):
         return -(np.diff(sums[ranges]).ravel() ** 2) / np.diff(ranges).ravel()
 
     def criterion(breaks):
-        return cost(segments_of(np.array(sorted(breaks)), n)).sum() + price * len(breaks)
+        return cost(Numbering(n).segments_of(sorted(breaks))).sum() + price * len(breaks)
 
     candidates = np.arange(5, n, 5)
-    graph = widened(segment_graph(candidates, n, 5, cost), 5, cost, price)
-    best = set(graph.cheapest(cost(graph.ranges), price))
+    graph = widened(segment_graph(candidates, Numbering(n), 5, cost), 5, cost, np.array([price]))
+    best = set(graph.cheapest(cost(graph.ranges), np.array([price])))
     added = [best | {candidate} for candidate in candidates]
     dropped = [best - {index} for index in best]
     edges = [0, *sorted(best), n]

@@ -4,6 +4,7 @@ from itertools import pairwise
 
 import numpy as np
 import pytest
+from scipy.optimize import isotonic_regression
 from scipy.signal import lfilter
 from scipy.stats import chi2
 from statsmodels.api import WLS
@@ -11,9 +12,17 @@ from statsmodels.api import WLS
 from xbreaks._core.candidates.bottom_up import merge_blocks
 from xbreaks._core.costs.changed_sums import without
 from xbreaks._core.costs.deviance import least_squares, range_deviances
-from xbreaks._core.costs.equations import INNOVATION, Equations, Signals, residuals, term_values
+from xbreaks._core.costs.equations import (
+    INNOVATION,
+    STORED,
+    Equations,
+    Signals,
+    residuals,
+    term_values,
+)
 from xbreaks._core.costs.sums import running_sums
 from xbreaks._core.costs.tile import block_edges
+from xbreaks._core.ranges import Numbering
 from xbreaks._core.recording.cycles import find_cycles
 from xbreaks._core.screening.penalty import MOST_PENALTIES, break_penalty, least_penalty
 from xbreaks._core.search_model.volatility import Volatility
@@ -24,10 +33,30 @@ VALUES = np.vstack([np.ones(300), RNG.standard_normal((2, 300)).cumsum(axis=0)])
 VALUES[1:, 170:] *= 2
 # The constant, both channels at lag 1, the mean of the first at lags 3 and 4, and both now.
 TERMS = np.array([(0, 0, 1), (1, 1, 1), (2, 1, 1), (1, 3, 2), (1, 0, 1), (2, 0, 1)])
-CHOSEN = [np.array([0, 1, 2, 3, 4]), np.array([0, 1, 2, 3, 4, 5])]
-EQUATIONS = Equations.of(TERMS, np.full(6, 1e-13), CHOSEN, np.arange(2))
-SIGNALS = Signals(VALUES, np.ones((2, 300), bool), 1, 0.8)
-WEIGHTS = RNG.uniform(0.5, 1, (2, 300)) * (RNG.random((2, 300)) > 0.1)
+CHOSEN = [[0, 1, 2, 3, -1, 4], [0, 1, 2, 3, 4, 5]]
+SIGNALS = Signals(VALUES[None].astype(STORED), np.ones((1, 2, 300), bool), 1, np.array([0.8]))
+WEIGHTS = (RNG.uniform(0.5, 1, (2, 300)) * (RNG.random((2, 300)) > 0.1)).astype(STORED)
+
+
+def equations_of(chosen):
+    return Equations.of(TERMS, np.full((1, 6), 1e-13), np.array([chosen]), np.arange(len(chosen)))
+
+
+EQUATIONS = equations_of(CHOSEN)
+
+
+def of_first(items):
+    """The owner of each of the `items`, in a stack of one."""
+    return np.zeros(len(items), dtype=np.int64)
+
+
+def sums_at(edges, weights=WEIGHTS, signals=SIGNALS, equations=EQUATIONS):
+    edges, weights = np.array(edges), weights[None].astype(STORED)
+    return running_sums(signals, equations, weights, of_first(edges), edges)
+
+
+def penalty_of(gains, n_parameters, n_samples):
+    return break_penalty(gains, of_first(gains), np.array([n_parameters]), n_samples, 5).item()
 
 
 @pytest.mark.parametrize("n_trials", [1, 3])
@@ -35,37 +64,37 @@ def test_a_term_is_a_mean_of_earlier_samples_of_the_same_trial(n_trials):
     rows = np.arange(30, 60)
     expected = (VALUES[1, rows - 3 * n_trials] + VALUES[1, rows - 4 * n_trials]) / 2
     signals = SIGNALS._replace(n_trials=n_trials)
-    np.testing.assert_allclose(term_values(signals, TERMS, 30, 60)[3], expected)
+    np.testing.assert_allclose(term_values(signals, TERMS, 30, 60)[0, 3], expected, atol=1e-6)
 
 
 def test_the_equations_are_weighted_least_squares():
-    sums = running_sums(SIGNALS, EQUATIONS, WEIGHTS, np.array([0, 40, 41, 250]))
-    coefficients, variance = least_squares(sums, 1, 3, EQUATIONS)
-    errors = residuals(SIGNALS, EQUATIONS, coefficients, 40, 250)
-    for target, chosen in enumerate(CHOSEN):
-        *x, y = term_values(SIGNALS, TERMS[chosen], 40, 250)
-        kept = WEIGHTS[target, 40:250] > 0
-        fit = WLS(y[kept], np.transpose(x)[kept], WEIGHTS[target, 40:250][kept]).fit()
-        np.testing.assert_allclose(errors[target, kept], fit.resid, atol=1e-8)
+    sums = sums_at([0, 40, 41, 299])
+    coefficients, [variance] = least_squares(sums[3:] - sums[1], of_first([0]), EQUATIONS)
+    errors = residuals(SIGNALS, EQUATIONS, coefficients)[0, :, 40:299]
+    for target, chosen in enumerate(np.array(CHOSEN)):
+        *x, y = term_values(SIGNALS, TERMS[chosen[chosen >= 0]], 40, 299)[0]
+        weights = WEIGHTS[target, 40:299].astype(float)
+        fit = WLS(y[weights > 0], np.transpose(x)[weights > 0], weights[weights > 0]).fit()
+        np.testing.assert_allclose(errors[target, weights > 0], fit.resid, atol=1e-8)
         assert variance[target] == pytest.approx(fit.ssr / (fit.df_resid - 1))
 
 
 def test_the_variances_multiply_to_the_determinant_of_the_noise():
-    sums = running_sums(SIGNALS, EQUATIONS, np.ones((2, 300)), np.array([10, 300]))
-    columns = term_values(SIGNALS, TERMS, 10, 300).T
+    sums = sums_at([10, 300], np.ones((2, 300)))
+    columns = term_values(SIGNALS, TERMS, 10, 300)[0].T
     errors = columns[:, 4:] - columns[:, :4] @ np.linalg.lstsq(columns[:, :4], columns[:, 4:])[0]
-    rss = least_squares(sums, 0, 1, EQUATIONS)[1] * (290 - EQUATIONS.n_parameters)
+    rss = least_squares(sums[1:], of_first([0]), EQUATIONS)[1] * (290 - EQUATIONS.n_parameters)
     assert rss.prod() == pytest.approx(np.linalg.det(errors.T @ errors))
 
 
 def test_a_needless_split_gains_nothing_on_average():
-    equations = Equations.of(TERMS, np.full(6, 1e-13), [np.array([0, 4])], np.arange(1))
+    equations = equations_of([[0, 4]])
     values = np.vstack([np.ones(200_000), np.random.default_rng(1).standard_normal(200_000)])
-    signals = SIGNALS._replace(values=values)
-    sums = running_sums(signals, equations, values[:1], np.arange(0, 200_001, 100))
+    signals = SIGNALS._replace(values=values[None].astype(STORED))
+    sums = sums_at(range(0, 200_001, 100), values[:1], signals, equations)
     first = np.arange(0, 2000, 2)[:, None]
     whole, left, right = (
-        range_deviances(sums, first + part, equations)
+        range_deviances(sums, sums, first + part, of_first(first), equations)
         for part in np.array([(0, 2), (0, 1), (1, 2)])
     )
     assert abs((whole - left - right).mean()) < 0.2  # a chi-squared gain would be 2
@@ -73,19 +102,22 @@ def test_a_needless_split_gains_nothing_on_average():
 
 @pytest.mark.parametrize("n_blocks", [2, 7, 30])
 def test_merging_always_takes_the_pair_that_loses_least(n_blocks):
-    sums = running_sums(SIGNALS, EQUATIONS, WEIGHTS, np.arange(n_blocks + 1) * (300 // n_blocks))
-    weight = np.array([1.0, 0.4])
+    sums = sums_at(np.arange(n_blocks + 1) * (300 // n_blocks))
+    equations = EQUATIONS._replace(weight=np.array([[1.0, 0.4]]))
 
     def cost(edges):
-        return (range_deviances(sums, np.array([*pairwise(edges)]), EQUATIONS) @ weight).sum()
+        rows = np.array([*pairwise(edges)])
+        return (range_deviances(sums, sums, rows, of_first(rows), EQUATIONS) @ [1, 0.4]).sum()
 
-    merges = merge_blocks(sums, EQUATIONS._replace(weight=weight), np.array([0, 2]))
+    merges = merge_blocks(sums, of_first(sums), equations)
     edges = [*range(n_blocks + 1)]
     for edge, gain in zip(merges.edge[0, ::-1], merges.gain[0, ::-1], strict=True):
         losses = {one: cost([e for e in edges if e != one]) - cost(edges) for one in edges[1:-1]}
         assert (edge, gain) == (min(losses, key=losses.get), pytest.approx(min(losses.values())))
         edges.remove(edge)
     assert merges.cost[0] == pytest.approx(cost(edges))
+    expected = isotonic_regression(merges.gain[0], increasing=False).x
+    np.testing.assert_allclose(merges.falling_gains()[0], expected)
 
 
 @pytest.mark.parametrize("n_parameters", [2, 30, 1000])
@@ -98,13 +130,13 @@ def test_gaussian_noise_seldom_pays_the_least_penalty(n_parameters):
 def test_more_breaks_do_not_raise_the_penalty(count):
     least = least_penalty(30, 10_000)
     gains = np.concatenate([np.full(count, 3 * least), np.linspace(0.1 * least, -3, 2000)])
-    assert break_penalty(gains, 30, 10_000, 5) == least
+    assert penalty_of(gains, 30, 10_000) == least
 
 
 def test_many_near_misses_raise_the_penalty_up_to_a_limit():
     def ratio(n_samples):
         least = least_penalty(10, n_samples)
-        return break_penalty(least * np.linspace(2, 0, 100), 10, n_samples, 5) / least
+        return penalty_of(least * np.linspace(2, 0, 100), 10, n_samples) / least
 
     assert ratio(100_000) == pytest.approx(MOST_PENALTIES)
     assert 1 < ratio(500) < MOST_PENALTIES / 2
@@ -112,32 +144,33 @@ def test_many_near_misses_raise_the_penalty_up_to_a_limit():
 
 def test_the_penalty_never_jumps():
     gains = 1 / np.arange(1, 300) ** 1.5
-    penalties = [break_penalty(top * gains, 10, 10_000, 5) for top in np.geomspace(5, 1e5, 4000)]
+    penalties = [penalty_of(top * gains, 10, 10_000) for top in np.geomspace(5, 1e5, 4000)]
     assert max(penalties) > 4 * min(penalties)
     assert np.abs(np.diff(np.log(penalties))).max() < 0.03
 
 
 def test_blocks_stay_where_they_are_when_the_start_is_cut():
-    surprise = np.random.default_rng(0).chisquare(3, 3000)
-    whole, cropped = block_edges(surprise, 11), block_edges(surprise[37:], 11) + 37
+    surprise, length = np.random.default_rng(0).chisquare(3, (1, 3000)), np.array([11])
+    whole, cropped = block_edges(surprise, length)[1], block_edges(surprise[:, 37:], length)[1] + 37
     assert np.diff(whole).mean() == pytest.approx(11, rel=0.1)
     np.testing.assert_array_equal(whole[whole > 50], cropped[cropped > 50])
 
 
 def test_an_innovation_is_what_the_common_memory_leaves():
     noise = np.random.default_rng(0).standard_normal((2, 300))
-    signals = SIGNALS._replace(values=lfilter([1], [1, -0.8], noise))
+    signals = SIGNALS._replace(values=lfilter([1], [1, -0.8], noise)[None].astype(STORED))
     innovations = term_values(signals, np.array([(0, *INNOVATION), (1, *INNOVATION)]), 1, 300)
-    np.testing.assert_allclose(innovations, noise[:, 1:])
+    np.testing.assert_allclose(innovations[0], noise[:, 1:], atol=1e-6)
 
 
 def test_volatility_is_damped_where_it_clusters_and_not_at_a_lasting_change():
     rng = np.random.default_rng(0)
-    noise, weights = rng.standard_normal((3, 3000)), np.ones((3, 3000))
+    noise, weights = rng.standard_normal((3, 3000)), np.ones((2, 3, 3000), STORED)
     clustered = noise * np.exp(lfilter([0.15], [1, -0.95], rng.standard_normal((3, 3000))))
     stepped = noise * np.repeat([1, 1.5], 1500)
-    assert Volatility.of(clustered, weights, np.full(3, 1e-9), 1).power > 0.1
-    assert Volatility.of(stepped, weights, np.full(3, 1e-9), 1).power == 0
+    power = Volatility.of(np.array([clustered, stepped]), weights, np.full((2, 3), 1e-9), 1).power
+    assert power[0] > 0.1
+    assert power[1] == 0
 
 
 def test_an_outlier_is_set_aside_but_not_the_start_of_a_loud_stretch():
@@ -153,7 +186,7 @@ def test_cycles_are_found_across_holes_and_taken_out():
     position = np.delete(np.arange(2000), np.arange(700, 760))
     noise = np.random.default_rng(0).standard_normal((2, len(position)))
     cycles = 3 * np.sin(2 * np.pi * position / 24.3) + np.cos(2 * np.pi * position / 5.1)
-    frequencies, left = find_cycles(noise + cycles, position)
+    [frequencies], [left] = find_cycles((noise + cycles)[None], position[None])
     np.testing.assert_allclose(np.sort(1 / frequencies), [5.1, 24.3], rtol=1e-3)
     assert (left - noise).std() < 0.2
 
@@ -161,11 +194,15 @@ def test_cycles_are_found_across_holes_and_taken_out():
 def test_evenly_spaced_jumps_are_no_cycle():
     position = np.arange(2000)
     values = np.random.default_rng(0).standard_normal((1, 2000)) + 20 * (position // 50 % 2)
-    assert len(find_cycles(values, position)[0]) == 0
+    assert find_cycles(values[None], position[None])[0].size == 0
 
 
 def test_running_sums_can_leave_out_ranges_that_overlap():
     amounts, left_out = np.arange(1.0, 41), [[5, 12], [10, 14], [30, 33]]
     kept = amounts * [not any(a <= t < b for a, b in left_out) for t in range(40)]
-    rest = without(lambda samples: np.append(0, amounts.cumsum())[samples, None], left_out)
+    rest = without(
+        lambda samples: np.append(0, amounts.cumsum())[samples, None],
+        np.array(left_out),
+        Numbering(40),
+    )
     np.testing.assert_allclose(rest(np.arange(41))[:, 0], np.append(0, kept.cumsum()))

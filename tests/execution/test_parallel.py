@@ -218,15 +218,13 @@ def test_a_lazy_result_warns_of_a_cap_that_nobody_set(where, request):
 
 
 @pytest.mark.usefixtures("one_recording_per_task")
-def test_threads_take_turns_on_small_recordings(monkeypatch):
-    detect, busy, overlaps = pipeline.detect, threading.Lock(), []
+def test_threads_work_on_small_recordings_at_the_same_time(monkeypatch):
+    detect, all_three = pipeline.detect, threading.Barrier(3, timeout=60)
 
-    def watched(*arguments):
-        overlaps.append(busy.locked())
-        with busy:
-            return detect(*arguments)
+    def together(*arguments):
+        all_three.wait()
+        return detect(*arguments)
 
-    monkeypatch.setattr(pipeline, "detect", watched)
+    monkeypatch.setattr(pipeline, "detect", together)
     with dask.config.set(scheduler="threads", num_workers=3):
-        study().breaks.detect()
-    assert overlaps == [False] * 3
+        assert not study().breaks.detect()["status"].any()

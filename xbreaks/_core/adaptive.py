@@ -6,16 +6,18 @@ from functools import partial
 
 import numpy as np
 
+from .arrays import union
 from .cache import once
 from .candidates.proposals import Proposals
 from .costs.changed_sums import dynamics_alone, without
 from .costs.segment_costs import RunningSums, SegmentCosts, Sums, cached_deviances
 from .estimation.kinds import break_kinds
-from .ranges import gain_of, parts_of, splits_of
-from .recording.recording import excerpt_series
+from .ranges import Numbering, gain_of, parts_of
 from .recording.series import Series
+from .recording.stack import excerpt_series
 from .screening.contributions import channel_gains
-from .screening.locator import Locator
+from .screening.location import placing_once
+from .screening.locator import place_breaks
 from .screening.penalty import MOST_PENALTIES
 from .screening.refinement import refined, sharpened, transition_losses
 from .screening.selection import Criterion
@@ -27,7 +29,7 @@ _PER_JUMP = 1.2 * MOST_PENALTIES  # least penalties, so that a jump always pays 
 
 
 class AdaptiveMethod:
-    """A recording's model, sums, proposals and penalty, put together."""
+    """A stack's model, sums, proposals and penalties, put together."""
 
     def __init__(
         self,
@@ -36,28 +38,30 @@ class AdaptiveMethod:
         model: SearchModel,
         sums: RunningSums,
         proposals: Proposals,
-        penalty: float,
+        penalty: np.ndarray,
     ) -> None:
-        self._settings, self._run, self._recording = settings, run, sums.recording
+        self._settings, self._run = settings, run
+        self._stack, self._numbering = sums.stack, sums.stack.numbering
         self.model, self.sums, self.proposals, self.penalty = model, sums, proposals, penalty
-        self._locator = Locator(sums, penalty)
-        self.costs = costs_of(model, sums, proposals.jumps, run)
+        self._place = placing_once(partial(place_breaks, sums=sums, penalty=penalty))
+        self.costs = costs_of(model, sums, proposals.jumps, self._numbering, run)
 
     @once
     def series(self) -> Series:
         """What the fused lasso works on."""
-        return excerpt_series(self._recording)
+        return excerpt_series(self._stack)
 
     @property
-    def noise_variance(self) -> float:
-        """Roughly, since it only lays the grid of lambda1."""
-        return float(self.model.pilot.variance[-self._recording.n_channels :].mean())
+    def noise_variance(self) -> np.ndarray:
+        """Each recording's, roughly, since it only lays the grid of lambda1."""
+        return self.model.pilot.variance[:, -self._stack.n_channels :].mean(axis=1)
 
     def candidates(self, moves: np.ndarray, edges: np.ndarray) -> np.ndarray:
-        """The `edges` at which the fused lasso `moves` most, and what merging proposes."""
-        beside = np.pad(moves, 1)
-        is_peak = (moves > beside[:-2]) & (moves >= beside[2:])
-        return np.union1d(edges[is_peak], self._proposed())
+        """The (recording, block) `edges` where the fused lasso `moves` most, and the proposals."""
+        beside = np.zeros((len(moves), moves.shape[1] + 2))
+        beside[:, 1:-1] = moves
+        is_peak = (moves > beside[:, :-2]) & (moves >= beside[:, 2:])
+        return union(edges[is_peak], self._proposed())
 
     def breaks_of_any_kind(self, min_size: int) -> np.ndarray:
         """The breaks at the default penalty, whatever the options and the fused lasso say."""
@@ -65,30 +69,34 @@ class AdaptiveMethod:
         return self._best_of(candidates, min_size)
 
     def criterion(self, candidates: np.ndarray, min_size: int) -> Criterion:
-        """The segments between the sharpened `candidates`, their costs and the penalty."""
-        settings, n_samples = self._settings, self._recording.n_samples
+        """The segments between the sharpened `candidates`, their costs and the penalties."""
+        settings, numbering = self._settings, self._numbering
         candidates, transitions = self._sharpened(candidates, min_size)
         sums: Sums = self.sums
-        jumps = self.proposals.jumps
+        cost, jumps = self.costs, self.proposals.jumps
         if settings.changes == "dynamics":
             sums = dynamics_alone(self.sums, self.breaks_of_any_kind(min_size))
             jumps = jumps[:0]
-        if transitions:
-            sums = without(sums, transitions)
-        cost = self.costs if sums is self.sums else costs_of(self.model, sums, jumps, self._run)
+        if len(transitions):
+            sums = without(sums, transitions, numbering)
+        if sums is not self.sums:
+            cost = costs_of(self.model, sums, jumps, numbering, self._run)
 
         def by_channel(breaks: np.ndarray) -> np.ndarray:
-            gains = gain_of(cost.by_target(parts_of(splits_of(breaks, n_samples))))
-            return channel_gains(self._recording, breaks, self.model.basis.by_channel(gains))
+            gains = gain_of(cost.by_target(parts_of(numbering.splits_of(breaks))))
+            gains = self.model.basis.by_channel(gains, numbering.owner(breaks))
+            return channel_gains(self._stack, breaks, gains)
 
-        omega = self.penalty if settings.tuning.omega is None else settings.tuning.omega
+        def settle(breaks: np.ndarray, choice: np.ndarray) -> np.ndarray:
+            return refined(breaks, choice, numbering, self._place, cost, min_size, omega)
+
+        given = settings.tuning.omega
+        omega = self.penalty if given is None else np.full(numbering.n_recordings, given)
         return Criterion(
-            graph=segment_graph(candidates, n_samples, min_size, cost),
+            graph=segment_graph(candidates, numbering, min_size, cost),
             cost=cost,
             channel_gains=by_channel,
-            settle=lambda choices: refined(
-                choices, n_samples, self._locator, cost, min_size, omega
-            ),
+            settle=settle,
             omega=omega,
             eta=self.model.eta,
             converged=lambda: True,
@@ -96,11 +104,13 @@ class AdaptiveMethod:
 
     def intervals(self, breaks: np.ndarray) -> np.ndarray:
         """The (break, 2) first and last sample of a 95% interval that holds the break itself."""
-        return self._locator(splits_of(breaks, self._recording.n_samples))[:, 1:]
+        return self._place(self._numbering.splits_of(breaks))[:, 1:]
 
-    def margins(self, breaks: np.ndarray, uncertain: np.ndarray) -> tuple[np.ndarray, int]:
-        """The (break, 2) samples to trim before and after each break, and the most of them."""
-        return uncertain, int(uncertain.max(initial=0))
+    def margins(self, breaks: np.ndarray, uncertain: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The (break, 2) samples to trim before and after each break, and each recording's most."""
+        most = np.zeros(self._numbering.n_recordings, dtype=np.int64)
+        np.maximum.at(most, self._numbering.owner(breaks), uncertain.max(axis=1))
+        return uncertain, most
 
     def kinds(self, breaks: np.ndarray) -> np.ndarray:
         """What changed most at each break."""
@@ -113,22 +123,21 @@ class AdaptiveMethod:
 
     def _proposed(self) -> np.ndarray:
         """Merging never crosses a tile's edge, so those are candidates too."""
-        best = self.proposals.best(self.penalty, self._settings.n_breaks or 0)
-        return np.union1d(best, self._recording.edges[1:-1])
+        best = self.proposals.best(self._numbering, self.penalty, self._settings.n_breaks or 0)
+        return union(best, (self._numbering.starts[:, None] + self._stack.edges[1:-1]).ravel())
 
-    def _sharpened(self, candidates: np.ndarray, min_size: int) -> tuple[np.ndarray, list]:
-        breaks = self._best_of(candidates, min_size)
-        losses, block = partial(transition_losses, self.sums), round(self.model.block)
-        return sharpened(
-            candidates, breaks, self._recording.n_samples, self._locator, losses, block
-        )
+    def _sharpened(self, candidates: np.ndarray, min_size: int) -> tuple[np.ndarray, np.ndarray]:
+        breaks, losses = self._best_of(candidates, min_size), partial(transition_losses, self.sums)
+        return sharpened(candidates, breaks, self._numbering, self._place, losses, self.model.block)
 
     def _best_of(self, candidates: np.ndarray, min_size: int) -> np.ndarray:
-        graph = segment_graph(candidates, self._recording.n_samples, min_size, self.costs)
+        graph = segment_graph(candidates, self._numbering, min_size, self.costs)
         return graph.cheapest(self.costs(graph.ranges), self.penalty)
 
 
-def costs_of(model: SearchModel, sums: Sums, jumps: np.ndarray, run: Map) -> SegmentCosts:
+def costs_of(
+    model: SearchModel, sums: Sums, jumps: np.ndarray, numbering: Numbering, run: Map
+) -> SegmentCosts:
     """The deviance of any segment, and a price for each of the `jumps` that it runs across."""
-    deviances = cached_deviances(sums, model.equations, run)
-    return SegmentCosts(deviances, jumps, _PER_JUMP * model.least_penalty)
+    deviances = cached_deviances(sums, model.equations, numbering, run)
+    return SegmentCosts(deviances, numbering, jumps, _PER_JUMP * model.least_penalty)

@@ -6,14 +6,16 @@ import numpy as np
 
 
 def companion_matrix(links: np.ndarray) -> np.ndarray:
-    """From (target, lag * source) `links`."""
-    companion = np.eye(links.shape[1], k=-len(links))
-    companion[: len(links)] = links
+    """From (..., target, lag * source) `links`."""
+    *leading, n_targets, width = links.shape
+    companion = np.empty((*leading, width, width))
+    companion[..., :n_targets, :] = links
+    companion[..., n_targets:, :] = np.eye(width - n_targets, width)
     return companion
 
 
-def spectral_radius(links: np.ndarray) -> float:
-    """Under 1 if the model of these (target, lag * source) `links` is stable."""
-    if links.size == 1:
-        return abs(links.item())
-    return float(np.abs(np.linalg.eigvals(companion_matrix(links))).max())
+def spectral_radius(links: np.ndarray) -> np.ndarray:
+    """Under 1 if the model of these (..., target, lag * source) `links` is stable."""
+    if links.shape[-1] == 1:
+        return np.abs(links[..., 0, 0])
+    return np.abs(np.linalg.eigvals(companion_matrix(links))).max(axis=-1)

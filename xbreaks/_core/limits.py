@@ -20,6 +20,7 @@ _FUSED_BLOCKS = {"adaptive": 16, "paper": 2500}
 TILE_OVERLAP = 1024  # positions on each side, for the lags and for placing a break near an edge
 _TILE_VALUES, _SHORTEST_TILE, _LONGEST_TILE = 2**20, 2**13, 2**16
 _HELD_VALUES = 2**25
+_STACK_VALUES, _SAMPLES_PER_VARIABLE = 2**18, 24
 
 
 def tile_edges(n_positions: int, n_series: int, settings: Settings) -> np.ndarray:
@@ -27,6 +28,18 @@ def tile_edges(n_positions: int, n_series: int, settings: Settings) -> np.ndarra
     length = min(max(_TILE_VALUES // n_series, _SHORTEST_TILE), _LONGEST_TILE)
     n_tiles = 1 if settings.method == "paper" else math.ceil(n_positions / length)
     return np.arange(n_tiles + 1) * n_positions // n_tiles
+
+
+def stack_size(shape: tuple[int, ...], settings: Settings) -> int:
+    """The most recordings of (trial, time, variable) that go through the steps together."""
+    n_trials, n_positions, n_variables = shape
+    if settings.method == "paper" or settings.structure != "sparse":
+        return 1
+    # Wide recordings are mostly matrices of products, which weigh like so many samples a variable.
+    per_variable = _SAMPLES_PER_VARIABLE * most_lags(n_positions, n_variables, settings)
+    return max(
+        _STACK_VALUES // (n_variables * (n_trials * n_positions + per_variable * n_variables)), 1
+    )
 
 
 def is_held(n_values: int) -> bool:

@@ -2,10 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from enum import IntEnum
+from typing import TypeVar
 
 import numpy as np
+
+Outcome = TypeVar("Outcome")
 
 
 class Status(IntEnum):
@@ -52,11 +56,23 @@ class Curve:
     def empty(cls) -> Curve:
         return cls(np.empty(0), np.empty(0))
 
-    @property
-    def best(self) -> float:
-        """The first point of the grid at which the criterion is least, up to rounding."""
-        least = self.value.min()
-        return float(self.grid[np.argmax(self.value <= least + 1e-9 * abs(least))])
+    @classmethod
+    def of_rows(cls, grids: np.ndarray, values: np.ndarray) -> list[Curve]:
+        """Each recording's curve, from (recording, step) arrays. Infinite values were not tried."""
+        rows = zip(grids, values, np.isfinite(values), strict=True)
+        return [cls(grid[is_tried], value[is_tried]) for grid, value, is_tried in rows]
+
+
+def first_least(values: np.ndarray) -> np.ndarray:
+    """The first step at which each recording's criterion is least, up to rounding."""
+    least = values.min(axis=1, keepdims=True)
+    return (values <= least + 1e-9 * np.abs(least)).argmax(axis=1)
+
+
+def unstacked(outcome: Callable[..., Outcome], **fields: Iterable) -> list[Outcome]:
+    """An `outcome` for each recording, from fields that have an entry for each, or never end."""
+    rows = zip(*fields.values(), strict=False)
+    return [outcome(**dict(zip(fields, row, strict=True))) for row in rows]
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -64,7 +64,7 @@ def readable_in_spans(recordings: Recordings, length: int) -> dask.array.Array:
 
 def rough_seconds(n_samples: int, n_channels: int) -> float:
     """The time for one recording. Grouping needs it only to within a factor of a few."""
-    return 0.005 + 6e-4 * n_channels + 5e-6 * n_channels**2 + 6e-8 * n_samples * n_channels
+    return 5e-4 + 5e-4 * n_channels + 5e-6 * n_channels**2 + 1e-7 * n_samples * n_channels
 
 
 def _stored_chunk(recordings: Recordings) -> Shape:

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-import threading
-from contextlib import nullcontext
+import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from xbreaks._core.alike import common, in_stacks
+from xbreaks._core.limits import stack_size
 from xbreaks._core.outcomes import RecordingError, Status
 from xbreaks._core.settings import Map, Settings
 from xbreaks._execution import records
@@ -20,11 +22,6 @@ from xbreaks._warnings import warn
 
 SHARED = "<shared>"  # in place of fields: the whole records that the search of a study left
 _DONE = (Status.OK, Status.CAPPED, Status.NOT_CONVERGED)
-
-# A small recording is mostly Python between tiny kernels. Threads that hand the GIL back and forth
-# at each of those are slower together than one alone, so they take turns instead.
-_SMALL = 6000  # values
-_TURN = threading.RLock()
 
 
 @dataclass(frozen=True)
@@ -59,17 +56,13 @@ class Job:
     def __call__(self, group: Group, run: Map = stoppable_map) -> np.ndarray:
         """The group's records, in an object array (*batch)."""
         found = np.empty(group.values.shape[: len(group.names)], dtype=object)
-        is_small = found.ndim > 0 and group.values.size < _SMALL * found.size
-        with (
-            _TURN if is_small and group.values.dtype != object else nullcontext(),
-            single_threaded_blas(),
-        ):
-            for where in np.ndindex(found.shape):
-                try:
-                    record = self._record(group.values[where], group.earlier_at(where), run)
-                except RecordingError as error:
-                    record = self.skipped(error, group, where)
-                found[where] = {name: record[name] for name in self.fields if name in record}
+        with single_threaded_blas():
+            outcomes = dict(self._outcomes(group, run))
+        for number, where in enumerate(np.ndindex(found.shape)):
+            record = outcomes[number]
+            if isinstance(record, RecordingError):
+                record = self.skipped(record, group, where)
+            found[where] = {name: record[name] for name in self.fields if name in record}
         return found
 
     def skipped(self, error: RecordingError, group: Group, where: tuple[int, ...]) -> Record:
@@ -78,35 +71,64 @@ class Job:
             raise _named(error, group, where) from None
         return {"status": error.status}
 
-    def _record(self, values: np.ndarray, earlier: Record, run: Map) -> Record:
+    def _outcomes(self, group: Group, run: Map) -> Iterator[tuple[int, Record | RecordingError]]:
+        """Each recording's number in the flattened group, and its record or its fault."""
+        batch, begun = group.values.shape[: len(group.names)], {}
+        for number, where in enumerate(np.ndindex(batch)):
+            try:
+                begun[number] = self._begun(group, where)
+            except RecordingError as error:
+                yield number, error
+
+        is_streamed = group.values.dtype == object
+        flat = group.values.reshape(math.prod(batch), *group.values.shape[len(batch) :])
+        if flat.ndim == 3:
+            flat = flat[:, None]  # a single trial
+
+        def of_stack(numbers: np.ndarray) -> list[Record]:
+            first, last = numbers[0], numbers[-1]
+            is_run = last - first == len(numbers) - 1  # which needs no copy
+            values = (
+                flat[first] if is_streamed else flat[slice(first, last + 1) if is_run else numbers]
+            )
+            return self._records(values, [begun[number] for number in numbers.tolist()], run)
+
+        if begun:
+            size = 1 if is_streamed else stack_size(flat.shape[1:], self.settings)
+            for numbers in np.array_split(list(begun), math.ceil(len(begun) / size)):
+                yield from in_stacks(of_stack, numbers)
+
+    def _begun(self, group: Group, where: tuple[int, ...]) -> tuple[Record, Settings]:
+        if self.stage in ("screen", "fit") or self.is_shared:
+            return self.resume(group.earlier_at(where), group.values[where].shape[-2])
+        return {}, self.settings
+
+    def _records(self, values: Any, begun: list[tuple[Record, Settings]], run: Map) -> list[Record]:
+        """Run the stage on a stack. Each recording has `begun` with a record and its settings."""
         from xbreaks._core import pipeline  # here, since they import numba
         from xbreaks._core.sharing import stages
 
+        common(np.array([str(settings.lags) for _, settings in begun]))
+        earlier, settings = [record for record, _ in begun], begun[0][1]
         if self.stage == "detect" and not self.is_shared:
-            found = pipeline.detect(values, self.settings, run)
-            record = records.with_screening(
-                records.of_candidates(found.candidates), found.screening
-            )
-            return records.with_estimation(record, found.estimation)
+            return list(map(records.of_detection, pipeline.detect(values, settings, run)))
         if self.stage == "candidates":
             path = "path" in self.fields
-            candidates = pipeline.find_candidates(values, self.settings, run, return_path=path)
-            return records.of_candidates(candidates)
+            candidates = pipeline.find_candidates(values, settings, run, return_path=path)
+            return list(map(records.of_candidates, candidates))
         if self.stage == "penalty_path":
-            return records.of_path(pipeline.penalty_path(values, self.settings, run))
-        record, settings = self.resume(earlier, values.shape[-2])
+            return list(map(records.of_path, pipeline.penalty_path(values, settings, run)))
         if self.stage == "screen":
-            screening = pipeline.screen(values, record["candidate_index"], settings, run)
-            return records.with_screening(record, screening)
-        index = record["break_index"]
-        # Only a break that a search found has a score.
-        is_known = np.isnan(record.get("break_score", np.full(len(index), np.nan)))
+            given = [record["candidate_index"] for record in earlier]
+            screenings = pipeline.screen(values, given, settings, run)
+            return list(map(records.with_screening, earlier, screenings))
+        index, is_known = [record["break_index"] for record in earlier], [*map(_is_known, earlier)]
         if self.is_shared:
-            intervals = _intervals_in(record)
+            intervals = _intervals_in(earlier)
             fitted = stages.fit(values, index, intervals, settings, run, is_known=is_known)
         else:
             fitted = pipeline.fit(values, index, settings, run, is_known=is_known)
-        return records.with_estimation(record, fitted)
+        return list(map(records.with_estimation, earlier, fitted))
 
     def resume(self, earlier: Record, n_samples: int) -> tuple[Record, Settings]:
         """The earlier stage's record, and the settings to go on with."""
@@ -137,13 +159,23 @@ def warn_if_not_converged(statuses: Any) -> None:
         )
 
 
-def _intervals_in(record: Record) -> np.ndarray | None:
-    """The study's (break, 2) intervals, if it has any and every break is still in its own."""
-    if not {"break_lower", "break_upper"} <= record.keys():
+def _is_known(record: Record) -> np.ndarray:
+    """Only a break that a search found has a score."""
+    return np.isnan(record.get("break_score", np.full(len(record["break_index"]), np.nan)))
+
+
+def _intervals_in(earlier: list[Record]) -> list[np.ndarray] | None:
+    """Each record's (break, 2) intervals from its study, if every break is still in its own."""
+
+    def holds(record: Record) -> bool:
+        if not {"break_lower", "break_upper"} <= record.keys():
+            return False
+        lower, index, upper = (record[f"break_{name}"] for name in ("lower", "index", "upper"))
+        return bool(((lower >= 0) & (lower <= index) & (index <= upper)).all())
+
+    if not common(np.array([holds(record) for record in earlier])):
         return None
-    lower, index, upper = (record[f"break_{name}"] for name in ("lower", "index", "upper"))
-    holds = (lower >= 0) & (lower <= index) & (index <= upper)
-    return np.column_stack([lower, upper]) if holds.all() else None
+    return [np.column_stack([record["break_lower"], record["break_upper"]]) for record in earlier]
 
 
 def _named(error: RecordingError, group: Group, where: tuple[int, ...]) -> RecordingError:

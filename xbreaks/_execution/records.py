@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from xbreaks._core.outcomes import Candidates, Estimation, PenaltyPath, Screening, Status
+from xbreaks._core.outcomes import Candidates, Detection, Estimation, PenaltyPath, Screening, Status
 from xbreaks._result import Record
 
 
@@ -21,6 +21,12 @@ def of_candidates(found: Candidates) -> Record:
         "cv_error": found.cv.value,
     }
     return record if found.path is None else record | {"path": found.path}
+
+
+def of_detection(found: Detection) -> Record:
+    """The record of all three stages."""
+    record = with_screening(of_candidates(found.candidates), found.screening)
+    return with_estimation(record, found.estimation)
 
 
 def of_path(found: PenaltyPath) -> Record:

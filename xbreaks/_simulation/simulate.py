@@ -188,7 +188,7 @@ def _per_segment(value: ArrayLike, name: str, shape: tuple[int, ...]) -> np.ndar
 
 def _stable_radius(matrices: np.ndarray, segment: int) -> float:
     """The spectral radius of the companion matrix of `matrices` (lag, target, source)."""
-    radius = spectral_radius(np.hstack(list(matrices)))
+    radius = float(spectral_radius(np.hstack(list(matrices))))
     if radius > 1 - 1e-9:  # rounding can put a unit root just inside the circle
         raise ValueError(
             f"The model of segment {segment} is unstable: its spectral radius is {radius:.4g}, "

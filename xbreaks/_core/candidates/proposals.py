@@ -1,4 +1,4 @@
-"""The default's pass over a recording, which merges each tile's blocks and proposes breaks."""
+"""The default's pass over a stack, which merges each tile's blocks and proposes breaks."""
 
 from __future__ import annotations
 
@@ -7,9 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..arrays import rank_within, union
 from ..costs.equations import Equations
 from ..costs.segment_costs import RunningSums
 from ..costs.tile import WeightedTile
+from ..ranges import Numbering
+from ..recording.tiles import HeldTiles
 from .bottom_up import merge_blocks
 
 _KEPT_BYTES = 32e6  # of sums at likely breaks, which spare reading their tiles again
@@ -22,24 +25,28 @@ class Proposals(NamedTuple):
 
     sample: np.ndarray  # (merge,) the block edge that went
     height: np.ndarray  # (merge,) as in a dendrogram: the largest gain given up before it went
-    gains: np.ndarray  # (merge,) falling within each tile
+    gains: np.ndarray  # (merge,) falling within each recording's part of a tile
     jumps: np.ndarray  # (jump, 2) target and sample
 
-    def best(self, penalty: float, n_wanted: int = 0) -> np.ndarray:
+    def best(self, numbering: Numbering, penalty: np.ndarray, n_wanted: int) -> np.ndarray:
         """The samples that might pay `penalty` or be among `n_wanted` breaks, and the jumps."""
-        return np.union1d(self.sample[promising(self.height, penalty, n_wanted)], self.jumps[:, 1])
+        is_best = promising(self.height, numbering.owner(self.sample), penalty, n_wanted)
+        return union(self.sample[is_best], self.jumps[:, 1])
 
 
-def promising(gains: np.ndarray, penalty: float, n_wanted: int) -> np.ndarray:
-    """Which of the rough `gains` might pay `penalty`, or be among `n_wanted` breaks."""
-    count = max((gains > _PROMISING * penalty).sum(), _ALWAYS_PROPOSED, 2 * n_wanted)
-    return np.argsort(-gains, kind="stable")[:count]
+def promising(
+    gains: np.ndarray, owner: np.ndarray, penalty: np.ndarray, n_wanted: int
+) -> np.ndarray:
+    """Which rough `gains` might pay their `owner`'s `penalty`, or be among `n_wanted` breaks."""
+    is_among_best = rank_within(owner, -gains) < max(_ALWAYS_PROPOSED, 2 * n_wanted)
+    return is_among_best | (gains > _PROMISING * penalty[owner])
 
 
 def propose(sums: RunningSums) -> Proposals:
     """Make the pass, which also tells `sums` each tile's total."""
-    spans, equations = sums.recording.spans, sums.equations
-    n_kept = int(_KEPT_BYTES / 8 / equations.first_sum[-1] / len(spans)) if len(spans) > 1 else 0
+    spans, equations = sums.stack.spans, sums.equations
+    is_held = isinstance(sums.tiles, HeldTiles)
+    n_kept = 0 if is_held else int(_KEPT_BYTES / 8 / equations.n_sums / len(spans))
     work = partial(_of_tile, equations=equations)
     found = sums.tiles.map(work, dict.fromkeys(spans, n_kept), "candidates")
     for tile, (_, samples, kept_sums) in zip(spans, found, strict=True):
@@ -50,10 +57,16 @@ def propose(sums: RunningSums) -> Proposals:
 
 def _of_tile(
     tile: WeightedTile, n_kept: int, equations: Equations
-) -> tuple[Proposals, list[int], np.ndarray]:
-    """The proposals, and the sums up to the best `n_kept` and to the tile's end."""
-    merges = merge_blocks(tile.sums, equations, np.array([0, len(equations.target)]))
-    height = np.maximum.accumulate(merges.gain[0, ::-1])[::-1]
-    proposals = Proposals(tile.edges[merges.edge[0]], height, merges.falling_gains()[0], tile.jumps)
-    kept = np.append(merges.edge[0, :n_kept], -1)
-    return proposals, tile.edges[kept].tolist(), tile.sums[kept]
+) -> tuple[Proposals, np.ndarray, np.ndarray]:
+    """The proposals, and the sums up to each recording's best `n_kept` and to the tile's end."""
+    merges = merge_blocks(tile.sums, tile.numbering.owner(tile.edges), equations)
+    height = np.maximum.accumulate(merges.gain[:, ::-1], axis=1)[:, ::-1]
+    is_merge = merges.edge >= 0
+    samples, gains = tile.edges[merges.edge[is_merge]], merges.falling_gains()[is_merge]
+    last_edges = tile.numbering.count(tile.edges).cumsum() - 1
+    kept = np.append(merges.edge[:, :n_kept][is_merge[:, :n_kept]], last_edges)
+    return (
+        Proposals(samples, height[is_merge], gains, tile.jumps),
+        tile.edges[kept],
+        tile.sums[kept],
+    )

@@ -10,130 +10,197 @@ vector autoregression, in which the equations' errors are independent and their 
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from ..kernel import inner_kernel, kernel
+from ..arrays import total_of
+from ..kernel import inner_kernel
 
 PRESENT, INNOVATION = (0, 1), (0, 0)  # as first lag and number of lags
-ROWS_AT_ONCE = 512  # so that an equation's terms stay in the fastest cache
+ROWS_AT_ONCE = 256  # so that the values of all the terms stay in the cache
+# Signals and weights take most of the memory. Their rounding is far below any target's floor, and
+# all that is computed from them has double precision.
+STORED = np.float64
 
 
 class Signals(NamedTuple):
     """Some samples of the level, trend, drivers and cycles, and then of the targets."""
 
-    values: np.ndarray  # (signal, row)
-    known: np.ndarray  # (target, row) which rows count for each target
+    values: np.ndarray  # (recording, signal, row)
+    known: np.ndarray  # (recording, target, row) which rows count for each target
     n_trials: int
-    memory: float  # the coefficient of the common AR(1)
+    memory: np.ndarray  # (recording,) the coefficient of the common AR(1)
 
     @property
     def first_target(self) -> int:
-        return len(self.values) - len(self.known)
+        return self.values.shape[1] - self.known.shape[1]
+
+    @property
+    def n_rows(self) -> int:
+        return self.values.shape[2]
 
     def cut(self, start: int, stop: int) -> Signals:
         """A copy of the rows from `start` to `stop`."""
-        values, known = self.values[:, start:stop].copy(), self.known[:, start:stop].copy()
-        return self._replace(values=values, known=known)
+        values, known = self.values[..., start:stop].copy(), self.known[..., start:stop].copy()
+        return Signals(values, known, self.n_trials, self.memory)
 
 
 class Equations(NamedTuple):
-    """Regressions laid end to end, sorted by target. The last term of each is its target."""
+    """Each recording's regressions, sorted by target. The last term of each is its target.
 
-    terms: np.ndarray  # (term, 3)
-    floor: np.ndarray  # (term,) the least variance that each can resolve
-    first_term: np.ndarray  # (equation + 1,)
-    first_sum: np.ndarray  # (equation + 1,) its sums are its rows, then its lower triangle
-    target: np.ndarray  # (equation,)
-    share: np.ndarray  # (equation,) of its target, where that has several
-    weight: np.ndarray  # (equation,) of its deviance in a segment's cost: its share, or more
-    largest: int  # number of terms
+    An equation with no parameters is padding, and has no weight. A recording's *sums* are those of
+    its equations laid end to end: for each, its rows and then the lower triangle of its products.
+    """
+
+    terms: np.ndarray  # (term, 3) all that are on offer
+    is_used: np.ndarray  # (recording, term)
+    chosen: np.ndarray  # (recording, equation, slot) terms. Spare slots repeat the target.
+    floor: np.ndarray  # (recording, equation, slot) the least variance that each can resolve
+    # These are (recording, equation):
+    n_parameters: np.ndarray  # its coefficients and its variance, which is its number of terms
+    first_sum: np.ndarray
+    target: np.ndarray
+    share: np.ndarray  # of its target, where that has several
+    weight: np.ndarray  # of its deviance in a segment's cost: its share, or more
+    n_sums: int  # of the recording that has most
+    n_targets: int
 
     @classmethod
     def of(
-        cls, terms: np.ndarray, floor: np.ndarray, chosen: Sequence[Sequence], target: np.ndarray
+        cls, terms: np.ndarray, floor: np.ndarray, chosen: np.ndarray, target: np.ndarray
     ) -> Equations:
-        """From a dictionary of `terms`, and the indices of those `chosen` for each equation."""
-        sizes = np.array([0, *map(len, chosen)])
-        first_sum = np.cumsum(sizes * (sizes + 1) // 2 + (sizes > 0))
-        flat, ones, largest = np.concatenate(chosen), np.ones(len(target)), int(sizes.max())
-        return cls(terms[flat], floor[flat], sizes.cumsum(), first_sum, target, ones, ones, largest)
+        """From (recording, term) `floor`, and `chosen` with -1 in any slot that is empty."""
+        sizes = (chosen >= 0).sum(axis=2)
+        filled_first = (chosen < 0).argsort(axis=2, kind="stable")
+        slots = np.minimum(np.arange(sizes.max()), np.maximum(sizes - 1, 0)[..., None])
+        chosen = np.take_along_axis(chosen, np.take_along_axis(filled_first, slots, 2), 2)
+        chosen, owner = np.maximum(chosen, 0), np.arange(len(chosen))[:, None, None]
+        is_used = np.zeros(floor.shape, dtype=bool)
+        is_used[owner, chosen] = True
+        is_there = sizes > 0
+        n_sums = sizes * (sizes + 1) // 2 + is_there
+        return cls(
+            terms=terms,
+            is_used=is_used,
+            chosen=chosen,
+            floor=floor[owner, chosen],
+            n_parameters=sizes,
+            first_sum=(n_sums.cumsum(axis=1) - n_sums) * is_there,
+            target=np.broadcast_to(target, sizes.shape).copy(),
+            share=is_there.astype(float),
+            weight=is_there.astype(float),
+            n_sums=int(n_sums.sum(axis=1).max()),
+            n_targets=int(target.max()) + 1,
+        )
 
     @property
-    def work(self) -> float:
-        """Rough operations for the deviances of one range."""
-        return float((self.n_parameters**3).sum() / 6 + 30 * len(self.target))
+    def largest(self) -> int:
+        """The most terms in an equation."""
+        return self.chosen.shape[2]
 
     @property
-    def n_parameters(self) -> np.ndarray:
-        """Each equation's coefficients and its variance."""
-        return self.first_term[1:] - self.first_term[:-1]
+    def work(self) -> np.ndarray:
+        """For each recording, rough operations for the deviances of one range."""
+        return (self.n_parameters**3).sum(axis=1) / 6 + 30 * (self.n_parameters > 0).sum(axis=1)
 
     @property
-    def n_per_segment(self) -> float:
-        """The parameters of a segment. Each equation's count by its share."""
-        return float(self.share @ self.n_parameters)
-
-    @property
-    def first_of_target(self) -> np.ndarray:
-        """The (target,) number of each one's first equation."""
-        return self.target.searchsorted(np.arange(self.target[-1] + 1))
+    def n_per_segment(self) -> np.ndarray:
+        """The (recording,) parameters of a segment. Each equation's count by its share."""
+        return total_of(self.share * self.n_parameters)
 
     @property
     def least_variance(self) -> np.ndarray:
-        """The floor of each equation's target."""
-        return self.floor[self.first_term[1:] - 1]
+        """The (recording, equation) floor of the target."""
+        return np.ascontiguousarray(self.floor[..., -1])
+
+    def new_columns(self) -> np.ndarray:
+        """Scratch space for `fill_terms`."""
+        return np.empty((len(self.terms), ROWS_AT_ONCE))
 
 
 @inner_kernel
-def _fill_term(signals: Signals, term: np.ndarray, start: int, column: np.ndarray) -> None:
-    """Write a term's values from row `start` on. The first row stands for earlier ones."""
-    signal, first_lag, n_lags = signals.values[term[0]], term[1], term[2]
-    step = signals.n_trials  # rows from one sample to the next
-    column[:] = 0.0
-    if n_lags == 0:
-        _add_lagged(signal, 0, 1.0, start, column)
-        _add_lagged(signal, step, -signals.memory, start, column)
-    for lag in range(first_lag, first_lag + n_lags):
-        _add_lagged(signal, lag * step, 1 / n_lags, start, column)
-
-
-@inner_kernel
-def _add_lagged(
-    signal: np.ndarray, n_rows: int, weight: float, start: int, column: np.ndarray
+def fill_terms(
+    signals: Signals,
+    recording: int,
+    terms: np.ndarray,
+    is_used: np.ndarray,
+    start: int,
+    stop: int,
+    columns: np.ndarray,
 ) -> None:
-    n_early = min(max(n_rows - start, 0), len(column))
-    for t in range(n_early):
-        column[t] += weight * signal[0]
-    rest, lagged = column[n_early:], signal[start + n_early - n_rows :]
-    for t in range(len(rest)):
-        rest[t] += weight * lagged[t]
+    """Write the used terms' values from row `start` to `stop`. Row 0 stands for earlier ones."""
+    for term in range(len(terms)):
+        if not is_used[term]:
+            continue
+        signal, first_lag, n_lags = terms[term, 0], terms[term, 1], terms[term, 2]
+        values, column = signals.values[recording, signal], columns[term, : stop - start]
+        for t in range(len(column)):
+            column[t] = 0.0
+        for lag in range(first_lag, first_lag + (n_lags or 2)):
+            weight = 1 / n_lags if n_lags else (1.0, -signals.memory[recording])[lag]
+            first = start - lag * signals.n_trials
+            n_early = min(max(-first, 0), len(column))
+            for t in range(n_early):
+                column[t] += weight * values[0]
+            rest, lagged = column[n_early:], values[max(first, 0) :]
+            for t in range(len(rest)):
+                rest[t] += weight * lagged[t]
 
 
-@kernel
 def term_values(signals: Signals, terms: np.ndarray, start: int, stop: int) -> np.ndarray:
-    """The (term, row) values from row `start` to `stop`."""
-    columns = np.empty((len(terms), stop - start))
-    for i in range(len(terms)):
-        _fill_term(signals, terms[i], start, columns[i])
+    """The (recording, term, row) values from row `start` to `stop`."""
+    columns = np.empty((len(signals.values), len(terms), stop - start))
+    _fill_recordings(signals, terms, np.ones(len(terms), dtype=bool), start, stop, columns)
     return columns
 
 
-@kernel
-def residuals(
-    signals: Signals, equations: Equations, coefficients: np.ndarray, start: int, stop: int
-) -> np.ndarray:
-    """The (equation, row) errors. `coefficients` has one for each term, and -1 for a target."""
-    errors = np.zeros((len(equations.target), stop - start))
-    for first in range(start, stop, ROWS_AT_ONCE):
-        column = np.zeros(min(ROWS_AT_ONCE, stop - first))
-        for equation in range(len(errors)):
-            error = errors[equation, first - start :]
-            for i in range(equations.first_term[equation], equations.first_term[equation + 1]):
-                _fill_term(signals, equations.terms[i], first, column)
-                weight = coefficients[i]
-                for t in range(len(column)):
-                    error[t] -= weight * column[t]
+@inner_kernel
+def _fill_recordings(
+    signals: Signals,
+    terms: np.ndarray,
+    is_used: np.ndarray,
+    start: int,
+    stop: int,
+    columns: np.ndarray,
+) -> None:
+    for recording in range(len(columns)):
+        fill_terms(signals, recording, terms, is_used, start, stop, columns[recording])
+
+
+@inner_kernel
+def fill_errors(
+    columns: np.ndarray, chosen: np.ndarray, coefficients: np.ndarray, errors: np.ndarray
+) -> None:
+    """Write an equation's errors. `coefficients` has one for each slot, and -1 for the target."""
+    for t in range(len(errors)):
+        errors[t] = 0.0
+    for slot in range(len(chosen)):
+        weight, term = coefficients[slot], chosen[slot]
+        for t in range(len(errors) if weight else 0):
+            errors[t] -= weight * columns[term, t]
+
+
+def residuals(signals: Signals, equations: Equations, coefficients: np.ndarray) -> np.ndarray:
+    """The (recording, equation, row) errors of (recording, equation, slot) `coefficients`."""
+    errors = np.empty((*equations.target.shape, signals.n_rows))
+    _residuals(signals, equations, coefficients, equations.new_columns(), errors)
     return errors
+
+
+@inner_kernel
+def _residuals(
+    signals: Signals,
+    equations: Equations,
+    coefficients: np.ndarray,
+    columns: np.ndarray,
+    errors: np.ndarray,
+) -> None:
+    for recording in range(len(errors)):
+        is_used, chosen = equations.is_used[recording], equations.chosen[recording]
+        for start in range(0, errors.shape[2], ROWS_AT_ONCE):
+            stop = min(start + ROWS_AT_ONCE, errors.shape[2])
+            fill_terms(signals, recording, equations.terms, is_used, start, stop, columns)
+            for equation in range(len(chosen)):
+                own = errors[recording, equation, start:stop]
+                fill_errors(columns, chosen[equation], coefficients[recording, equation], own)

@@ -4,84 +4,110 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..kernel import inner_kernel, kernel
-from .equations import ROWS_AT_ONCE, Equations, Signals, term_values
-
-_MANY_TERMS = 10  # from which a matrix product beats plain loops
+from ..kernel import inner_kernel
+from .equations import ROWS_AT_ONCE, Equations, Signals, fill_terms
 
 
-@kernel
 def running_sums(
-    signals: Signals, equations: Equations, weights: np.ndarray, edges: np.ndarray
+    signals: Signals,
+    equations: Equations,
+    weights: np.ndarray,
+    owner: np.ndarray,
+    edges: np.ndarray,
 ) -> np.ndarray:
-    """The (edge, sum) weighted cross-products, from the first of the rows `edges` to each."""
-    sums, low = np.zeros((len(edges), equations.first_sum[-1])), 0
-    terms, first_term = equations.terms, equations.first_term
-    while low < len(edges) - 1:
-        high = low + 1
-        while high < len(edges) - 1 and edges[high] - edges[low] < ROWS_AT_ONCE:
-            high += 1
-        for equation in range(len(equations.target)):
-            own = terms[first_term[equation] : first_term[equation + 1]]
-            weight, first = weights[equations.target[equation]], equations.first_sum[equation]
-            if len(own) < _MANY_TERMS:
-                columns = term_values(signals, own, edges[low], edges[high])
-                blocks = edges[low : high + 1]
-                _add_products(columns, weight[edges[low] :], blocks, sums[low:], first)
-                continue
-            for block in range(low, high):
-                columns = term_values(signals, own, edges[block], edges[block + 1])
-                _add_by_blas(columns, weight[edges[block] :], sums[block:], first)
-        low = high
+    """The (edge, sum) weighted cross-products, from the first of each `owner`'s rows `edges` on."""
+    follows = np.append(False, owner[1:] == owner[:-1])
+    starts = np.where(follows, np.append(0, edges[:-1]), edges)
+    return range_sums(signals, equations, weights, owner, np.column_stack([starts, edges]), follows)
+
+
+def range_sums(
+    signals: Signals,
+    equations: Equations,
+    weights: np.ndarray,
+    owner: np.ndarray,
+    ranges: np.ndarray,
+    follows: np.ndarray,
+) -> np.ndarray:
+    """The (range, sum) over (range, 2) rows. A range that `follows` the last adds to its sums."""
+    sums = np.zeros((len(ranges), equations.n_sums))
+    scratch = equations.new_columns(), np.empty(ROWS_AT_ONCE)
+    _add_ranges(signals, equations, weights, owner, ranges, follows, *scratch, sums)
     return sums
 
 
-@kernel
-def _add_by_blas(columns: np.ndarray, weights: np.ndarray, sums: np.ndarray, first: int) -> None:
-    weighted, count = np.empty(columns.shape), 0
-    for t in range(columns.shape[1]):
-        count += weights[t] > 0
-    for i in range(len(columns)):
-        for t in range(columns.shape[1]):
-            weighted[i, t] = weights[t] * columns[i, t]
-    products, entry = np.dot(weighted, columns.T), first
-    sums[1, entry] = sums[0, entry] + count
-    for i in range(len(columns)):
-        for j in range(i + 1):
-            entry += 1
-            sums[1, entry] = sums[0, entry] + products[i, j]
+@inner_kernel
+def _add_ranges(
+    signals: Signals,
+    equations: Equations,
+    weights: np.ndarray,
+    owner: np.ndarray,
+    ranges: np.ndarray,
+    follows: np.ndarray,
+    columns: np.ndarray,
+    weight: np.ndarray,
+    sums: np.ndarray,
+) -> None:
+    low = high = 0  # the rows that are in `columns`
+    for i in range(len(ranges)):
+        recording, start, stop = owner[i], ranges[i, 0], ranges[i, 1]
+        if follows[i]:
+            for entry in range(sums.shape[1]):
+                sums[i, entry] = sums[i - 1, entry]
+        else:
+            high = start
+        while start < stop:
+            end = min(start + ROWS_AT_ONCE, stop)
+            if end > high:
+                # The ranges that follow can use the same columns.
+                is_followed = i + 1 < len(ranges) and follows[i + 1]
+                low, high = (
+                    start,
+                    min(start + ROWS_AT_ONCE, weights.shape[2] if is_followed else end),
+                )
+                is_used = equations.is_used[recording]
+                fill_terms(signals, recording, equations.terms, is_used, low, high, columns)
+            for equation in range(equations.target.shape[1]):
+                size = equations.n_parameters[recording, equation]
+                if size:
+                    own = weights[recording, equations.target[recording, equation], start:end]
+                    chosen = equations.chosen[recording, equation, :size]
+                    total = sums[i, equations.first_sum[recording, equation] :]
+                    for t in range(len(own)):
+                        weight[t] = own[t]
+                    _add_products(columns, chosen, start - low, weight[: len(own)], total)
+            start = end
 
 
 @inner_kernel
 def _add_products(
-    columns: np.ndarray, weights: np.ndarray, edges: np.ndarray, sums: np.ndarray, first: int
+    columns: np.ndarray, chosen: np.ndarray, first: int, weight: np.ndarray, sums: np.ndarray
 ) -> None:
-    for block in range(len(edges) - 1):
-        start, stop = edges[block] - edges[0], edges[block + 1] - edges[0]
-        before, after, weight = sums[block, first:], sums[block + 1, first:], weights[start:stop]
-        count = 0
-        for t in range(len(weight)):
-            count += weight[t] > 0
-        after[0], entry = before[0] + count, 1
-        for i in range(len(columns)):
-            own = columns[i, start:stop]
-            # Four sums at a time share their loads, and do not wait for one another.
-            for j in range(0, i + 1, 4):
-                a, b = columns[j, start:stop], columns[min(j + 1, i), start:stop]
-                c, d = columns[min(j + 2, i), start:stop], columns[min(j + 3, i), start:stop]
-                of_a = of_b = of_c = of_d = 0.0
-                for t in range(len(weight)):
-                    weighted = weight[t] * own[t]
-                    of_a, of_b = of_a + weighted * a[t], of_b + weighted * b[t]
-                    of_c, of_d = of_c + weighted * c[t], of_d + weighted * d[t]
-                for k in range(min(4, i + 1 - j)):
-                    after[entry] = before[entry] + (of_a, of_b, of_c, of_d)[k]
-                    entry += 1
+    """Add one equation's sums over the rows from `first` on that have a `weight`."""
+    count = 0
+    for t in range(len(weight)):
+        count += weight[t] > 0
+    sums[0] += count
+    entry = 1
+    for i in range(len(chosen)):
+        own = columns[chosen[i], first:]
+        # Four sums at a time share their loads, and do not wait for one another.
+        for j in range(0, i + 1, 4):
+            a, b = columns[chosen[j], first:], columns[chosen[min(j + 1, i)], first:]
+            c, d = columns[chosen[min(j + 2, i)], first:], columns[chosen[min(j + 3, i)], first:]
+            of_a = of_b = of_c = of_d = 0.0
+            for t in range(len(weight)):
+                weighted = weight[t] * own[t]
+                of_a, of_b = of_a + weighted * a[t], of_b + weighted * b[t]
+                of_c, of_d = of_c + weighted * c[t], of_d + weighted * d[t]
+            for k in range(min(4, i + 1 - j)):
+                sums[entry] += (of_a, of_b, of_c, of_d)[k]
+                entry += 1
 
 
-def square_layout(equations: Equations) -> np.ndarray:
-    """Where the sums of each (equation, term, term) are. Shorter equations repeat their target."""
-    term = np.minimum(np.arange(equations.largest), equations.n_parameters[:, None] - 1)
-    high = np.maximum(term[:, None], term[..., None])
-    low = np.minimum(term[:, None], term[..., None])
-    return equations.first_sum[:-1, None, None] + 1 + high * (high + 1) // 2 + low
+def square_layout(first_sum: np.ndarray, n_parameters: np.ndarray, size: int) -> np.ndarray:
+    """Where the sums of some equations are, as (..., term, term). Short ones repeat the target."""
+    term = np.minimum(np.arange(size), n_parameters[..., None] - 1)
+    high = np.maximum(term[..., None, :], term[..., None])
+    low = np.minimum(term[..., None, :], term[..., None])
+    return first_sum[..., None, None] + 1 + high * (high + 1) // 2 + low

@@ -14,10 +14,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg.lapack import dpstrf
 
+from ..arrays import diagonals, portions
 from ..companion import companion_matrix
-from ..recording.moments import Moments, for_solvers, partialled
+from ..ranges import in_tasks
+from ..recording.moments import Moments, for_solvers, partialled, regressions_of
+from ..settings import Map
 from ..solvers.refit import refit_on
 from ..solvers.stepwise import COLLINEAR, link_threshold
+from .residuals import residuals_of
 
 _AGREES = 1.3  # the factor within which a model's variances should be those of the data
 _UNSTABLE = 3.0  # counts as so far off, times what the model's variance grows within the segment
@@ -27,29 +31,50 @@ _LONGEST_RESPONSE = 2**24  # samples: a model whose response lasts longer counts
 
 
 class _Mismatch(NamedTuple):
-    """Factors, of 1 or more, between a model's variances and the data's, in the worst channel."""
+    """Each segment's factors, of 1 or more, between its model's variances and the data's.
 
-    from_dropped_links: float  # in either direction; 1 for least squares
-    in_all: float  # that, or the excess from any cause, such as a trend
+    They are those of the worst channel.
+    """
+
+    from_dropped_links: np.ndarray  # in either direction; 1 for least squares
+    in_all: np.ndarray  # that, or the excess from any cause, such as a trend
 
 
-def with_joint_links(moments: Moments, slopes: np.ndarray, floor: np.ndarray) -> np.ndarray:
-    """A segment's sparse (target, predictor) `slopes`, with more links if they are needed."""
-    if len(slopes) == 1 or not slopes.any():
+def with_joint_links(
+    segments: list[Moments], slopes: np.ndarray, floor: np.ndarray, run: Map
+) -> np.ndarray:
+    """The sparse (segment, target, predictor) `slopes`, with more links where they are needed."""
+    if slopes.shape[1] == 1:
         return slopes
-    products = _free_products(moments.total, moments.n_fixed)
-    mismatch = _mismatch(moments, products, slopes, floor)
-    if mismatch.from_dropped_links <= _AGREES:
-        return slopes
+    tasks = in_tasks(np.arange(len(segments)), 5 * slopes.shape[2] ** 3)
+    jobs = [([segments[one] for one in task], slopes[task], floor[task]) for task in tasks]
+    return np.concatenate(run(_of_segments, jobs, "estimation"))
 
+
+def _of_segments(job: tuple[list[Moments], np.ndarray, np.ndarray]) -> np.ndarray:
+    segments, slopes, floor = job
+    completed = slopes.copy()
+    for part in portions(len(segments), 4 * segments[0].total.nbytes):
+        products = _free_products(segments[part])
+        mismatch = _mismatch(segments[part], products, slopes[part], floor[part])
+        disagrees = (mismatch.from_dropped_links > _AGREES) & slopes[part].any(axis=(1, 2))
+        for place in np.flatnonzero(disagrees).tolist():
+            one, least = part.start + place, mismatch.in_all[place]
+            completed[one] = _denser(segments[one], products[place], slopes[one], floor[one], least)
+    return completed
+
+
+def _denser(
+    moments: Moments, products: np.ndarray, slopes: np.ndarray, floor: np.ndarray, least: float
+) -> np.ndarray:
+    """Try more and more links. `least` is the mismatch of the `slopes` so far."""
     priority = _priority(products, slopes, moments.n_usable)
     priority[slopes != 0] = np.inf
     if moments.n_usable > slopes.shape[1]:
         priority[:, _redundant(products[: slopes.shape[1], : slopes.shape[1]])] = 0
     order = np.argsort(-priority, axis=1, kind="stable")
     falling = np.sort(priority[priority > 0])[::-1]
-    best, least = slopes, mismatch.in_all
-    n_links = int(np.count_nonzero(slopes))
+    best, n_links = slopes, int(np.count_nonzero(slopes))
     while least > _AGREES and n_links < len(falling):
         n_links = min(int(_GROWTH * n_links) + 1, len(falling))
         counts = (priority >= falling[n_links - 1]).sum(axis=1)
@@ -57,15 +82,16 @@ def with_joint_links(moments: Moments, slopes: np.ndarray, floor: np.ndarray) ->
             break
         counts = np.minimum(counts, moments.n_rows // _ROWS_PER_LINK)  # for a channel with gaps
         denser = _refitted(moments, order, counts, floor)
-        factor = _mismatch(moments, products, denser, floor).in_all
+        [factor] = _mismatch([moments], products[None], denser[None], floor[None]).in_all
         if factor <= max(least / _AGREES, _AGREES):  # or it is not worth the links
             best, least = denser, factor
     return best
 
 
-def _free_products(total: np.ndarray, n_fixed: int) -> np.ndarray:
+def _free_products(segments: list[Moments]) -> np.ndarray:
     """Those of the lags and the targets, less what the constant and the drivers explain."""
-    return partialled(total, n_fixed)[0][n_fixed:, n_fixed:]
+    totals, n_fixed = np.array([one.total for one in segments]), segments[0].n_fixed
+    return partialled(totals, n_fixed)[0][:, n_fixed:, n_fixed:]
 
 
 def _priority(products: np.ndarray, slopes: np.ndarray, n_rows: int) -> np.ndarray:
@@ -98,65 +124,73 @@ def _refitted(
 ) -> np.ndarray:
     """Least squares of each target on the first `counts` predictors in its `order`."""
     slopes = np.zeros((len(order), 1 + order.shape[1]))
-    for targets, total in moments.groups(np.arange(len(order))):
-        products = for_solvers(total, moments.n_fixed, len(order))
-        refit_on(products, targets, 1 + order, counts, moments.n_rows, floor, slopes)
+    for totals, _, serves in regressions_of([moments], np.arange(len(order))):
+        for products, own in zip(
+            for_solvers(totals, moments.n_fixed, len(order)), serves, strict=True
+        ):
+            refit_on(
+                products, np.flatnonzero(own), 1 + order, counts, moments.n_rows, floor, slopes
+            )
     return slopes[:, 1:]
 
 
 def _mismatch(
-    moments: Moments, products: np.ndarray, slopes: np.ndarray, floor: np.ndarray
+    segments: list[Moments], products: np.ndarray, slopes: np.ndarray, floor: np.ndarray
 ) -> _Mismatch:
     """With the state x = C x_before + e, the data's covariance G solves G = C G C' + N + D + D'.
 
     N is the noise's covariance, and D that of e with the prediction. The model's lacks D.
     """
-    n_channels, width = slopes.shape
+    n_segments, n_channels, width = slopes.shape
     companion = companion_matrix(slopes)
-    noise, dropped = inputs = np.zeros((2, width, width))
-    n_rows = max(moments.n_usable, 1)
-    freedom = np.maximum(n_rows - np.count_nonzero(slopes, axis=1), 1)
+    n_rows = np.maximum([one.n_usable for one in segments], 1)
+    freedom = np.maximum(n_rows[:, None] - np.count_nonzero(slopes, axis=2), 1)
+    left = residuals_of(segments, slopes).overlap[..., segments[0].n_fixed : -n_channels]
+    left /= np.maximum([one.n_rows for one in segments], 1)[..., None]
+
+    inputs = np.zeros((n_segments, 2, width, width))
+    noise, dropped = inputs[:, 0], inputs[:, 1]
     squares = _residual_products(products, slopes)
-    noise[:n_channels, :n_channels] = squares / np.sqrt(np.outer(freedom, freedom))
-    dropped[:n_channels] = _left_in_residuals(moments, products, slopes) @ companion.T
-    dropped += dropped.T.copy()
+    noise[:, :n_channels, :n_channels] = squares / np.sqrt(freedom[:, None] * freedom[..., None])
+    dropped[:, :n_channels] = left @ companion.mT
+    dropped += dropped.mT.copy()
 
     accumulated, growth = _accumulated(companion, inputs)
-    if accumulated is None:
-        return _Mismatch(np.inf, _UNSTABLE * np.exp(min(2 * n_rows * growth, 700.0)))
-    variance = products.diagonal()[width:] / n_rows + floor
-    implied, lacking = accumulated.diagonal(axis1=1, axis2=2)[:, :n_channels] / variance
+    variance = diagonals(products)[:, width:] / n_rows[:, None] + floor
+    implied, lacking = accumulated[..., :n_channels].swapaxes(0, 1) / variance
     ratio = np.maximum(1 - lacking, 1e-9)
-    from_dropped_links = max(ratio.max(), 1 / ratio.min())
-    return _Mismatch(from_dropped_links, max(from_dropped_links, implied.max()))
+    from_dropped_links = np.maximum(ratio.max(axis=1), 1 / ratio.min(axis=1))
+    in_all = np.maximum(from_dropped_links, implied.max(axis=1))
+    unstable = np.flatnonzero(growth >= 0)
+    from_dropped_links[unstable] = np.inf
+    in_all[unstable] = _UNSTABLE * np.exp(np.minimum(2 * n_rows * growth, 700.0)[unstable])
+    return _Mismatch(from_dropped_links, in_all)
 
 
 def _residual_products(products: np.ndarray, slopes: np.ndarray) -> np.ndarray:
-    weights = np.hstack([-slopes, np.eye(len(slopes))])
-    return weights @ products @ weights.T
+    """The (..., target, target) of the residuals."""
+    width = slopes.shape[-1]
+    overlap = products[..., width:, :] - slopes @ products[..., :width, :]
+    return overlap[..., width:] - overlap[..., :width] @ slopes.mT
 
 
-def _left_in_residuals(moments: Moments, products: np.ndarray, slopes: np.ndarray) -> np.ndarray:
-    """The (target, predictor) covariance of the residuals, each over the rows that it has."""
-    width = slopes.shape[1]
-    left = np.empty(slopes.shape)
-    for targets, total in moments.groups(np.arange(len(slopes))):
-        own = products if total is moments.total else _free_products(total, moments.n_fixed)
-        left[targets] = own[width + targets, :width] - slopes[targets] @ own[:width, :width]
-    return left / np.maximum(moments.n_rows, 1)[:, None]
+def _accumulated(companion: np.ndarray, inputs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The diagonal of the sum over k of C^k Q C'^k, for each segment's C and each of its `inputs`.
 
-
-def _accumulated(companion: np.ndarray, inputs: np.ndarray) -> tuple[np.ndarray | None, float]:
-    """The sum over k of C^k Q C'^k for each Q of `inputs`. Each step doubles the number of terms.
-
-    If it has no limit, returns None and about the log of the spectral radius.
+    Each step doubles the number of terms. Where the sum has no limit, the second array has about
+    the log of the spectral radius, and elsewhere -1.
     """
-    power, exponent = companion, 1
-    while True:
-        inputs = inputs + power @ inputs @ power.T
+    sums, growth = np.zeros(inputs.shape[:3]), np.full(len(inputs), -1.0)
+    power, exponent, going = companion, 1, np.arange(len(inputs))
+    while len(going):
+        inputs = inputs + power[:, None] @ inputs @ power.mT[:, None]
         power, exponent = power @ power, 2 * exponent
-        size = float(np.linalg.norm(power))
-        if size < 0.03:
-            return inputs, 0.0
-        if not size < 1e30 or exponent > _LONGEST_RESPONSE:
-            return None, max(np.log(size) / exponent, 0.0)
+        size = np.sqrt(np.vecdot(power, power).sum(axis=1))
+        has_died = size < 0.03
+        is_unstable = ~has_died & (~(size < 1e30) | (exponent > _LONGEST_RESPONSE))
+        sums[going[has_died]] = diagonals(inputs)[has_died]
+        growth[going[is_unstable]] = np.maximum(np.log(size[is_unstable]) / exponent, 0.0)
+        if (has_died | is_unstable).any():
+            goes_on = ~has_died & ~is_unstable
+            going, power, inputs = going[goes_on], power[goes_on], inputs[goes_on]
+    return sums, growth

@@ -4,94 +4,98 @@ from __future__ import annotations
 
 import numpy as np
 
+from ..arrays import portions
 from ..costs.segment_costs import RunningSums
 from ..costs.sums import square_layout
-from ..kernel import kernel
+from ..kernel import inner_kernel
 from ..outcomes import Kind
-from ..ranges import edges_of
 from ..search_model.model import SearchModel
+
+_KINDS = np.array([Kind.LEVEL, Kind.DYNAMICS, Kind.NOISE, Kind.CORRELATION], dtype=np.int8)
 
 
 def break_kinds(
     model: SearchModel, sums: RunningSums, breaks: np.ndarray, jumps: np.ndarray
 ) -> np.ndarray:
     """The kind of parameter that gains most, beyond chance, from differing across each break."""
-    split = _Split(model)
-    totals = np.diff(sums(edges_of(breaks, sums.recording.n_samples)), axis=0)
-    kinds = np.array([split.kind(totals[i : i + 2]) for i in range(len(breaks))], dtype=np.int8)
+    numbering, equations = sums.stack.numbering, model.equations
+    splits, kinds = numbering.splits_of(breaks), np.empty(len(breaks), dtype=np.int8)
+    sums(splits.ravel())  # in one pass
+    for part in portions(len(breaks), 32 * equations.n_targets * equations.largest**2):
+        sides = sums.of_ranges(splits[part][:, [0, 1, 1, 2]]).reshape(-1, 2, equations.n_sums)
+        kinds[part] = _KINDS[_gains(model, sides, numbering.owner(breaks[part])).argmax(axis=0)]
     kinds[np.isin(breaks, jumps)] = Kind.LEVEL
     return kinds
 
 
-class _Split:
-    """Compares two segments, given their (side, sum) sums, with some parameters held in common."""
+def _gains(model: SearchModel, sides: np.ndarray, owner: np.ndarray) -> np.ndarray:
+    """The (kind, break) gains, from (break, side, sum). Parameters are freed kind by kind."""
+    basis, equations = model.basis, model.equations
+    # Each target is judged by its equation with the largest share.
+    is_its = equations.target[owner, None] == np.arange(equations.n_targets)[:, None]
+    main = owner[:, None], (is_its * equations.share[owner, None]).argmax(axis=2)
+    first_sum, n_parameters = equations.first_sum[main], equations.n_parameters[main]
+    layout = square_layout(first_sum, n_parameters, equations.largest).reshape(len(owner), 1, -1)
+    n_rows = np.take_along_axis(sides, first_sum[:, None], axis=2)
+    products = np.take_along_axis(sides, layout, axis=2)
+    products = products.reshape(*n_rows.shape, equations.largest, equations.largest)
 
-    def __init__(self, model: SearchModel) -> None:
-        equations, basis = model.equations, model.basis
-        # Each target is judged by its equation with the largest share.
-        main = np.lexsort([-equations.share, equations.target])[equations.first_of_target]
-        self._floor, self._loadings = basis.floor, basis.loadings[basis.order]
-        self._counts, self._layout = equations.first_sum[main], square_layout(equations)[main]
-        slot = np.arange(equations.largest)
-        index = np.minimum(equations.first_term[main, None] + slot, len(equations.terms) - 1)
-        signal, lag = equations.terms[index, 0], equations.terms[index, 1]
-        # Each of these marks some (target, term).
-        self._all = slot < equations.n_parameters[main, None] - 1
-        self._fixed = self._all & (signal < basis.first_target)
-        self._lagged = self._all & (lag > 0)
-        self._present = self._all & (lag == 0) & ~self._fixed
+    # Each of these marks some (break, target, slot).
+    signal, lag, _ = np.moveaxis(equations.terms[equations.chosen[main]], -1, 0)
+    every = np.arange(equations.largest) < n_parameters[..., None] - 1
+    fixed, lagged = every & (signal < basis.first_target), every & (lag > 0)
+    present = every & ~fixed & ~lagged
+    n_fixed, n_lagged, n_present = (terms.sum(axis=(1, 2)) for terms in (fixed, lagged, present))
+    floor = basis.floor[owner, None]
 
-    def kind(self, sides: np.ndarray) -> Kind:
-        """Free the parameters one kind after another."""
-        n_rows, products = sides[:, self._counts], sides.take(self._layout, axis=1)
-        own_level = _swept(products, self._fixed)
-        own_lags = _swept(own_level, self._lagged)
-        steps = [
-            self._in_common(products, self._all, n_rows).sum(),
-            self._in_common(own_level, self._lagged | self._present, n_rows).sum(),
-            self._in_common(own_lags, self._present, n_rows).sum(),
-            self._deviance(_swept(own_lags, self._present), n_rows).sum(),
-        ]
-        covariance = steps[2] - steps[3]
-        # The size of a channel's noise is that before the others or a factor explain any of it.
-        n_factors = self._loadings.shape[1]
-        of_factors, own = np.split(own_lags[..., -1, -1], [n_factors], axis=1)
-        rss, counts = own + of_factors @ self._loadings.T**2, np.maximum(n_rows[:, n_factors:], 1)
-        variance = np.maximum(rss, 0) / counts + self._floor[n_factors:]
-        pooled = np.average(variance, axis=0, weights=counts)
-        noise = min((counts * np.log(pooled / variance)).sum(), covariance)
-        gains = {
-            Kind.LEVEL: steps[0] - steps[1] - self._fixed.sum(),
-            Kind.DYNAMICS: steps[1] - steps[2] - self._lagged.sum(),
-            Kind.NOISE: noise - len(self._floor),
-        }
-        if self._present.any() or n_factors:
-            gains[Kind.CORRELATION] = covariance - noise - self._present.sum()
-        return max(gains, key=lambda kind: gains[kind])
+    def deviance(products: np.ndarray, terms: np.ndarray, n_rows: np.ndarray) -> np.ndarray:
+        rss = np.maximum(_swept(products, terms)[..., -1, -1], 0)
+        return (n_rows * np.log(rss / np.maximum(n_rows, 1) + floor)).sum(axis=(1, 2))
 
-    def _in_common(self, products: np.ndarray, terms: np.ndarray, n_rows: np.ndarray) -> np.ndarray:
-        left = _swept(products.sum(axis=0, keepdims=True), terms)
-        return self._deviance(left[0], n_rows.sum(axis=0))
+    def in_common(products: np.ndarray, terms: np.ndarray) -> np.ndarray:
+        return deviance(products.sum(axis=1)[:, None], terms, n_rows.sum(axis=1)[:, None])
 
-    def _deviance(self, left: np.ndarray, n_rows: np.ndarray) -> np.ndarray:
-        rss = np.maximum(left[..., -1, -1], 0)
-        return n_rows * np.log(rss / np.maximum(n_rows, 1) + self._floor)
+    own_level = _swept(products, fixed)
+    own_lags = _swept(own_level, lagged)
+    none_free, level_free = in_common(products, every), in_common(own_level, lagged | present)
+    lags_free, all_free = in_common(own_lags, present), deviance(own_lags, present, n_rows)
+    covariance = lags_free - all_free
+
+    # The size of a channel's noise is that before the others or a factor explain any of it.
+    of_factors, own = np.split(own_lags[..., -1, -1], [basis.n_factors], axis=2)
+    rss = own + of_factors @ basis.ordered_loadings[owner].mT ** 2
+    counts = np.maximum(n_rows[..., basis.n_factors :], 1)
+    variance = np.maximum(rss, 0) / counts + floor[..., basis.n_factors :]
+    pooled = np.average(variance, axis=1, weights=counts, keepdims=True)
+    noise = np.minimum((counts * np.log(pooled / variance)).sum(axis=(1, 2)), covariance)
+    can_correlate = (n_present > 0) | (basis.n_factors > 0)
+    return np.array([
+        none_free - level_free - n_fixed,
+        level_free - lags_free - n_lagged,
+        noise - basis.n_targets,
+        np.where(can_correlate, covariance - noise - n_present, -np.inf),
+    ])  # fmt: skip
 
 
-@kernel
 def _swept(products: np.ndarray, terms: np.ndarray) -> np.ndarray:
-    """What the marked (equation, term) leave of (side, equation, term, term) `products`."""
+    """What the marked (break, target, slot) leave of (break, side, target, slot, slot) products."""
+    products = np.ascontiguousarray(products)
     left = products.copy()
-    for side in range(len(left)):
-        for equation in range(len(terms)):
-            own = left[side, equation]
-            for term in range(len(own)):
-                least = 1e-10 * abs(products[side, equation, term, term]) + 1e-12
-                if terms[equation, term] and own[term, term] > least:
-                    # The pivot's own row goes last, as the others need it.
-                    for step in range(1, len(own) + 1):
-                        row = (term + step) % len(own)
-                        weight = own[row, term] / own[term, term]
-                        for k in range(len(own)):
-                            own[row, k] -= weight * own[term, k]
+    _sweep(products, np.ascontiguousarray(terms), left)
     return left
+
+
+@inner_kernel
+def _sweep(products: np.ndarray, terms: np.ndarray, left: np.ndarray) -> None:
+    n_breaks, n_sides, n_targets, size, _ = left.shape
+    for number in range(n_breaks * n_sides * n_targets):
+        at = number // (n_sides * n_targets), number // n_targets % n_sides, number % n_targets
+        own, original, is_marked = left[at], products[at], terms[at[0], at[2]]
+        for term in range(size):
+            if is_marked[term] and own[term, term] > 1e-10 * abs(original[term, term]) + 1e-12:
+                # The pivot's own row goes last, as the others need it.
+                for step in range(1, size + 1):
+                    row = (term + step) % size
+                    weight = own[row, term] / own[term, term]
+                    for k in range(size if weight else 0):
+                        own[row, k] -= weight * own[term, k]

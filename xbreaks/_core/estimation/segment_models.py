@@ -10,9 +10,9 @@ import numpy as np
 
 from ..kernel import kernel
 from ..limits import BIC_STEPS
-from ..outcomes import Curve
+from ..outcomes import Curve, first_least
 from ..ranges import in_tasks
-from ..recording.moments import Moments, for_solvers
+from ..recording.moments import Moments, for_solvers, regressions_of
 from ..settings import Map, Settings
 from ..solvers import lasso
 from ..solvers.lasso import lasso_path
@@ -25,148 +25,162 @@ _REFIT_GRID = np.array([6.0, 5.0, 4.4, 4.0, 3.7, 3.5, 3.3, 3.2, 3.1, 3.0, 2.8, 2
 
 
 def segment_slopes(
-    segments: list[Moments], floor: np.ndarray, settings: Settings, run: Map
+    segments: list[Moments], owner: np.ndarray, floor: np.ndarray, settings: Settings, run: Map
 ) -> Slopes:
-    """Select and estimate the links of each segment."""
-    rho = settings.tuning.rho
+    """Select and estimate the links of each segment. `floor` is (recording, target)."""
+    given = settings.tuning.rho
     if settings.structure != "sparse":
         from .structured import structured_slopes  # here, so that the default loads none of it
 
-        return structured_slopes(segments, floor, settings.structure, rho, run)
-    models = _SparseModels(segments, floor, refit=settings.method == "adaptive")
-    bic, converged = Curve.empty(), True
-    if rho is None:
-        bic, converged = models.bic(run)
-        rho = bic.best
-    path = models.along(np.array([float(rho)]), run)
+        return structured_slopes(segments, floor[0], settings.structure, given, run)
+    models = _SparseModels(segments, owner, floor[owner], refit=settings.method == "adaptive")
+    if given is None:
+        grid, criterion, converged = models.bic(run)
+        rho, bic = (
+            grid[np.arange(len(grid)), first_least(criterion)],
+            Curve.of_rows(grid, criterion),
+        )
+    else:
+        rho, converged = np.full(len(floor), float(given)), np.ones(len(floor), dtype=bool)
+        bic = [Curve.empty()] * len(floor)
+    path = models.along(rho[:, None], run)
     slopes = path.slopes[..., 1:]
     if models.refit:
-        for number, moments in enumerate(segments):
-            slopes[number] = with_joint_links(moments, slopes[number], floor)
-    return Slopes(
-        slopes, None, np.count_nonzero(slopes, axis=2), rho, bic, converged and path.converged
-    )
+        slopes = with_joint_links(segments, slopes, models.floor, run)
+    converged &= models.per_recording(~path.converged) == 0
+    return Slopes(slopes, None, np.count_nonzero(slopes, axis=2), rho, bic, converged)
 
 
 class _Path(NamedTuple):
-    """Fits along a grid of rho."""
+    """Fits along a grid of rho. Every array starts (segment, target)."""
 
-    rss: np.ndarray  # (rho, segment, target)
-    n_links: np.ndarray  # (rho, segment, target)
-    slopes: np.ndarray  # (segment, target, 1 + predictor) at the last rho; the first is zero
-    converged: bool
+    rss: np.ndarray  # (rho,)
+    n_links: np.ndarray  # (rho,)
+    slopes: np.ndarray  # (1 + predictor,) at the last rho; the first is zero
+    converged: np.ndarray
 
 
 @dataclass(frozen=True)
 class _SparseModels:
-    """The lasso of every target on every segment, with one rho for them all.
+    """The lasso of every target on every segment, with one rho for each recording.
 
     Without `refit`, rho is the paper's. With it, rho is in standard errors: the lasso proposes
     links, and least squares keeps those whose t statistic reaches rho.
     """
 
     segments: list[Moments]
-    floor: np.ndarray
+    owner: np.ndarray  # (segment,)
+    floor: np.ndarray  # (segment, target)
     refit: bool
 
     @property
+    def _n_channels(self) -> int:
+        return self.floor.shape[1]
+
+    @property
     def _n_predictors(self) -> int:
-        return len(self.segments[0].total) - self.segments[0].n_fixed - len(self.floor)
+        return len(self.segments[0].total) - self.segments[0].n_fixed - self._n_channels
+
+    @property
+    def _n_rows(self) -> np.ndarray:
+        return np.array([segment.n_rows for segment in self.segments])
 
     @property
     def _n_total(self) -> int:
+        """The rows of all the segments, for the paper's stack of one."""
         return max(sum(segment.n_usable for segment in self.segments), 1)
 
-    def bic(self, run: Map) -> tuple[Curve, bool]:
-        """The criterion along a grid of rho, and whether every fit converged."""
-        grid = _REFIT_GRID if self.refit else self._lasso_grid()
-        path = self.along(grid, run)
-        n_rows = np.maximum([segment.n_rows for segment in self.segments], 2)
-        misfit = np.log(path.rss / n_rows + self.floor)
+    def per_recording(self, values: np.ndarray) -> np.ndarray:
+        """Add up (segment, target, ...) values."""
+        firsts = np.flatnonzero(np.diff(self.owner, prepend=-1))
+        return np.add.reduceat(values.sum(axis=1), firsts)
+
+    def bic(self, run: Map) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """A (recording, step) grid of rho, the criterion along it, and whose fits all converged."""
+        grid = np.tile(_REFIT_GRID if self.refit else self._lasso_grid(), (self.owner[-1] + 1, 1))
+        path, n_rows = self.along(grid, run), np.maximum(self._n_rows, 2)[..., None]
+        misfit = np.log(path.rss / n_rows + self.floor[..., None])
         # A link also pays for being picked from many, and more once it is free of shrinkage.
         choice = self._n_predictors
         charge = np.log(n_rows * (10 * choice if self.refit else np.sqrt(choice)))
-        total = (n_rows * misfit + charge * path.n_links).sum(axis=(1, 2))
-        return Curve(grid[np.isfinite(total)], total[np.isfinite(total)]), path.converged
+        criterion = self.per_recording(n_rows * misfit + charge * path.n_links)
+        return grid, criterion, self.per_recording(~path.converged) == 0
 
     def along(self, grid: np.ndarray, run: Map) -> _Path:
-        """Fit at each rho of a falling `grid`."""
-        task = partial(self._of_targets, grid if self.refit else grid * self._n_total / 2)
-        work_each = 30 * len(grid) * len(self.segments) * self._n_predictors
-        groups = in_tasks(np.arange(len(self.floor)), work_each, most=4)
-        rss, n_links, slopes, converged = zip(*run(task, groups, "estimation"), strict=True)
-        return _Path(
-            np.concatenate(rss, axis=2),
-            np.concatenate(n_links, axis=2),
-            np.concatenate(slopes, axis=1),
-            all(converged),
-        )
+        """Fit at each rho of a falling (recording, step) `grid`."""
+        penalties = grid if self.refit else grid * self._n_total / 2
+        work_each = 30 * grid.shape[1] * len(self.segments) * self._n_predictors
+        tasks = in_tasks(np.arange(self._n_channels), work_each, most=4)
+        found = run(partial(self._of_targets, penalties[self.owner]), tasks, "estimation")
+        return _Path(*map(np.hstack, zip(*found, strict=True)))
 
     def _lasso_grid(self) -> np.ndarray:
         """From the rho that leaves no link, down to a hundredth of it."""
-        n_channels = len(self.floor)
+        n_channels = self._n_channels
         largest = max(
             np.abs(for_solvers(segment.total, segment.n_fixed, n_channels)[-n_channels:, :-1]).max()
             for segment in self.segments
         )
         return 2 * largest / self._n_total * np.geomspace(1, 0.01, BIC_STEPS)
 
-    def _of_targets(self, grid: np.ndarray, targets: np.ndarray) -> _Path:
-        rss, n_links = np.empty((2, len(grid), len(self.segments), len(targets)))
-        width = 1 + self._n_predictors
-        slopes, converged = np.empty((*rss.shape[1:], width)), True
+    def _of_targets(self, grids: np.ndarray, targets: np.ndarray) -> _Path:
+        shape, width, n_fixed = self.floor.shape, 1 + self._n_predictors, self.segments[0].n_fixed
+        rss, n_links = np.zeros((2, *shape, grids.shape[1]))
+        path = _Path(rss, n_links, np.zeros((*shape, width)), np.ones(shape, dtype=bool))
         fit = partial(_refitted_paths, link_threshold(width)) if self.refit else _lasso_paths
-        for number, segment in enumerate(self.segments):
-            for places, total in segment.groups(targets):
-                products = for_solvers(total, segment.n_fixed, len(self.floor))
-                n_rows = segment.n_rows - (segment.n_fixed - 1)
-                path = fit(products, targets[places], n_rows, self.floor, grid, lasso.MOST_SWEEPS)
-                rss[:, number, places], n_links[:, number, places] = path[:2]
-                slopes[number, places] = path[2]
-                converged &= path[3]
-        return _Path(rss, n_links, slopes, converged)
+        n_rows = self._n_rows - (n_fixed - 1)
+        for total, segments, serves in regressions_of(self.segments, targets):
+            products = for_solvers(total, n_fixed, self._n_channels)
+            matrix, target = np.nonzero(serves)
+            jobs = np.column_stack([matrix, segments[matrix], target])
+            fit(products, jobs, n_rows, self.floor, grids, lasso.MOST_SWEEPS, path)
+        return _Path(*(field[:, targets] for field in path))
 
 
 def _lasso_paths(
     products: np.ndarray,
-    targets: np.ndarray,
+    jobs: np.ndarray,
     n_rows: np.ndarray,
     floor: np.ndarray,
-    grid: np.ndarray,
+    grids: np.ndarray,
     most_sweeps: int,
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, bool]:
-    unit, tolerance = np.ones(products.shape[1] - 1), 1e-14 if len(grid) == 1 else 1e-8
-    # As a fit nears interpolation its misfit falls without bound, which BIC would reward.
-    paths = [
-        lasso_path(
-            products, target, grid, unit, max(int(n_rows[target]) // 2, 5), tolerance, most_sweeps
+    path: _Path,
+) -> None:
+    """Write to `path`, for each (job, 3) matrix of `products`, segment and target."""
+    unit, tolerance = np.ones(products.shape[2] - 1), 1e-14 if grids.shape[1] == 1 else 1e-8
+    for matrix, segment, target in jobs.tolist():
+        # As a fit nears interpolation its misfit falls without bound, which BIC would reward.
+        at, most_links = (segment, target), max(int(n_rows[segment, target]) // 2, 5)
+        slopes, path.rss[at], path.converged[at] = lasso_path(
+            products[matrix], target, grids[segment], unit, most_links, tolerance, most_sweeps
         )
-        for target in targets.tolist()
-    ]
-    slopes, rss, converged = map(np.array, zip(*paths, strict=True))
-    return rss.T, np.count_nonzero(slopes, axis=2).T, slopes[:, -1], bool(converged.all())
+        path.n_links[at], path.slopes[at] = np.count_nonzero(slopes, axis=1), slopes[-1]
 
 
 @kernel
 def _refitted_paths(
     threshold: float,
-    products: np.ndarray,
-    targets: np.ndarray,
+    matrices: np.ndarray,
+    jobs: np.ndarray,
     n_rows: np.ndarray,
     floor: np.ndarray,
-    grid: np.ndarray,
+    grids: np.ndarray,
     most_sweeps: int,
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, bool]:
-    width, all_converged = products.shape[1] - 1, True
-    rss, n_links = np.zeros((2, len(grid), len(targets)))
-    last, unit = np.zeros((len(targets), width)), np.zeros(width)
-    factor = new_factor(min(width, MOST_LINKS), width)
-    no_rows, none_given = np.zeros((0, len(products))), np.empty(0, dtype=np.int64)
-    for place in range(len(targets)):
-        target = targets[place]
-        rows, least = max(n_rows[target], 0), floor[target]
+    path: _Path,
+) -> None:
+    """The same, with least squares on the links that are significant."""
+    width = matrices.shape[2] - 1
+    unit, factor = np.zeros(width), new_factor(min(width, MOST_LINKS), width)
+    for job in range(len(jobs)):
+        products, grid, target = matrices[jobs[job, 0]], grids[jobs[job, 1]], jobs[job, 2]
+        at = jobs[job, 1], target
+        rows, least = max(n_rows[at], 0), floor[at]
         # A first fit by forward selection gives the standard errors that the penalty is in.
-        most = min(len(factor.terms), rows // ROWS_PER_TERM)
+        most, no_rows, none_given = (
+            min(len(factor.terms), rows // ROWS_PER_TERM),
+            products[:0],
+            jobs[0, :0],
+        )
         left, n_terms, _ = select(
             products, no_rows, target, rows, least, none_given, threshold, most, factor
         )
@@ -174,12 +188,10 @@ def _refitted_paths(
         for k in range(width):
             unit[k] = np.sqrt(variance * abs(products[k, width]))
         # The lasso only proposes, so it need not be exact.
-        slopes, own, converged = lasso_path(products, target, grid, unit, width, 1e-7, most_sweeps)
-        refit_path(products, target, rows, least, grid, slopes, own)
-        all_converged &= converged
+        slopes, _, converged = lasso_path(products, target, grid, unit, width, 1e-7, most_sweeps)
+        refit_path(products, target, rows, least, grid, slopes, path.rss[at])
+        path.converged[at], n_links, last = converged, path.n_links[at], path.slopes[at]
         for step in range(len(grid)):
-            rss[step, place] = own[step]
             for k in range(width):
-                n_links[step, place] += slopes[step, k] != 0
-                last[place, k] = slopes[step, k]
-    return rss, n_links, last, all_converged
+                n_links[step] += slopes[step, k] != 0
+                last[k] = slopes[step, k]

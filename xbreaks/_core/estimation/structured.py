@@ -21,7 +21,7 @@ FALSE_DISCOVERIES = 0.05  # the share of the kept groups that may be there by ch
 def structured_slopes(
     segments: list[Moments], floor: np.ndarray, structure: Structure, rho: float | None, run: Map
 ) -> Slopes:
-    """Select and estimate the links of each segment."""
+    """Select and estimate the links of each segment of one recording."""
 
     def fit_all(rho: float) -> list[SegmentFit]:
         return run(partial(_fit, floor, structure, rho), segments, "estimation")
@@ -38,9 +38,9 @@ def structured_slopes(
         slopes=slopes,
         low_rank=low_rank if structure == "low_rank" else None,
         n_parameters=n_parameters,
-        rho=rho,
-        bic=Curve.empty(),
-        converged=bool(converged.all()),
+        rho=np.array([rho]),
+        bic=[Curve.empty()],
+        converged=np.array([converged.all()]),
     )
 
 

@@ -19,7 +19,6 @@ _CLIP = 9.0  # variances: the most that one squared error counts towards too lar
 _FEWEST_ERRORS = 20  # in a channel of a segment
 _ROUNDING = 1e-10  # of a channel's largest square or variance: a smaller variance says nothing
 _BLOCK_VALUES = 2**21
-_NO_DRIVER = np.empty(0, dtype=np.int64)
 
 
 class _Sums(NamedTuple):
@@ -97,8 +96,7 @@ def _sums(
         for trial in values[:, first - model.lags : last]:
             calm = np.array(trial.T, dtype=float, order="C")
             if last - first >= _FEWEST_ERRORS:
-                for channel in calm[: len(variance)]:
-                    blank_spikes(channel, 0.0, _NO_DRIVER)
+                blank_spikes(calm[: len(variance)], np.zeros(len(variance)))
             sums[:2] += count_and_sum(trial, first, last, np.inf)
             sums[2:] += count_and_sum(calm.T, first, last, _CLIP)
             largest = np.fmax(largest, np.fmax.reduce(np.abs(calm[: len(variance)]), axis=1))

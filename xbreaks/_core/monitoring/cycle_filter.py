@@ -48,7 +48,7 @@ def cycle_filter(values: np.ndarray, index: np.ndarray) -> CycleFilter | None:
     scale = np.ptp(filled, axis=1)
     scale *= (filled / scale[:, None]).std(axis=1)
     scaled = (filled - filled[:, :1]) / scale[:, None]
-    frequencies, left = find_cycles(scaled, index)
+    [frequencies], [left] = find_cycles(scaled[None], index[None])
     if not len(frequencies):
         return None
 

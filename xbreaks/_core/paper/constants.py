@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..limits import fewest_samples
-from ..ranges import segments_of
+from ..ranges import Numbering
 from ..recording.design import Design
 from .sparse_fitter import SparseFitter
 
@@ -53,7 +53,7 @@ def noise_variance(fitter: SparseFitter) -> float:
         64, design.n_samples // (3 * fewest_samples(design.lags))
     ):
         cuts = np.arange(1, n_pieces) * design.n_samples // n_pieces
-        fits = fitter.fits(segments_of(cuts, design.n_samples))
+        fits = fitter.fits(Numbering(design.n_samples).segments_of(cuts))
         informed = fits.n_rows > fits.n_terms + 1
         pieces = informed.any(axis=1)
         if pieces.any():

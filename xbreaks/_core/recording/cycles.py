@@ -4,6 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 from scipy import fft
+from scipy.ndimage import correlate1d
+
+from ..alike import common
+from ..arrays import rank_within
 
 _MOST_LINES = 16  # enough for the harmonics of a sharp pattern
 _FEWEST_TURNS = 5  # anything slower cannot be told from a drift or from a few breaks
@@ -15,61 +19,82 @@ _BESIDE = np.concatenate([np.ones(12), np.zeros(9), np.ones(12)]) / 24
 
 
 def find_cycles(values: np.ndarray, position: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The frequencies, in cycles per position, in (channel, sample) `values`, and what they leave.
+    """The (recording, cycle) frequencies in (recording, channel, sample), and what they leave.
 
-    Evenly spaced jumps make lines too, but are breaks. Waves fit them only by ringing in between,
-    which makes most changes over a short time larger, not smaller.
+    Frequencies are in cycles per position. Evenly spaced jumps make lines too, but are breaks.
+    Waves fit them only by ringing in between, which makes most changes over a short time larger.
     """
     frequencies = _lines(values, position)
-    if not len(frequencies):
+    if not frequencies.size:
         return frequencies, values
     left = without_cycles(values, waves(frequencies, position))
-    apart = 1 + int(0.25 / frequencies.max())
-    before, after = (
-        (np.abs(one[:, apart:] - one[:, :-apart]) ** 0.25).sum() for one in (values, left)
-    )
-    return (frequencies, left) if after < _RINGING * before else (np.empty(0), values)
+    quarter_turn = 1 + (0.25 / frequencies.max(axis=1)).astype(np.int64)
+    before, after = _typical_change(values, quarter_turn), _typical_change(left, quarter_turn)
+    if common(after < _RINGING * before):
+        return frequencies, left
+    return frequencies[:, :0], values
+
+
+def _typical_change(values: np.ndarray, lags: np.ndarray) -> np.ndarray:
+    """For each recording, the sum of the fourth roots of the changes over its own lag."""
+    total = np.empty(len(values))
+    for lag in set(lags.tolist()):
+        own = values[lags == lag]
+        changes = np.abs(own[..., lag:] - own[..., :-lag])
+        total[lags == lag] = np.sqrt(np.sqrt(changes)).sum(axis=(1, 2))
+    return total
 
 
 def _lines(values: np.ndarray, position: np.ndarray) -> np.ndarray:
-    n_steps = int(position[-1] - position[0])
+    n_steps = int(common(position[:, -1] - position[:, 0]))
     if n_steps < _FEWEST_STEPS:
-        return np.empty(0)
-    # Differences flatten the spectrum of trends and steps, which would leak into all else.
-    steps = (values[:, 1:] - values[:, :-1]).astype(np.float32)
-    if n_steps > steps.shape[1]:
-        even, steps = steps, np.zeros((len(steps), n_steps), np.float32)
-        steps[:, position[:-1] - position[0]] = even * (np.diff(position) == 1)
-    steps -= steps.mean(axis=1, keepdims=True)
-    steps *= np.sin(np.arange(n_steps, dtype=np.float32) * np.float32(np.pi / n_steps)) ** 2
+        return np.empty((len(values), 0))
     length = fft.next_fast_len(2 * n_steps, real=True)
-    power = np.abs(fft.rfft(steps, length)) ** 2
-    power = (1 / (power.sum(axis=1) + 1e-30)) @ power
+    power = _mean_spectrum(values, position, n_steps, length)
 
-    reach = len(_BESIDE) // 2
-    mirrored = np.concatenate([power[reach:0:-1], power, power[-2 : -2 - reach : -1]]) + 1e-30
-    prominence = power / (np.convolve(mirrored, _BESIDE, "valid") + 1e-9)
-    bins = np.flatnonzero(prominence > _PROMINENCE)
-    bins = bins[np.argsort(-prominence[bins], kind="stable")]
-    below, peak, above = np.log(mirrored[reach + bins + np.arange(-1, 2)[:, None]], dtype=float)
+    prominence = power / (correlate1d(power, _BESIDE, mode="mirror") + 1e-9)
+    owner, bins = np.nonzero(prominence > _PROMINENCE)
+    last = power.shape[1] - 1
+    beside = last - np.abs(last - np.abs(bins + np.arange(-1, 2)[:, None]))  # mirrored at the ends
+    below, peak, above = np.log(power[owner, beside] + 1e-30)
     is_line = (peak > below) & (peak >= above) & (bins / length * n_steps > _FEWEST_TURNS - 0.5)
     # The top of a parabola through three bins gives the frequency between them.
     offset = (above - below)[is_line] / (2 * peak - below - above)[is_line] / 2
-    return ((bins[is_line] + offset) / length)[:_MOST_LINES]
+    owner, bins = owner[is_line], bins[is_line]
+
+    lines = np.zeros((len(values), _MOST_LINES))
+    rank = rank_within(owner, -prominence[owner, bins])
+    is_kept = rank < _MOST_LINES
+    lines[owner[is_kept], rank[is_kept]] = ((bins + offset) / length)[is_kept]
+    return lines[:, : common(np.count_nonzero(lines, axis=1))]
+
+
+def _mean_spectrum(
+    values: np.ndarray, position: np.ndarray, n_steps: int, length: int
+) -> np.ndarray:
+    """The (recording, bin) power of the tapered steps, to which every channel adds as much."""
+    # Differences flatten the spectrum of trends and steps, which would leak into all else.
+    steps = np.diff(values).astype(np.float32)
+    if n_steps > steps.shape[2]:
+        even = steps * (np.diff(position) == 1)[:, None]
+        steps = np.zeros((*steps.shape[:2], n_steps), np.float32)
+        np.put_along_axis(steps, (position[:, :-1] - position[:, :1])[:, None], even, axis=2)
+    steps -= steps.mean(axis=2, keepdims=True)
+    steps *= np.sin(np.arange(n_steps, dtype=np.float32) * np.float32(np.pi / n_steps)) ** 2
+    power = np.abs(fft.rfft(steps, length)) ** 2
+    return (1 / (power.sum(axis=2)[:, None] + 1e-30) @ power)[:, 0].astype(float)
 
 
 def waves(frequencies: np.ndarray, position: np.ndarray) -> np.ndarray:
-    """The (2 * cycle, sample) sines and cosines."""
-    angle = 2 * np.pi * frequencies[:, None] * position
-    return np.concatenate([np.sin(angle), np.cos(angle)])
+    """The (..., 2 * cycle, sample) sines and cosines."""
+    angle = 2 * np.pi * frequencies[..., None] * position[..., None, :]
+    return np.concatenate([np.sin(angle), np.cos(angle)], axis=-2)
 
 
 def without_cycles(values: np.ndarray, waves: np.ndarray) -> np.ndarray:
     """`values` less the `waves` that fit them."""
-    if not len(waves):
-        return values
     drifting = with_drift(waves)
-    return values - amplitudes(values, drifting).T @ drifting
+    return values - amplitudes(values, drifting).mT @ drifting
 
 
 def with_drift(waves: np.ndarray) -> np.ndarray:
@@ -77,10 +102,10 @@ def with_drift(waves: np.ndarray) -> np.ndarray:
 
     So amplitudes and phases may drift evenly, which also makes up for an error in a frequency.
     """
-    return np.concatenate([waves, waves * np.linspace(-1, 1, waves.shape[1])])
+    return np.concatenate([waves, waves * np.linspace(-1, 1, waves.shape[-1])], axis=-2)
 
 
 def amplitudes(values: np.ndarray, waves: np.ndarray) -> np.ndarray:
-    """The (wave, channel) fit to the differences of `values`, on which a break has little pull."""
+    """The (..., wave, channel) fit to the steps of `values`, on which a break has little pull."""
     steps = np.diff(waves)
-    return np.linalg.pinv(steps @ steps.T, 1e-9, hermitian=True) @ (steps @ np.diff(values).T)
+    return np.linalg.pinv(steps @ steps.mT, 1e-9, hermitian=True) @ (steps @ np.diff(values).mT)

@@ -43,30 +43,24 @@ class Design(NamedTuple):
     def n_predictors(self) -> int:
         return 1 + self.n_channels * self.lags
 
-    def lacked_by(self, target: int) -> np.ndarray:
-        """The usable rows in which `target` is missing."""
-        low, high = self.skipped.searchsorted(np.array([target, target + 1]) * self.n_samples)
-        return self.skipped[low:high] - target * self.n_samples
-
     def errors(self, coefficients: np.ndarray, start: int, stop: int) -> np.ndarray:
         """The (target, sample) residuals of (target, predictor) coefficients; NaN if unusable."""
         return _errors(self, coefficients, start, stop)
 
 
-def build_design(series: Series, lags: int, *, tabulate: bool = False) -> Design:
-    """With `tabulate`, one pass makes the products of any range quick to get."""
-    n_channels, n_rows = series.values.shape
+def build_design(series: Series, lags: int) -> Design:
+    """That of a stack of one. One pass makes the products of any range quick to get."""
+    [values], [usable] = series.values, series.has_history(lags)
+    n_channels, n_rows = values.shape
     n_predictors, scaling = 1 + n_channels * lags, series.scaling
-    block = table_block(n_rows, n_channels, lags) if tabulate else n_rows + 1
-    usable = series.has_history(lags)
-    table = np.zeros((n_rows // block + tabulate, n_predictors + n_channels, n_predictors + 1))
+    block = table_block(n_rows, n_channels, lags)
+    table = np.zeros((n_rows // block + 1, n_predictors + n_channels, n_predictors + 1))
     skipped = series.missing[usable[series.missing % n_rows]]
     design = Design(
-        series.values, lags, series.n_trials, float(scaling.centered), usable, scaling.floor,
+        values, lags, series.n_trials, float(scaling.centered), usable, scaling.floor[0],
         block, table, skipped,
     )  # fmt: skip
-    if tabulate:
-        _fill_table(design)
+    _fill_table(design)
     return design
 
 

@@ -8,6 +8,8 @@ from __future__ import annotations
 
 import numpy as np
 
+from ..arrays import quantile_of
+
 _REACH = 32  # samples on each side, over which the level must move by half the jump
 _CERTAIN = 100  # times a channel's median step: a jump this large needs no test
 _RISK = 0.003  # that the tail of a recording's steps passes for a jump
@@ -19,13 +21,13 @@ _LEAST_RATIO = 2.5  # of a jump to the next step: whole numbers leave gaps of up
 def are_jumps(values: np.ndarray, leaps: np.ndarray, grain: float, n_series: int) -> np.ndarray:
     """Which `leaps` of one of `n_series` series last, and are too large for its tail of steps."""
     steps = np.diff(values)
-    drift = np.median(steps)
+    drift = quantile_of(steps, 0.5)
     step = values[leaps] - values[leaps - 1] - drift
     lasting = (_shift(values, leaps) - _REACH * drift) * step > step**2 / 2
     if not lasting.any():
         return lasting
     sizes = np.maximum(np.abs(steps - drift), grain)
-    certain = _CERTAIN * np.median(sizes)
+    certain = _CERTAIN * quantile_of(sizes, 0.5)
     ordinary = _largest_ordinary(sizes, int(lasting.sum()), _RISK / n_series)
     # A leap is no jump if a larger one has died away. Near an end, none has had the time to.
     ordinary = np.abs(step[~lasting]).max(initial=ordinary)
@@ -37,7 +39,7 @@ def _shift(values: np.ndarray, samples: np.ndarray) -> np.ndarray:
     """The median level after each sample, less that before it."""
     reach = np.arange(_REACH)
     before, after = samples[:, None] - 1 - reach, samples[:, None] + reach
-    level = np.median(values.take([before, after], mode="clip"), axis=2)
+    level = quantile_of(values.take([before, after], mode="clip"), 0.5)
     return level[1] - level[0]
 
 

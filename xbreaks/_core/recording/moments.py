@@ -5,21 +5,22 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
-from .design import build_design, rows_at
-from .recording import Recording
+from ..arrays import diagonals, distinct, portions
+from .lagged import ROWS_AT_ONCE, Lagged, variables_at
 from .series import Series
+from .stack import Pieces, Stack
 
-_SAMPLES_AT_ONCE = 2048  # so that their rows stay in the cache
 _FLAT = 1e-11  # a variable with less than this share of its squares left is rounding
 _GATHERED_BYTES, _FEWEST_TILES = 2**26, 32  # whose moments are held before they are added up
 
 
 @dataclass(frozen=True)
 class Moments:
-    """Sums over rows of a constant, the known drivers, the lagged channels and the targets."""
+    """Sums over rows of the products of the variables in `lagged.py`."""
 
     total: np.ndarray  # (variable, variable) over all rows
     n_fixed: int  # the constant and the drivers, which are never selected or penalised
@@ -35,91 +36,132 @@ class Moments:
         rows = self.incomplete[self.lacked_by[target]]
         return self.total - rows.T @ rows
 
-    def groups(self, targets: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """The places among `targets` of those that share their rows, each with their products."""
-        lacking = self.lacked_by[targets].any(axis=1)
-        if not lacking.all():
-            yield np.flatnonzero(~lacking), self.total
-        for place in np.flatnonzero(lacking).tolist():
-            yield np.array([place]), self.of_target(targets[place])
+
+class Regressions(NamedTuple):
+    """Matrices of products. The targets of a segment that have all its rows share one."""
+
+    total: np.ndarray  # (matrix, variable, variable)
+    segment: np.ndarray  # (matrix,)
+    serves: np.ndarray  # (matrix, target)
 
 
-def partialled(total: np.ndarray, n_fixed: int) -> tuple[np.ndarray, int]:
-    """The products of what the first `n_fixed` variables leave of all, and the rank of those."""
-    left, rank, least = total.copy(), 0, _FLAT * total.diagonal()
+def regressions_of(segments: list[Moments], targets: np.ndarray) -> Iterator[Regressions]:
+    """The products that some `targets` are fitted on in each segment, a portion at a time."""
+    is_wanted = np.zeros(len(segments[0].n_rows), dtype=bool)
+    is_wanted[targets] = True
+    n_usable = np.array([one.n_usable for one in segments])
+    lacks_rows = np.array([one.n_rows for one in segments]) < n_usable[:, None]
+    # The first column stands for the shared matrix.
+    is_needed = np.column_stack([(is_wanted & ~lacks_rows).any(axis=1), is_wanted & lacks_rows])
+    segment, column = np.nonzero(is_needed)
+    serves = np.arange(len(is_wanted)) == column[:, None] - 1
+    serves[column == 0] = is_wanted & ~lacks_rows[segment[column == 0]]
+    for part in portions(len(segment), segments[0].total.nbytes):
+        totals = [
+            segments[number].of_target(own - 1) if own else segments[number].total
+            for number, own in zip(segment[part].tolist(), column[part].tolist(), strict=True)
+        ]
+        yield Regressions(np.array(totals), segment[part], serves[part])
+
+
+def partialled(total: np.ndarray, n_fixed: int) -> tuple[np.ndarray, np.ndarray]:
+    """The products of what the first `n_fixed` variables leave of all, and the rank of those.
+
+    `total` is (..., variable, variable).
+    """
+    left, rank, least = total, np.zeros(total.shape[:-2], np.int64), _FLAT * diagonals(total)
     for fixed in range(n_fixed):
-        if left[fixed, fixed] > least[fixed]:
-            left -= left[fixed, :, None] * (left[fixed] / left[fixed, fixed])
-            rank += 1
-    varies = left.diagonal() > least
-    return left * (varies & varies[:, None]), rank
+        row = left[..., fixed, :]
+        is_new = row[..., fixed] > least[..., fixed]
+        slopes = row / np.where(is_new, row[..., fixed], np.inf)[..., None]
+        left = left - row[..., None] * slopes[..., None, :]
+        rank += is_new
+    is_flat = diagonals(left) <= least
+    left[is_flat] = left.mT[is_flat] = 0
+    return left, rank
 
 
 def for_solvers(total: np.ndarray, n_fixed: int, n_channels: int) -> np.ndarray:
     """The products with the predictors, and then the squares. The constant's are zeros."""
-    left = partialled(total, n_fixed)[0][n_fixed - 1 :, n_fixed - 1 :]
-    return np.column_stack([left[:, :-n_channels], left.diagonal()])
+    left = partialled(total, n_fixed)[0][..., n_fixed - 1 :, n_fixed - 1 :]
+    return np.concatenate([left[..., :-n_channels], diagonals(left)[..., None]], axis=-1)
 
 
-def segment_moments(recording: Recording, ranges: np.ndarray, lags: int) -> list[Moments]:
+def segment_moments(stack: Stack, ranges: np.ndarray, lags: int) -> list[Moments]:
     """The moments of each of the (range, 2), in one pass."""
-    pieces, parts = recording.by_tile(ranges), [[] for _ in ranges]  # type: ignore[var-annotated]
-    width = 1 + recording.n_exog + recording.n_channels * (lags + 1)
-    most_bytes = 8 * width**2 * (1 + recording.n_channels)  # of a tile with gaps in each channel
+    pieces = stack.by_tile(ranges)
+    parts: list[list[Moments]] = [[] for _ in range(len(ranges))]
+    width = 1 + stack.n_exog + stack.n_channels * (lags + 1)
+    most_bytes = 8 * width**2 * (1 + stack.n_channels)  # of a tile with gaps in each channel
     tiles, step = list(pieces), max(_GATHERED_BYTES // most_bytes, _FEWEST_TILES)
     for first in range(0, len(tiles), step):
         jobs = {tile: pieces[tile] for tile in tiles[first : first + step]}
-        found = recording.tiles.map(partial(_of_pieces, lags=lags), jobs, "estimation")
+        found = stack.tiles.map(partial(_of_pieces, lags=lags), jobs, "estimation")
         for of_tile, moments in zip(jobs.values(), found, strict=True):
-            for (number, _, _), one in zip(of_tile, moments, strict=True):
+            for number, one in zip(of_tile.number.tolist(), moments, strict=True):
                 parts[number].append(one)
         parts = [[combined(part)] if part else [] for part in parts]
     return [combined(part) for part in parts]
 
 
-def regression_rows(
-    series: Series, lags: int, pieces: list
-) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """For each piece the (row, variable) regression, and the (row, target) that take part."""
-    design = build_design(series, lags)
-    known = np.ones(series.values.shape, dtype=bool)
-    known.flat[series.missing] = False
-    for _, start, stop in pieces:
-        low, high = series.rows_of(start, stop)
-        rows, usable = rows_at(design, np.arange(low, high)), design.usable[low:high]
-        if len(series.exog):
-            rows = np.hstack([rows[:, :1], (series.exog[:, low:high] * usable).T, rows[:, 1:]])
-        yield rows, (known[:, low:high] & usable).T
+def _of_pieces(series: Series, pieces: Pieces, lags: int) -> list[Moments]:
+    lagged, usable = Lagged.of(series, lags), series.has_history(lags)
+    ranges, n_channels = series.rows_of(pieces.ranges), series.n_channels
+    totals = lagged.products(usable, pieces.owner, ranges)
+    # From here on, rows are counted through all the recordings.
+    ranges += pieces.owner[:, None] * usable.shape[1]
+    n_usable = np.diff(np.flatnonzero(usable).searchsorted(ranges))[:, 0]
+
+    owner, _, row = np.unravel_index(series.missing, series.values.shape)
+    incomplete = distinct((owner * usable.shape[1] + row)[usable[owner, row]])
+    known = series.known if len(incomplete) else None
+    n_rows = n_usable[:, None].repeat(n_channels, axis=1)
+    none_lacking = np.empty((0, lagged.n_variables)), np.empty((n_channels, 0), dtype=bool)
+
+    found = []
+    for place, (low, high) in enumerate(incomplete.searchsorted(ranges).tolist()):
+        lacking = none_lacking
+        if known is not None and low < high:
+            recording, rows = pieces.owner[place], incomplete[low:high] % usable.shape[1]
+            lacked_by = ~known[recording][:, rows]
+            n_rows[place] -= lacked_by.sum(axis=1)
+            lacking = _incomplete_rows(lagged, recording, rows, lacked_by)
+        moments = Moments(totals[place], lagged.n_fixed, n_usable[place], n_rows[place], *lacking)
+        found.append(moments)
+    return found
 
 
-def _of_pieces(series: Series, pieces: list, lags: int) -> list[Moments]:
-    cuts = [
-        (place, first, min(first + _SAMPLES_AT_ONCE, stop))
-        for place, (_, start, stop) in enumerate(pieces)
-        for first in range(start, stop, _SAMPLES_AT_ONCE)
-    ]
-    parts: list[list[Moments]] = [[] for _ in pieces]
-    usable, n_fixed = series.has_history(lags), 1 + len(series.exog)
-    for (place, *span), (rows, known) in zip(
-        cuts, regression_rows(series, lags, cuts), strict=True
-    ):
-        own = usable[slice(*series.rows_of(*span))]
-        incomplete = np.flatnonzero(own & ~known.all(axis=1))
-        lacking = _compressed(rows[incomplete], ~known[incomplete].T)
-        moments = Moments(rows.T @ rows, n_fixed, int(own.sum()), known.sum(axis=0), *lacking)
-        parts[place].append(moments)
-    return [combined(part) for part in parts]
+def _incomplete_rows(
+    lagged: Lagged, recording: int, rows: np.ndarray, lacked_by: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    parts, step = [], 4 * ROWS_AT_ONCE
+    for first in range(0, len(rows), step):
+        variables = variables_at(lagged, recording, rows[first : first + step])
+        parts.append(_compressed(variables.T, lacked_by[:, first : first + step]))
+    return _joined(parts)
 
 
 def combined(parts: list[Moments]) -> Moments:
     """The moments of all the rows of `parts`."""
     if len(parts) == 1:
         return parts[0]
-    incomplete = np.vstack([part.incomplete for part in parts])
-    lacking = _compressed(incomplete, np.hstack([part.lacked_by for part in parts]))
-    total = np.sum([part.total for part in parts], axis=0)
-    n_rows = np.sum([part.n_rows for part in parts], axis=0)
-    return Moments(total, parts[0].n_fixed, sum(part.n_usable for part in parts), n_rows, *lacking)
+    first, *rest = parts
+    return Moments(
+        sum((part.total for part in rest), first.total),
+        first.n_fixed,
+        sum(part.n_usable for part in parts),
+        sum((part.n_rows for part in rest), first.n_rows),
+        *_joined([(part.incomplete, part.lacked_by) for part in parts]),
+    )
+
+
+def _joined(parts: list[tuple[np.ndarray, np.ndarray]]) -> tuple[np.ndarray, np.ndarray]:
+    """All the incomplete rows of `parts`, and which targets lack them."""
+    with_rows = [part for part in parts if len(part[0])] or parts[:1]
+    if len(with_rows) == 1:
+        return with_rows[0]
+    rows, lacked_by = zip(*with_rows, strict=True)
+    return _compressed(np.vstack(rows), np.hstack(lacked_by))
 
 
 def _compressed(rows: np.ndarray, lacked_by: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..kernel import kernel
+from ..kernel import inner_kernel
 
 _NEIGHBOURS = 24  # on each side
 _WIDEST = 3  # samples
@@ -17,65 +17,89 @@ _SPIKE_HEIGHT = 5.0003  # higher, since a spike is also kept out of the fitted m
 _AWAY = 0.60003  # of its leap, by which a spike must be off the running median
 
 
-@kernel
-def _count_loud_after(errors: np.ndarray, height: float) -> np.ndarray:
-    """A first test in a form that vectorises. Nearly every sample fails it."""
-    counts = np.zeros(len(errors), dtype=np.uint8)
-    for t in range(len(errors) - _NEIGHBOURS):
-        bar, count = abs(errors[t]) / height, 0
-        for ahead in range(1, _NEIGHBOURS + 1):
-            count += abs(errors[np.uint64(t + ahead)]) >= bar  # unsigned: no test for wrap-around
-        counts[t] = count
-    return counts
+def driver_leaps(drivers: np.ndarray) -> np.ndarray:
+    """The (recording * trial, step) at which a driver leaps, as on a holiday, or has just done so.
+
+    `drivers` is (recording, trial, driver, sample).
+    """
+    n_recordings, n_trials, n_drivers, n_samples = drivers.shape
+    explained = np.zeros((n_recordings * n_trials, max(n_samples - 1, 0)), dtype=bool)
+    if n_drivers and explained.size:
+        sizes = np.abs(np.diff(drivers)).reshape(-1, n_samples - 1)
+        leaps = _isolated(sizes, _LEAP_HEIGHT, np.zeros(len(sizes)))
+        leaps = leaps.reshape(len(explained), n_drivers, -1).max(axis=1)
+        for delay in range(min(_WIDEST + 1, n_samples - 1)):
+            explained[:, delay:] |= leaps[:, : n_samples - 1 - delay]
+    return explained
 
 
-@kernel
-def isolated(errors: np.ndarray, height: float, grain: float) -> np.ndarray:
-    """Mark the errors that tower over their neighbours on both sides.
+def blank_spikes(
+    samples: np.ndarray, grain: np.ndarray, explained: np.ndarray | None = None
+) -> bool:
+    """Set to NaN the (series, sample) that leap away from the running median, and say if any may.
+
+    A lasting step stays, and so does a leap at one of the (series, step) that are `explained`.
+    """
+    n_samples, sizes = samples.shape[1], np.abs(np.diff(samples))
+    is_leap = _isolated(sizes, _SPIKE_HEIGHT, grain)
+    if explained is not None:
+        is_leap &= ~explained
+    if not is_leap.any():
+        return False
+    series, leaps = np.divmod(np.flatnonzero(is_leap)[:, None], n_samples - 1)
+    suspects = np.clip(leaps + np.arange(1 - _WIDEST, 1 + _WIDEST), 0, n_samples - 1)
+    first = np.clip(suspects - _WIDEST, 0, n_samples - 2 * _WIDEST - 1)
+    around = samples[series[..., None], first[..., None] + np.arange(2 * _WIDEST + 1)]
+    around.sort()  # NaN sorts last
+    middle = np.isfinite(around).sum(axis=-1, keepdims=True) // 2
+    away = np.abs(samples[series, suspects] - np.take_along_axis(around, middle, axis=-1)[..., 0])
+    leap, suspect = np.nonzero(away > _AWAY * sizes[series, leaps])
+    samples[series[leap, 0], suspects[leap, suspect]] = np.nan
+    return True
+
+
+def _isolated(sizes: np.ndarray, height: float, grain: np.ndarray) -> np.ndarray:
+    """Mark the (series, step) `sizes` that tower over their neighbours on both sides.
 
     The start of a loud stretch has loud neighbours on one side, so it is not marked.
     """
-    n = len(errors)
-    marked, loud_after = np.zeros(n, dtype=np.bool_), _count_loud_after(errors, height)
-    for t in range(n):
-        bar = abs(errors[t]) / height
-        if 4 * loud_after[t] > _NEIGHBOURS or not bar > _GRAINS * grain:
-            continue
-        marked[t] = True
-        # Near an end the windows slide inwards, so that they stay full.
-        for first in (t + 1, t - _NEIGHBOURS):
-            start = max(0, min(first, n - _NEIGHBOURS))
-            window = errors[start : start + _NEIGHBOURS]
-            quiet = loud = 0
-            for i in range(len(window)):
-                quiet += abs(window[i]) < bar
-                loud += abs(window[i]) >= bar
-            if quiet < max(3 * loud, _NEIGHBOURS // 3):
-                marked[t] = False
-                break
+    marked = np.zeros(sizes.shape, dtype=bool)
+    _mark_isolated(sizes, height, grain, np.zeros((2, sizes.shape[1])), marked)
     return marked
 
 
-def driver_leaps(drivers: np.ndarray) -> np.ndarray:
-    """The steps at which some of the (driver, sample) values leap, as on a holiday."""
-    marked = [isolated(steps, _LEAP_HEIGHT, 0.0) for steps in np.diff(drivers)]
-    return np.flatnonzero(np.any(marked, axis=0))
-
-
-def blank_spikes(samples: np.ndarray, grain: float, explained: np.ndarray) -> None:
-    """Set to NaN the samples that leap away from the running median. A lasting step does not.
-
-    A leap at one of the `explained` steps, or just after, is a driver's effect and stays.
-    """
-    steps = samples[1:] - samples[:-1]
-    leaps = np.flatnonzero(isolated(steps, _SPIKE_HEIGHT, grain))
-    if len(leaps) and len(explained):
-        leaps = np.setdiff1d(leaps, explained[:, None] + np.arange(_WIDEST + 1))
-    if not len(leaps):
-        return
-    suspects = np.clip(leaps[:, None] + np.arange(1 - _WIDEST, 1 + _WIDEST), 0, len(samples) - 1)
-    first = np.clip(suspects - _WIDEST, 0, len(samples) - 2 * _WIDEST - 1)
-    around = np.sort(samples[first[..., None] + np.arange(2 * _WIDEST + 1)])  # NaN sorts last
-    middle = np.isfinite(around).sum(axis=-1, keepdims=True) // 2
-    away = np.abs(samples[suspects] - np.take_along_axis(around, middle, axis=-1)[..., 0])
-    samples[suspects[away > _AWAY * np.abs(steps[leaps, None])]] = np.nan
+@inner_kernel
+def _mark_isolated(
+    sizes: np.ndarray, height: float, grain: np.ndarray, scratch: np.ndarray, marked: np.ndarray
+) -> None:
+    n, of_three, reached = sizes.shape[1], scratch[0], scratch[1]
+    for series in range(len(sizes)):
+        size = sizes[series]
+        # A first test that vectorises, and that nearly every step fails: a size that seven of the
+        # next neighbours reach, one in each three, is too loud a background.
+        for t in range(n - 2):
+            largest = 0.0
+            for ahead in range(3):
+                largest = size[t + ahead] if size[t + ahead] > largest else largest
+            of_three[t] = largest
+        for t in range(n - _NEIGHBOURS):
+            least = np.inf
+            for three in range(_NEIGHBOURS // 4 + 1):
+                largest = of_three[t + 1 + 3 * three]
+                least = largest if largest < least else least
+            reached[t] = height * least
+        for t in range(n):
+            if not size[t] > reached[t]:
+                continue
+            bar = size[t] / height
+            is_isolated = bar > _GRAINS * grain[series]
+            # Near an end the windows slide inwards, so that they stay full.
+            for first in (t + 1, t - _NEIGHBOURS):
+                start = max(0, min(first, n - _NEIGHBOURS))
+                window = size[start : start + _NEIGHBOURS * is_isolated]
+                quiet = loud = 0
+                for i in range(len(window)):
+                    quiet += window[i] < bar
+                    loud += window[i] >= bar
+                is_isolated = quiet >= max(3 * loud, _NEIGHBOURS // 3)
+            marked[series, t] = is_isolated

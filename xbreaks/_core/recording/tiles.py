@@ -1,4 +1,4 @@
-"""A recording as overlapping tiles, so that no step needs all of it at once.
+"""A stack as overlapping tiles, so that no step needs all of it at once.
 
 The tiles follow from the recording's shape alone. So the result is the same in memory and out of
 core, whatever the chunks. Most recordings are one tile.
@@ -72,17 +72,17 @@ class StreamedTiles(Tiles[Tile]):
 
 @dataclass(frozen=True)
 class ArraySource:
-    """The `Source` of a (trial, time, variable) array."""
+    """The `Source` of a ([recording,] trial, time, variable) array."""
 
     values: np.ndarray
     run: Map
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return self.values.shape
+        return self.values.shape[-3:]
 
     def map(self, work: Callable, spans: np.ndarray, jobs: list, stage: str) -> list:
-        parts = [self.values[:, start:stop] for start, stop in spans]
+        parts = [self.values[..., start:stop, :] for start, stop in spans]
         return self.run(partial(_on_pair, work), list(zip(parts, jobs, strict=True)), stage)
 
 

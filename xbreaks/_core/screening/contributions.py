@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..ranges import splits_of
-from ..recording.moments import combined, segment_moments
-from ..recording.recording import Recording
+from ..arrays import distinct_rows, portions
+from ..recording.moments import Moments, combined, segment_moments
+from ..recording.stack import Stack
 from ..solvers.sparse_fits import sparse_deviances
 from ..solvers.stepwise import link_threshold
 
@@ -14,26 +14,28 @@ _ENOUGH = 0.2  # of a break's gain: this much, gained by channels alone, speaks 
 _REACH = 2048  # samples on each side of a break that are looked at
 
 
-def channel_gains(recording: Recording, breaks: np.ndarray, gains: np.ndarray) -> np.ndarray:
+def channel_gains(stack: Stack, breaks: np.ndarray, gains: np.ndarray) -> np.ndarray:
     """Share out the total of the search's (break, channel) `gains` anew.
 
     The search credits a change that channels share to the first of them, or to a factor. So each
     channel gets what it gains alone, with one lag. `gains` come in only where that is too little.
     """
-    if recording.n_channels == 1 or not len(breaks):
+    if stack.n_channels == 1 or not len(breaks):
         return gains
-    splits, floor = splits_of(breaks, recording.n_samples), recording.scaling.floor
+    splits, threshold = stack.numbering.splits_of(breaks), link_threshold(1 + stack.n_channels)
     near = np.clip(splits, breaks[:, None] - _REACH, breaks[:, None] + _REACH)
-    sides, where = np.unique(np.vstack([near[:, :2], near[:, 1:]]), axis=0, return_inverse=True)
-    moments, threshold = segment_moments(recording, sides, 1), link_threshold(1 + len(floor))
-    left, right = where.reshape(2, -1)
-    wholes = (
-        combined([moments[one], moments[other]]) for one, other in zip(left, right, strict=True)
-    )
-    apart, as_one = (
-        np.vstack([sparse_deviances(one, floor, [1], threshold) for one in some])
-        for some in (moments, wholes)
-    )
+    sides, where = distinct_rows(np.vstack([near[:, :2], near[:, 1:]]))
+    moments, (left, right) = segment_moments(stack, sides, 1), where.reshape(2, -1)
+
+    def deviances(some: list[Moments], samples: np.ndarray) -> np.ndarray:
+        floor = stack.scaling.floor[stack.numbering.owner(samples)]
+        return sparse_deviances(some, floor, [1], threshold)[:, 0]
+
+    apart, as_one = deviances(moments, sides[:, 0]), np.empty(gains.shape)
+    for part in portions(len(breaks), moments[0].total.nbytes):
+        pairs = zip(left[part].tolist(), right[part].tolist(), strict=True)
+        wholes = [combined([moments[one], moments[other]]) for one, other in pairs]
+        as_one[part] = deviances(wholes, breaks[part])
     # A gain grows with the harmonic mean of the two lengths.
     growth = (1 / np.diff(near)).sum(axis=1) / (1 / np.diff(splits)).sum(axis=1)
     alone = np.maximum(as_one - apart[left] - apart[right], 0) * growth[:, None]

@@ -3,13 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 
-from ..kernel import kernel
+from ..kernel import inner_kernel
 
-Split = tuple[int, ...]  # the samples of a break's earlier neighbour, itself and its later one
+# From the numbers of some splits and a (split, 2) window of samples in each, to each sample's
+# log-likelihood ratio of the earlier model to the later. The windows are laid end to end.
+Evidence = Callable[[np.ndarray, np.ndarray], np.ndarray]
+# From (split, 3) to each break's best sample and the ends of its 95% interval. The best is the
+# median, which has the least expected distance from the truth.
+Place = Callable[[np.ndarray], np.ndarray]
 
 _TAIL = 12.0  # degrees of freedom of the Student likelihood, which bounds an outlier's pull
 _FIRST_REACH = 96  # samples on each side that are looked at first, which is usually enough
@@ -17,66 +21,96 @@ _DECISIVE = 40.0  # a fall of the log-likelihood past which the rest of a segmen
 _LIKELIHOOD_DROP = 3.68  # of a 95% set: -log(1 - sqrt(0.95)), one exponential for each side
 
 
-class Location(NamedTuple):
-    """Samples at which a break's new segment may start."""
+def placing_once(place: Place) -> Place:
+    """`place` with a memory. The splits that are new to it are placed together."""
+    known: dict[tuple[int, ...], list[int]] = {}
 
-    best: int  # the median, which has the least expected distance from the truth
-    lower: int
-    upper: int
+    def remembered(splits: np.ndarray) -> np.ndarray:
+        wanted = list(map(tuple, splits.tolist()))
+        new = [split for split in dict.fromkeys(wanted) if split not in known]
+        if new:
+            known.update(zip(new, place(np.array(new)).tolist(), strict=True))
+        return np.array([known[split] for split in wanted], dtype=np.int64).reshape(-1, 3)
 
-
-def located_once(
-    splits: np.ndarray,
-    known: dict[Split, Location],
-    locate_new: Callable[[list[Split]], dict[Split, Location]],
-) -> np.ndarray:
-    """The (split, 3) locations. Those that are not yet `known` are found together, and added."""
-    wanted = list(map(tuple, splits.tolist()))
-    if new := [split for split in dict.fromkeys(wanted) if split not in known]:
-        known |= locate_new(new)
-    return np.array([known[split] for split in wanted], dtype=np.int64).reshape(-1, 3)
+    return remembered
 
 
-def locate(
-    evidence_between: Callable[[int, int], np.ndarray], start: int, guess: int, stop: int
-) -> Location:
-    """Place the break between `start` and `stop`, looking as far from `guess` as matters.
-
-    `evidence_between` gives each sample's log-likelihood ratio of the earlier model to the later.
-    """
-    reach = _FIRST_REACH
-    while True:
-        first, last = max(start, guess - reach), min(stop, guess + reach)
-        evidence = evidence_between(first, last)
-        curve = np.concatenate([[0.0], evidence.cumsum()])
-        peak = int(curve.argmax())
-        tempering = _tempering(evidence, peak)
-        fall = tempering * (curve[peak] - curve[0]), tempering * (curve[peak] - curve[-1])
-        if (fall[0] > _DECISIVE or first == start) and (fall[1] > _DECISIVE or last == stop):
-            break
-        reach *= 4
-    low = max(first, start + 1)
-    curve = curve[low - first : min(last, stop - 1) - first + 1]
-    curve -= curve.max()
-    mass, likely = np.exp(curve).cumsum(), np.flatnonzero(tempering * curve >= -_LIKELIHOOD_DROP)
-    best = low + int(mass.searchsorted(mass[-1] / 2))
-    return Location(best, min(low + int(likely[0]), guess), max(low + int(likely[-1]), guess))
+def locate(evidence: Evidence, splits: np.ndarray) -> np.ndarray:
+    """Place the break of each (split, 3), looking as far from its present sample as matters."""
+    locations, waiting, reach = np.full(splits.shape, -1), np.arange(len(splits)), _FIRST_REACH
+    while len(waiting):
+        start, guess, stop = splits[waiting].T
+        first, last = np.maximum(start, guess - reach), np.minimum(stop, guess + reach)
+        windows, curve = np.column_stack([first, last]), np.zeros((last - first).max() + 1)
+        _place(evidence(waiting, windows), waiting, splits, windows, curve, locations)
+        waiting, reach = waiting[locations[waiting, 0] < 0], 4 * reach
+    return locations
 
 
-def log_likelihood_ratio(
-    errors: np.ndarray, variance: np.ndarray, floor: np.ndarray, weight: np.ndarray
-) -> np.ndarray:
-    """From the (side, target, row) `errors` of two models with these (side, target) variances.
+@inner_kernel
+def add_evidence(
+    errors: np.ndarray,
+    variance: tuple[float, float],
+    floor: float,
+    weight: float,
+    known: np.ndarray,
+    evidence: np.ndarray,
+) -> None:
+    """Add a target's `known` rows, from the (side, row) `errors` of models with such `variance`.
 
     The variances include `floor`, so the squares do too. Otherwise the quieter model would win on
-    both sides. `weight` is (target, row).
+    both sides.
     """
-    misfit = 1 + (errors**2 + floor[:, None]) / (_TAIL * variance[..., None])
-    terms = (_TAIL + 3) * np.log(misfit[1] / misfit[0]) + np.log(variance[1] / variance[0])[:, None]
-    return np.einsum("ct,ct->t", weight, terms) / 2
+    earlier, later = _TAIL * variance[0], _TAIL * variance[1]
+    # The ratio of (1 + square / later) to (1 + square / earlier) has this constant factor.
+    constant = (_TAIL + 2) * np.log(earlier / later)
+    for t in range(len(evidence)):
+        ratio = (later + floor + errors[1, t] ** 2) / (earlier + floor + errors[0, t] ** 2)
+        evidence[t] += known[t] * weight / 2 * ((_TAIL + 3) * np.log(ratio) + constant)
 
 
-@kernel
+@inner_kernel
+def _place(
+    evidence: np.ndarray,
+    numbers: np.ndarray,
+    splits: np.ndarray,
+    windows: np.ndarray,
+    curve: np.ndarray,
+    locations: np.ndarray,
+) -> None:
+    """Write the locations of those splits whose windows are wide enough."""
+    offset = 0
+    for i in range(len(numbers)):
+        split, first, last = splits[numbers[i]], windows[i, 0], windows[i, 1]
+        own = evidence[offset : offset + last - first]
+        offset, peak, curve[0] = offset + len(own), 0, 0.0
+        for t in range(len(own)):
+            curve[t + 1] = curve[t] + own[t]
+            peak = t + 1 if curve[t + 1] > curve[peak] else peak
+        tempering = _tempering(own, peak)
+        if first > split[0] and tempering * (curve[peak] - curve[0]) <= _DECISIVE:
+            continue
+        if last < split[2] and tempering * (curve[peak] - curve[len(own)]) <= _DECISIVE:
+            continue
+
+        # A break must leave a sample on each side.
+        low, high = max(first, split[0] + 1), min(last, split[2] - 1)
+        places, top = curve[low - first : high - first + 1], -np.inf
+        for t in range(len(places)):
+            top = max(top, places[t])
+        mass, best, lower, upper = 0.0, 0, split[1], split[1]
+        for t in range(len(places)):
+            if tempering * (places[t] - top) >= -_LIKELIHOOD_DROP:
+                lower, upper = min(lower, low + t), max(upper, low + t)
+            mass += np.exp(places[t] - top) if places[t] - top > -_DECISIVE else 0.0
+            places[t] = mass
+        while places[best] < mass / 2:
+            best += 1
+        location = locations[numbers[i]]
+        location[0], location[1], location[2] = low + best, lower, upper
+
+
+@inner_kernel
 def _tempering(evidence: np.ndarray, peak: int) -> float:
     """How far to trust the likelihood, from 0 to 1.
 
@@ -87,8 +121,8 @@ def _tempering(evidence: np.ndarray, peak: int) -> float:
     drift = variance = 0.0
     for sign, side in ((1, evidence[:peak]), (-1, evidence[peak:])):
         total = squares = lagged = 0.0
-        for value in side:
-            total += value
+        for t in range(len(side)):
+            total += side[t]
         mean = total / max(len(side), 1)
         for t in range(len(side)):
             squares += (side[t] - mean) ** 2

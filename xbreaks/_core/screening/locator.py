@@ -2,115 +2,104 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from functools import partial
 
 import numpy as np
 
-from ..costs.deviance import least_squares, range_deviances
-from ..costs.equations import Equations, residuals
+from ..arrays import portions
+from ..costs.deviance import range_deviances
+from ..costs.equations import Equations
 from ..costs.segment_costs import RunningSums
 from ..costs.tile import WeightedTile
-from .location import Location, Split, locate, located_once, log_likelihood_ratio
+from .evidence import evidence_of
+from .location import locate
 
 _TOLERANCE = 0.1  # of the penalty: places that cost so little more than the best are as good
 # The places tried around a break, as shares of its shorter segment. They are densest near it.
 _OFFSETS = np.linspace(-1, 1, 31) * np.abs(np.linspace(-1, 1, 31)) / 3
-_FEWEST_ROWS = 4  # on each side, for an equation to have a say
 
 
-class Locator:
-    """Places each break only once."""
-
-    def __init__(self, sums: RunningSums, penalty: float) -> None:
-        self.sums, self._penalty = sums, penalty
-        self._known: dict[Split, Location] = {}
-
-    def __call__(self, splits: np.ndarray) -> np.ndarray:
-        """The best sample of the break in each (split, 3), and the ends of its 95% interval."""
-        return located_once(splits, self._known, self._locations)
-
-    def _locations(self, splits: list[Split]) -> dict[Split, Location]:
-        sums = self.sums
-        by_split: dict[Split, Location] = {}
-        with_sums = zip(splits, sums(np.ravel(splits)).reshape(len(splits), 3, -1), strict=True)
-        jobs = sums.recording.group_by_tile(with_sums, [split[1] for split in splits])
-        work = partial(_locate_all, equations=sums.equations, penalty=self._penalty)
-        for tile, found in zip(jobs, sums.tiles.map(work, jobs, "screening"), strict=True):
-            locations, samples, own_sums = found
-            by_split |= locations
-            sums.remember(tile, samples, own_sums)
-        return by_split
+def place_breaks(splits: np.ndarray, sums: RunningSums, penalty: np.ndarray) -> np.ndarray:
+    """The best sample of the break in each (split, 3), and the ends of its 95% interval."""
+    at_splits = sums(splits.ravel()).reshape(len(splits), 3, -1)
+    places = sums.stack.places_by_tile(splits[:, 1])
+    jobs = {tile: (splits[own], at_splits[own]) for tile, own in places.items()}
+    work = partial(_in_tile, equations=sums.equations, penalty=penalty)
+    locations = np.empty_like(splits)
+    for tile, found in zip(jobs, sums.tiles.map(work, jobs, "screening"), strict=True):
+        locations[places[tile]], samples, own_sums = found
+        sums.remember(tile, samples, own_sums)
+    return locations
 
 
-def _locate_all(
-    tile: WeightedTile, job: list[tuple[Split, np.ndarray]], equations: Equations, penalty: float
-) -> tuple[dict[Split, Location], list[int], np.ndarray]:
-    """The locations, and the sums up to those that this tile is in charge of."""
-    locations, own = {}, []
-    for split, sums in job:
-        first, last = max(split[0], tile.first), min(split[2], tile.end)
-        location = locate(evidence_of(tile, equations, split, sums), first, split[1], last)
-        if tile.edges[0] < location.best < tile.edges[-1]:
-            best = _centre(tile, equations, split, sums, location.best, _TOLERANCE * penalty)
-            location = location._replace(best=best)
-            own.append(best)
-        locations[split] = location
-    return locations, own, tile.sums_up_to(own, equations)
+def _in_tile(
+    tile: WeightedTile,
+    job: tuple[np.ndarray, np.ndarray],
+    equations: Equations,
+    penalty: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The locations, and those of the best samples that are its own, with the sums up to them."""
+    (splits, sums), within = job, tile.numbering.within
+    locations, is_own = np.empty_like(splits), np.zeros(len(splits), dtype=bool)
+    for part in portions(len(splits), 8 * equations.n_sums):
+        evidence = evidence_of(tile, equations, splits[part, 1], sums[part])
+        locations[part] = locate(evidence, tile.clipped(splits[part]))
+        best = within(locations[part, 0])
+        is_own[part] = (within(tile.edges[0]) < best) & (best < within(tile.edges[-1]))
+        own = part.start + np.flatnonzero(is_own[part])
+        if len(own):
+            best = locations[own, 0]
+            locations[own, 0] = _centres(tile, equations, splits[own], sums[own], best, penalty)
+    samples = locations[is_own, 0]
+    return locations, samples, tile.sums_up_to(samples, equations)
 
 
-def evidence_of(
-    tile: WeightedTile, equations: Equations, split: Split, sums: np.ndarray
-) -> Callable[[int, int], np.ndarray]:
-    """Fit the two segments. Returns what compares their likelihoods between any two samples."""
-    signals, n_trials, guess = tile.signals, tile.signals.n_trials, split[1]
-    fits, variances = zip(*(least_squares(sums, i, i + 1, equations) for i in (0, 1)), strict=True)
-    totals, counts = np.diff(sums, axis=0), equations.first_sum[:-1]
-    n_rows, total_weight = np.maximum(totals[:, counts], 1), totals[:, counts + 1]
-    variance = np.array(variances) / np.where(total_weight > 0, total_weight / n_rows, 1)
-    weight = equations.weight * (n_rows >= _FEWEST_ROWS).all(axis=0)
-    # A fit favours its own samples by this much each, which would hold the break in place.
-    optimism = np.minimum(equations.n_parameters / n_rows, 0.5) @ weight * n_trials
-
-    def evidence_between(first: int, last: int) -> np.ndarray:
-        low, high = (first - tile.first) * n_trials, (last - tile.first) * n_trials
-        errors = np.array([residuals(signals, equations, fit, low, high) for fit in fits])
-        counted = weight[:, None] * signals.known[equations.target, low:high]
-        evidence = log_likelihood_ratio(errors, variance, equations.least_variance, counted)
-        evidence = evidence.reshape(-1, n_trials).sum(axis=1)
-        evidence[: guess - first] -= optimism[0]
-        evidence[guess - first :] += optimism[1]
-        return evidence
-
-    return evidence_between
-
-
-def _centre(
+def _centres(
     tile: WeightedTile,
     equations: Equations,
-    split: Split,
+    splits: np.ndarray,
     sums: np.ndarray,
-    best: int,
-    tolerance: float,
-) -> int:
-    """The middle of the places around `best` that cost about the least.
+    best: np.ndarray,
+    penalty: np.ndarray,
+) -> np.ndarray:
+    """The middle of the places around each `best` that cost about the least.
 
     Where the cost is flat, a trifle can move its minimum far, but not that middle.
     """
-    start, guess, stop = split
-    reach = min(best - start, stop - best)
-    near = tile.edges.searchsorted(best + reach * _OFFSETS).clip(0, len(tile.edges) - 1)
-    edges = tile.edges[near]
-    places = np.union1d(edges[np.abs(edges - best) <= reach / 2], best)
-    if len(places) == 1:
-        return best
-    at_guess, *at_places = tile.sums_up_to([guess, *places.tolist()], equations)
-    at_start, at_stop = sums[[0, 2]] - sums[1] + at_guess
-    rows = np.array([at_start, *at_places, at_stop])
-    last = len(rows) - 1
-    halves = np.array([half for row in range(1, last) for half in ((0, row), (row, last))])
-    costs = (range_deviances(rows, halves, equations) @ equations.weight).reshape(-1, 2).sum(axis=1)
-    mass = np.maximum(tolerance + costs.min() - costs, 0) * np.gradient(places)
-    centre = round(mass @ places / mass.sum())
+    owner, each = tile.numbering.owner(best), np.arange(len(best))
+    at_guess, at_best = np.split(tile.sums_up_to(np.append(splits[:, 1], best), equations), 2)
+    at_start, at_stop = sums[:, 0] - sums[:, 1] + at_guess, sums[:, 2] - sums[:, 1] + at_guess
+
+    def cost(at_places: np.ndarray, split: np.ndarray, row: np.ndarray) -> np.ndarray:
+        rows = np.column_stack([split, row])
+        left = range_deviances(at_start, at_places, rows, owner[split], equations)
+        right = range_deviances(at_places, at_stop, rows[:, ::-1].copy(), owner[split], equations)
+        return (left + right).sum(axis=1)
+
+    split, edge = _edges_near(tile.edges, splits, best)
+    costs = np.append(cost(at_best, each, each), cost(tile.sums, split, edge))
+    split, away = np.append(each, split), np.append(0 * best, tile.edges[edge] - best[split])
+    order = np.lexsort([away, split])
+    split, away, costs = split[order], away[order], costs[order]
+
+    # Each place stands for the mean of the gaps to its neighbours.
+    has_next = split[:-1] == split[1:]
+    gaps, n_gaps = np.diff(away) * has_next, np.append(0, has_next) + np.append(has_next, 0)
+    width = np.maximum((np.append(0, gaps) + np.append(gaps, 0)) / np.maximum(n_gaps, 1), 1)
+    bar = np.minimum.reduceat(costs, split.searchsorted(each)) + _TOLERANCE * penalty[owner]
+    mass = np.maximum(bar[split] - costs, 0) * width
+    shift = np.round(np.bincount(split, mass * away) / np.bincount(split, mass)).astype(np.int64)
     # The first sample after a step may be set aside as an outlier, and then costs cannot place it.
-    return centre if abs(centre - best) > 1 else best
+    return best + shift * (np.abs(shift) > 1)
+
+
+def _edges_near(
+    edges: np.ndarray, splits: np.ndarray, best: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The other places to try, as the number of a split and that of a block edge."""
+    reach = np.minimum(best - splits[:, 0], splits[:, 2] - best)[:, None]
+    wanted = best[:, None] + np.ceil(reach * _OFFSETS - 1e-9).astype(np.int64)
+    near = np.minimum(edges.searchsorted(wanted), len(edges) - 1)
+    away = np.abs(edges[near] - best[:, None])
+    is_tried = (away > 0) & (away <= reach / 2) & (np.diff(near, prepend=-1) > 0)
+    return np.nonzero(is_tried)[0], near[is_tried]

@@ -31,18 +31,24 @@ def least_penalty(n_parameters: ArrayLike, n_places: float) -> np.ndarray:
     return chdtri(n_parameters, _ALARM_RATE / n_places) - np.multiply(1 - _ROOM, n_parameters)
 
 
-def break_penalty(gains: np.ndarray, n_parameters: float, n_samples: int, n_channels: int) -> float:
-    """The penalty, from the `gains` of all the merges. It moves continuously with them."""
-    least = float(least_penalty(n_parameters, n_samples))
-    usual = chdtri(n_parameters, _OFTEN / max(len(gains), _OFTEN)) - n_parameters
-    usual = max(usual, _LEAST_USUAL * least)
-    nearness = (gains - usual) / (least - usual)
-    n_near_misses = np.interp(nearness, _NEAR_MISS, [0, 1, 1, 0]).sum()
-    n_breaks = np.interp(nearness, _NEAR_MISS[2:], [0, 1]).sum()
-    n_strong = np.interp(gains / least, _STRONG, [0, 1]).sum()
-    n_near_misses /= 1 + n_breaks / _BREAKS_PER_NEAR_MISS
+def break_penalty(
+    gains: np.ndarray, owner: np.ndarray, n_parameters: np.ndarray, n_samples: int, n_channels: int
+) -> np.ndarray:
+    """Each recording's penalty, from the `gains` of its merges. It moves continuously with them."""
+
+    def count(shares: np.ndarray) -> np.ndarray:
+        return np.bincount(owner, shares, minlength=len(n_parameters))
+
+    least, n_merges = least_penalty(n_parameters, n_samples), count(np.ones(len(gains)))
+    usual = chdtri(n_parameters, _OFTEN / np.maximum(n_merges, _OFTEN)) - n_parameters
+    usual = np.maximum(usual, _LEAST_USUAL * least)
+    nearness = (gains - usual[owner]) / (least - usual)[owner]
+    n_near_misses = count(np.interp(nearness, _NEAR_MISS, [0, 1, 1, 0]))
+    n_breaks = count(np.interp(nearness, _NEAR_MISS[2:], [0, 1]))
+    n_strong = count(np.interp(gains / least[owner], _STRONG, [0, 1]))
+    n_near_misses = n_near_misses / (1 + n_breaks / _BREAKS_PER_NEAR_MISS)
     misfit = np.interp(n_near_misses, _NEAR_MISSES, [0, 1])
     # Unlike chance, misfit gains in proportion to the number of values.
     ratio = _MISFIT_PER_VALUE * n_samples * min(n_channels, _MOST_CHANNELS) / least
-    ratio = min(ratio, 1 + (MOST_PENALTIES - 1) / (1 + n_strong / _HALVING_BREAKS))
-    return float(least * max(ratio, 1) ** misfit)
+    ratio = np.minimum(ratio, 1 + (MOST_PENALTIES - 1) / (1 + n_strong / _HALVING_BREAKS))
+    return least * np.maximum(ratio, 1) ** misfit

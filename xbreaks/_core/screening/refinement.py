@@ -6,13 +6,13 @@ from collections.abc import Callable
 
 import numpy as np
 
+from ..arrays import distinct_rows, portions, union
 from ..costs.deviance import range_deviances
 from ..costs.segment_costs import RunningSums
-from ..ranges import edges_of, gain_of, parts_of, splits_of
+from ..ranges import Numbering, gain_of, parts_of
 from ..solvers.search import Cost
+from .location import Place
 
-# From (split, 3) to each break's best sample and the ends of its interval.
-Place = Callable[[np.ndarray], np.ndarray]
 Losses = Callable[[np.ndarray], np.ndarray]  # as `transition_losses`
 
 _BRIEF = 4  # times shorter than both neighbours
@@ -22,52 +22,55 @@ _GRADUAL = 0.7  # a ratio of two losses: 1 for a step between two others, 1/7 fo
 def sharpened(
     candidates: np.ndarray,
     breaks: np.ndarray,
-    n_samples: int,
+    numbering: Numbering,
     place: Place,
     losses: Losses,
-    block: int,
-) -> tuple[np.ndarray, list[list[int]]]:
-    """`candidates` with the exact samples of `breaks`, and the start and stop of each transition.
+    blocks: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """`candidates` with the exact samples of `breaks`, and the (transition, 2) starts and stops.
 
-    A transition keeps a single candidate. `block` is the typical length of a block.
+    A transition keeps a single candidate. `blocks` are the recordings' typical lengths of a block.
     """
-    transitions = []
-    for first, last in _transitions(edges_of(breaks, n_samples), losses):
-        if last - first > block:  # else it is the one block that holds a break
-            transitions.append([first, last])
+    gradual = _transitions(numbering.splits_of(breaks), losses)
+    blocks = np.round(blocks).astype(np.int64)[numbering.owner(gradual[:, 0])]
+    for (first, last), block in zip(gradual.tolist(), blocks.tolist(), strict=True):
         reach = min((last - first) // 2, 2 * block)
         candidates = candidates[(candidates < first - reach) | (candidates > last + reach)]
-        breaks = np.union1d(breaks[(breaks < first) | (breaks > last)], (first + last) // 2)
-    return np.union1d(candidates, place(splits_of(breaks, n_samples))[:, 0]), transitions
+        middle = np.array([(first + last) // 2])
+        breaks = union(breaks[(breaks < first) | (breaks > last)], middle)
+    # One that is no longer than a block is just the block that holds a break.
+    transitions = gradual[gradual[:, 1] - gradual[:, 0] > blocks]
+    return union(candidates, place(numbering.splits_of(breaks))[:, 0]), transitions
 
 
 def refined(
-    choices: list[np.ndarray], n_samples: int, place: Place, cost: Cost, min_size: int, omega: float
-) -> list[np.ndarray]:
-    """Each break of each choice at its best sample between its neighbours.
+    breaks: np.ndarray,
+    choice: np.ndarray,
+    numbering: Numbering,
+    place: Place,
+    cost: Cost,
+    min_size: int,
+    omega: np.ndarray,
+) -> np.ndarray:
+    """Each break at its best sample between its neighbours of the same `choice`.
 
     A break stays where it is if the move would leave a segment too short, or would lower its gain
     to less than `omega`. All choices are worked on together, since each question reads the data.
     """
-    ends = np.cumsum([len(breaks) for breaks in choices])[:-1]
 
-    def splits(breaks: np.ndarray) -> np.ndarray:
-        return np.vstack([splits_of(one, n_samples) for one in np.split(breaks, ends)])
-
-    def gains(of: np.ndarray) -> np.ndarray:
-        unique, where = np.unique(of, axis=0, return_inverse=True)
+    def gains(splits: np.ndarray) -> np.ndarray:
+        unique, where = distinct_rows(splits)
         return gain_of(cost(parts_of(unique)))[where]
 
-    breaks = np.concatenate(choices)
-    before, choice = splits(breaks), ends.searchsorted(np.arange(len(breaks)), "right")
+    before, omega = numbering.splits_of(breaks, choice), omega[numbering.owner(breaks)]
     moved = place(before)[:, 0]
     while (moved != breaks).any():
-        after = splits(moved)
+        after = numbering.splits_of(moved, choice)
         harmed = np.diff(after).min(axis=1) < min_size
         # Gains are compared only in the choices whose segments are all long enough.
-        has_room = ~np.isin(choice, choice[harmed])
+        has_room = np.bincount(choice, harmed)[choice] == 0
         now, then = gains(np.vstack([after[has_room], before[has_room]])).reshape(2, -1)
-        harmed[has_room] = now < np.minimum(then, omega)
+        harmed[has_room] = now < np.minimum(then, omega[has_room])
         if not harmed.any():
             break
         # A break that has stayed in place can only have been harmed by its neighbours.
@@ -75,7 +78,7 @@ def refined(
         harmed[1:] |= stayed[:-1] & is_beside
         harmed[:-1] |= stayed[1:] & is_beside
         moved = np.where(harmed, breaks, moved)
-    return np.split(moved, ends)
+    return moved
 
 
 def transition_losses(sums: RunningSums, edges: np.ndarray) -> np.ndarray:
@@ -84,28 +87,34 @@ def transition_losses(sums: RunningSums, edges: np.ndarray) -> np.ndarray:
     `edges` is (segment, 5): the start of the one before, its own start, middle and stop, and the
     stop of the one after.
     """
-    from_zero = np.column_stack([np.zeros(7, dtype=np.int64), np.arange(1, 8)])
-    losses = np.empty((len(edges), 2))
-    for i, at_edges in enumerate(sums(edges.ravel()).reshape(*edges.shape, -1)):
-        before, early, late, after = np.diff(at_edges, axis=0)
-        own = early + late
-        parts = [before, own, after, before + early, late + after, before + late, early + after]
-        deviances = range_deviances(np.array([0 * own, *parts]), from_zero, sums.equations)
-        costs = deviances @ sums.equations.weight
-        losses[i] = costs[3:].reshape(2, 2).sum(axis=1) - costs[:3].sum()
+    equations, losses = sums.equations, np.empty((len(edges), 2))
+    totals = np.diff(sums(edges.ravel()).reshape(*edges.shape, -1), axis=1)
+    owner, zeros = sums.stack.numbering.owner(edges[:, 0]), np.zeros((1, equations.n_sums))
+
+    def cost(parts: list[np.ndarray], owner: np.ndarray) -> np.ndarray:
+        rows = np.arange(len(parts) * len(owner))[:, None] * [0, 1]
+        owners = np.tile(owner, len(parts))
+        each = range_deviances(zeros, np.vstack(parts), rows, owners, equations).sum(axis=1)
+        return sum(each.reshape(len(parts), -1), np.zeros(len(owner)))
+
+    for some in portions(len(edges), 3 * zeros.nbytes):
+        before, early, late, after = totals[some].swapaxes(0, 1)
+        apart = cost([before, early + late, after], owner[some])
+        losses[some, 0] = cost([before + early, late + after], owner[some]) - apart
+        losses[some, 1] = cost([before + late, early + after], owner[some]) - apart
     return losses
 
 
-def _transitions(edges: np.ndarray, losses: Losses) -> list[list[int]]:
-    """The start and stop of the brief segments that lead gradually from one model to the next.
+def _transitions(splits: np.ndarray, losses: Losses) -> np.ndarray:
+    """The (segment, 2) that are brief, and lead gradually from one model to the next.
 
     Such a segment's first half is more like what came before, and its second like what follows.
     """
-    length = np.diff(edges)
-    brief = 1 + np.flatnonzero(_BRIEF * length[1:-1] <= np.minimum(length[:-2], length[2:]))
-    if not len(brief):
-        return []
-    around = edges[brief[:, None] + np.arange(-1, 3)]
+    around = np.column_stack([splits[:-1], splits[1:, 2]])[splits[:-1, 2] == splits[1:, 1]]
+    before, own, after = np.diff(around).T
+    around = around[_BRIEF * own <= np.minimum(before, after)]
+    if not len(around):
+        return around[:, 1:3]
     middles = (around[:, 1] + around[:, 2]) // 2
     in_order, swapped = losses(np.insert(around, 2, middles, axis=1)).T
-    return around[in_order < _GRADUAL * swapped, 1:3].tolist()
+    return around[in_order < _GRADUAL * swapped, 1:3]

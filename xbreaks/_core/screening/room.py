@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
+from ..arrays import union
 from ..outcomes import RecordingError, Status
+from ..ranges import Numbering
 
 
 def require_room(n_samples: int, min_size: int, n_breaks: int) -> None:
@@ -24,13 +26,18 @@ def require_room(n_samples: int, min_size: int, n_breaks: int) -> None:
         )
 
 
-def with_room(candidates: np.ndarray, n_samples: int, min_size: int, n_breaks: int) -> np.ndarray:
-    """Add evenly spaced candidates where there are too few for `n_breaks`."""
-    candidates = candidates[(candidates > 0) & (candidates < n_samples)]
-    reached, room = 0, 0
-    for candidate in candidates[candidates <= n_samples - min_size].tolist():
-        if candidate - reached >= min_size:
-            reached, room = candidate, room + 1
-    if room >= n_breaks:
+def with_room(
+    candidates: np.ndarray, numbering: Numbering, min_size: int, n_breaks: int
+) -> np.ndarray:
+    """Add evenly spaced candidates to the recordings that have too few for `n_breaks`."""
+    candidates = numbering.inside(candidates, 1)
+    if n_breaks == 0:
         return candidates
-    return np.union1d(candidates, np.arange(1, n_breaks + 1) * n_samples // (n_breaks + 1))
+    reached, room = numbering.starts.tolist(), np.zeros(numbering.n_recordings)
+    inside = numbering.inside(candidates, min_size)
+    for candidate, owner in zip(inside.tolist(), numbering.owner(inside).tolist(), strict=True):
+        if candidate - reached[owner] >= min_size:
+            reached[owner] = candidate
+            room[owner] += 1
+    even = np.arange(1, n_breaks + 1) * numbering.n_samples // (n_breaks + 1)
+    return union(candidates, (numbering.starts[room < n_breaks, None] + even).ravel())

@@ -7,6 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..alike import common
+from ..arrays import rank_within
 from ..limits import IC_STEPS
 from ..outcomes import Curve, RecordingError, Status
 from ..settings import Settings
@@ -20,9 +22,10 @@ class Criterion:
     graph: SegmentGraph  # nothing in it depends on `penalty`, so a larger one never adds a break
     cost: Cost
     channel_gains: Callable[[np.ndarray], np.ndarray]  # from breaks to (break, channel)
-    # Moves each of several choices of breaks to its final samples, whatever the `penalty`.
-    settle: Callable[[list[np.ndarray]], list[np.ndarray]]
-    omega: float
+    # Moves breaks to their final samples, whatever the `penalty`. The second argument numbers the
+    # sets of breaks that are neighbours of one another.
+    settle: Callable[[np.ndarray, np.ndarray], np.ndarray]
+    omega: np.ndarray  # (recording,)
     eta: float
     converged: Callable[[], bool]
 
@@ -34,52 +37,66 @@ class Selection:
     breaks: np.ndarray
     score: np.ndarray
     contribution: np.ndarray  # (break, channel)
-    capped: bool
-    ic: Curve
+    capped: np.ndarray  # (recording,)
+    ic: list[Curve]  # of each recording
 
 
 def select_breaks(criterion: Criterion, settings: Settings, min_size: int) -> Selection:
     """Minimise the criterion, and score the breaks."""
     graph, cost, penalty = criterion.graph, criterion.cost, criterion.omega * settings.penalty
-    [breaks] = criterion.settle([_search(graph, cost, penalty, settings, min_size)])
+    numbering, breaks = graph.numbering, _search(graph, cost, penalty, settings, min_size)
+    owner, counts = numbering.owner(breaks), numbering.count(breaks)
+    breaks = criterion.settle(breaks, owner)
     gains = criterion.channel_gains(breaks)
     total = gains.sum(axis=1)
-    strongest = np.sort(np.argsort(-total, kind="stable")[: settings.max_breaks])
-    positive = np.maximum(gains[strongest], 0) + 1e-300
+    most = len(breaks) if settings.max_breaks is None else settings.max_breaks
+    is_kept = rank_within(owner, -total) < most
+    positive = np.maximum(gains[is_kept], 0) + 1e-300
+    no_curves = [Curve.empty()] * numbering.n_recordings
     return Selection(
-        breaks=breaks[strongest],
-        score=total[strongest] / penalty,
+        breaks=breaks[is_kept],
+        score=(total / penalty[owner])[is_kept],
         contribution=positive / positive.sum(axis=1, keepdims=True),
-        capped=len(strongest) < len(breaks),
-        ic=_ic_path(graph, cost, penalty, len(breaks)) if settings.diagnostics else Curve.empty(),
+        capped=counts > most,
+        ic=_ic_paths(graph, cost, penalty, counts) if settings.diagnostics else no_curves,
     )
 
 
 def _search(
-    graph: SegmentGraph, cost: Cost, penalty: float, settings: Settings, min_size: int
+    graph: SegmentGraph, cost: Cost, penalty: np.ndarray, settings: Settings, min_size: int
 ) -> np.ndarray:
-    count, (*candidates, n_samples) = settings.n_breaks, graph.points[1:]
+    count, numbering = settings.n_breaks, graph.numbering
     if settings.tuning.search == "backward":
-        inside = np.array(candidates, dtype=np.int64)
-        breaks = eliminate_backward(inside, n_samples, min_size, cost, penalty, count)
-        if count in (None, len(breaks)):
-            return breaks
+        each = [
+            eliminate_backward(points, numbering, min_size, cost, own, count)
+            for points, own in zip(
+                numbering.apart(graph.points, graph.points), penalty, strict=True
+            )
+        ]
+        if common(np.array([count in (None, len(breaks)) for breaks in each])):
+            return np.concatenate(each)
     elif count is None:
         return graph.cheapest(cost(graph.ranges), penalty)
     least, breaks = graph.cheapest_by_count(cost(graph.ranges), count or 0)
-    if np.isinf(least[-1]):
+    if common(np.isinf(least[:, -1])):
         raise RecordingError(
             f"n_breaks={count} cannot fit: the candidates hold no {count} that are "
             f"min_size={min_size} samples apart. Give more candidates, or lower "
             "`n_breaks` or `min_size`.",
             Status.BREAKS_DO_NOT_FIT,
         )
-    return breaks[-1]
+    return breaks[:, -1].ravel()
 
 
-def _ic_path(graph: SegmentGraph, cost: Cost, penalty: float, n_breaks: int) -> Curve:
-    """The least criterion for the counts of breaks around `n_breaks`."""
-    most = min(max(IC_STEPS - 1, n_breaks + IC_STEPS // 2), len(graph.points) - 2)
-    least, _ = graph.cheapest_by_count(cost(graph.ranges), most)
-    counts = np.flatnonzero(np.isfinite(least))[-IC_STEPS:]
-    return Curve(counts, least[counts] + penalty * counts)
+def _ic_paths(
+    graph: SegmentGraph, cost: Cost, penalty: np.ndarray, n_breaks: np.ndarray
+) -> list[Curve]:
+    """Each recording's least criterion for the counts of breaks around its `n_breaks`."""
+    most = np.maximum(IC_STEPS - 1, n_breaks + IC_STEPS // 2)
+    most = np.minimum(most, graph.numbering.count(graph.points) - 2)
+    least, _ = graph.cheapest_by_count(cost(graph.ranges), int(most.max()))
+    curves = []
+    for own, own_most, own_penalty in zip(least, most, penalty, strict=True):
+        counts = np.flatnonzero(np.isfinite(own[: own_most + 1]))[-IC_STEPS:]
+        curves.append(Curve(counts, own[counts] + own_penalty * counts))
+    return curves

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from ..arrays import quantile_of, total_of
 from ..candidates.bottom_up import merge_blocks
 from ..costs.equations import Equations, Signals
 from ..costs.sums import running_sums
@@ -32,55 +33,73 @@ _OWN_SCORES = (1.0, 1.5)  # of such a break, from no extra weight to all of it
 def average_equations(
     signals: Signals,
     weights: np.ndarray,
-    edges: np.ndarray,
+    edges: tuple[np.ndarray, np.ndarray],
     dictionary: Dictionary,
-    chosen: list[list[int]],
+    chosen: np.ndarray,
     basis: Basis,
 ) -> Equations:
-    """Weigh the equations `chosen` against simpler ones, on blocks between the rows `edges`."""
-    alternatives = [_with_simpler(own, dictionary, basis) for own in chosen]
-    each = [equation for own in alternatives for equation in own]
-    target = np.arange(len(chosen)).repeat([len(own) for own in alternatives])
+    """Weigh the equations `chosen` against simpler ones, on blocks.
+
+    `edges` are the recording and the row of each block's edge.
+    """
+    # These are (recording, target, rival), as are the arrays below.
+    rivals = _with_simpler(chosen, dictionary, basis)
+    shape, each = rivals.shape[:3], rivals.reshape(len(rivals), -1, rivals.shape[3])
+    target = np.arange(shape[1]).repeat(shape[2])
     equations = dictionary.equations(each, target)
-    sums = running_sums(signals, equations, weights, edges)
-    merges = merge_blocks(sums, equations, np.arange(len(each) + 1))
-    gains = np.hstack([merges.falling_gains(), np.zeros((len(each), _LESSER_BREAK + 1))])
+    sums = running_sums(signals, equations, weights, *edges)
+    merges = merge_blocks(sums, edges[0], equations, alone=True)
+    gains = np.hstack([merges.falling_gains(), np.zeros((len(merges.cost), _LESSER_BREAK + 1))])
+    gains, n_parameters = gains.reshape(*shape, -1), equations.n_parameters.reshape(shape)
 
-    firsts = equations.first_of_target
-    criterion = _criterion(merges.cost, gains, equations.n_parameters, basis.n_samples)
-    criterion -= _credit(gains, gains[firsts[target], 0], weights.shape[1])
-    excess = criterion - np.minimum.reduceat(criterion, firsts)[target]
+    criterion = _criterion(merges.cost.reshape(shape), gains, n_parameters, basis.n_samples)
+    criterion -= _credit(gains, signals.n_rows)
+    criterion[n_parameters == 0] = np.inf
+    excess = criterion - criterion.min(axis=2, keepdims=True)
     share = np.maximum(1 - excess / min(_WINDOW, _WINDOW_PER_SAMPLE * basis.n_samples), 0)
-    share /= np.add.reduceat(share, firsts)[target]
+    share = (share / share.sum(axis=2, keepdims=True)).reshape(len(share), -1)
 
-    kept = np.flatnonzero(share)
-    equations = dictionary.equations([each[one] for one in kept], target[kept])
-    equations = equations._replace(share=share[kept])
-    extra = _extra_weights(equations, gains[kept], basis.n_samples)
-    return equations._replace(weight=equations.share * extra)
+    # Those with a share go first, and the rest become padding.
+    n_kept = np.count_nonzero(share, axis=1).max()
+    kept = (share == 0).argsort(axis=1, kind="stable")[:, :n_kept]
+    where = np.arange(len(share))[:, None], kept
+    share, gains = share[where], gains.reshape(*each.shape[:2], -1)[where]
+    equations = dictionary.equations(np.where(share[..., None] > 0, each[where], -1), target[kept])
+    equations = equations._replace(share=share)
+    return equations._replace(weight=share * _extra_weights(equations, gains, basis.n_samples))
 
 
-def _with_simpler(chosen: list[int], dictionary: Dictionary, basis: Basis) -> list[list[int]]:
-    """A target's equation, and those that might leave its steps and bends to breaks."""
-    *regressors, target = chosen
-    source, lag, given = dictionary.source, dictionary.terms[:, 1], basis.given
-    first_value = len(source) - len(basis.floor)
-    own_lag = basis.first_target + int(source[target])
-    others = [term for term in regressors if term not in (*given, TREND)]
+def _with_simpler(chosen: np.ndarray, dictionary: Dictionary, basis: Basis) -> np.ndarray:
+    """Each target's equation, and those that might leave its steps and bends to breaks.
+
+    The shape is (recording, target, rival, slot). Empty slots, and needless rivals, hold -1.
+    """
+    n_given, first_value = len(basis.given), len(dictionary.terms) - basis.n_targets
+    selected = chosen[..., n_given:-1]
+    source, lag = dictionary.source[selected], dictionary.terms[selected, 1]
+    is_other = (selected >= 0) & (selected != TREND)
+    own_lag = basis.first_target + np.arange(basis.n_targets)
+
+    # Between the given terms and the target: the trend, the selected terms, and the own lag.
+    rivals = np.full((*chosen.shape[:2], 5, chosen.shape[2] + 2), -1)
+    rivals[..., :n_given], rivals[..., -1] = basis.given, chosen[..., -1:]
+    fullest, present, _level, own_memory, recent = np.moveaxis(rivals[..., n_given:-1], 2, 0)
+    fullest[..., 1:-1] = selected
     # With no lag to take off, the other targets' values are their innovations.
-    present = [
-        term if source[term] < 0 else first_value + source[term] for term in others if not lag[term]
-    ]
-    simpler = [[*given, *present], given]
-    if len(regressors) > len(given) + 1:
-        simpler.append([*given, own_lag])
-    recent = [term for term in others if lag[term] <= 1]
-    if len(given) + len(recent) < len(regressors):
-        simpler.append([*given, TREND, *dict.fromkeys([*recent, own_lag])])
-    distinct: dict[frozenset, list[int]] = {}
-    for terms in [regressors, *simpler]:
-        distinct.setdefault(frozenset(terms), [*terms, target])
-    return list(distinct.values())
+    values = np.where(source < 0, selected, first_value + source)
+    present[..., 1:-1] = np.where(is_other & (lag == 0), values, -1)
+    own_memory[..., -1] = own_lag
+    is_recent = is_other & (lag <= 1)
+    recent[..., 0], recent[..., 1:-1] = TREND, np.where(is_recent, selected, -1)
+    recent[..., -1] = np.where((selected == own_lag[:, None]).any(axis=2), -1, own_lag)
+
+    n_selected = (selected >= 0).sum(axis=2)
+    rivals[n_selected <= 1, 3] = -1
+    rivals[n_selected == is_recent.sum(axis=2), 4] = -1
+    ordered = np.sort(rivals)
+    is_same = (ordered[:, :, :, None] == ordered[:, :, None]).all(axis=-1)
+    rivals[np.tril(is_same, -1).any(axis=-1)] = -1
+    return rivals
 
 
 def _criterion(
@@ -88,14 +107,15 @@ def _criterion(
 ) -> np.ndarray:
     """Each equation's deviance with its own best breaks, plus twice BIC's price for its terms."""
     price = _PER_PLACE + _PER_PARAMETER * n_parameters
-    saved = np.maximum(gains - price[:, None], 0).sum(axis=1)
+    saved = total_of(np.maximum(gains - price[..., None], 0))
     return cost - saved + 2 * np.log(n_samples) * n_parameters
 
 
-def _credit(gains: np.ndarray, fullest_gain: np.ndarray, n_rows: int) -> np.ndarray:
+def _credit(gains: np.ndarray, n_rows: int) -> np.ndarray:
     """What an equation earns for showing one clear step that the target's fullest one bridges."""
-    lesser = np.maximum(np.maximum(gains[:, 1], fullest_gain), 2 * _PER_PLACE)
-    return np.clip(gains[:, 0] - _OVER_LESSER * lesser, 0, _MOST_CREDIT * n_rows)
+    best, second, of_fullest = gains[..., 0], gains[..., 1], gains[..., :1, 0]
+    lesser = np.maximum(np.maximum(second, of_fullest), 2 * _PER_PLACE)
+    return np.clip(best - _OVER_LESSER * lesser, 0, _MOST_CREDIT * n_rows)
 
 
 def _extra_weights(equations: Equations, gains: np.ndarray, n_samples: int) -> np.ndarray:
@@ -103,14 +123,13 @@ def _extra_weights(equations: Equations, gains: np.ndarray, n_samples: int) -> n
 
     With the full extra weight they pay the least penalty of all when they would pay their own.
     """
-    n_places = n_samples * (equations.target[-1] + 1)
-    best = np.maximum(gains[:, 0], 1)
-    misfit = np.maximum(
-        _OVER_LESSER * gains[:, _LESSER_BREAK], _OVER_QUIET * np.quantile(best, _QUIET)
-    )
-    own_penalty = np.maximum(least_penalty(equations.n_parameters, n_places), misfit)
+    n_places, n_parameters = n_samples * equations.n_targets, np.maximum(equations.n_parameters, 1)
+    best = np.maximum(gains[..., 0], 1)
+    quiet = quantile_of(np.where(equations.share > 0, best, np.nan), _QUIET)
+    misfit = np.maximum(_OVER_LESSER * gains[..., _LESSER_BREAK], _OVER_QUIET * quiet[:, None])
+    own_penalty = np.maximum(least_penalty(n_parameters, n_places), misfit)
     changed = np.interp(best / own_penalty, _OWN_SCORES, [0, 1])
-    n_changed = max((changed * equations.share) @ equations.n_parameters, 1)
-    own_penalty = np.maximum(own_penalty, least_penalty(n_changed, n_places))
-    full_weight = np.maximum(least_penalty(equations.n_per_segment, n_samples) / own_penalty, 1)
-    return 1 + changed * (full_weight - 1)
+    n_changed = np.maximum(total_of(changed * equations.share * n_parameters), 1)
+    own_penalty = np.maximum(own_penalty, least_penalty(n_changed, n_places)[:, None])
+    of_all = least_penalty(equations.n_per_segment, n_samples)
+    return 1 + changed * (np.maximum(of_all[:, None] / own_penalty, 1) - 1)

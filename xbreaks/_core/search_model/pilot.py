@@ -8,12 +8,14 @@ from typing import NamedTuple
 import numpy as np
 
 from ..costs.deviance import least_squares
-from ..costs.equations import Equations, Signals, residuals
-from ..costs.sums import running_sums
+from ..costs.equations import STORED, Equations, Signals, residuals
+from ..costs.sums import range_sums
 from .weights import counted_rows, outlier_weights, start_weights
 
 
 class PilotErrors(NamedTuple):
+    """Every array starts with the recording."""
+
     values: np.ndarray  # (target, row)
     outlier_weights: np.ndarray  # (target, row), 0 where a row does not count
     start_weights: np.ndarray  # (target, row) for the rows that lack some of their lags, if any
@@ -22,26 +24,39 @@ class PilotErrors(NamedTuple):
 
 @dataclass(frozen=True)
 class Pilot:
+    """Every array starts with the recording."""
+
     equations: Equations
-    coefficients: np.ndarray
+    coefficients: np.ndarray  # (target, slot)
     variance: np.ndarray  # (target,)
     start_weights: np.ndarray  # (target, row) of the recording's first rows
 
-    @classmethod
-    def fit(cls, signals: Signals, equations: Equations, longest_lag: int) -> Pilot:
-        n_rows = signals.known.shape[1]
-        sums = running_sums(signals, equations, signals.known.astype(float), np.array([0, n_rows]))
-        coefficients, variance = least_squares(sums, 0, 1, equations)
-        start = start_weights(signals, equations, coefficients, longest_lag)
-        return cls(equations, coefficients, variance, start)
-
     def errors(self, signals: Signals, first: int) -> PilotErrors:
-        """The errors on `signals` that start at the recording's sample `first`."""
-        n_rows = signals.known.shape[1]
-        errors = residuals(signals, self.equations, self.coefficients, 0, n_rows)
-        start = self.start_weights[:, first * signals.n_trials :][:, :n_rows]
-        errors[:, : start.shape[1]] *= np.sqrt(start)
+        """The errors on `signals` that start at the recordings' sample `first`."""
+        return self.weighed(signals, residuals(signals, self.equations, self.coefficients), first)
+
+    def weighed(self, signals: Signals, errors: np.ndarray, first: int) -> PilotErrors:
+        """The same, from the plain residuals, which are used up."""
+        start = self.start_weights[..., first * signals.n_trials :][..., : signals.n_rows]
+        errors[..., : start.shape[2]] *= np.sqrt(start)
         counted = counted_rows(signals, self.equations)
         weights = outlier_weights(errors, counted, self.equations.least_variance)
-        surprise = (1 / self.variance) @ (errors**2 * counted)
-        return PilotErrors(errors, weights, start, surprise.reshape(-1, signals.n_trials).sum(1))
+        squares = errors**2
+        squares[~counted] = 0
+        by_row = (1 / self.variance[:, None]) @ squares
+        surprise = by_row.reshape(len(errors), -1, signals.n_trials).sum(axis=2)
+        return PilotErrors(errors, weights, start, surprise)
+
+
+def fit_pilot(
+    signals: Signals, has_lags: np.ndarray, equations: Equations, longest_lag: int
+) -> tuple[Pilot, PilotErrors]:
+    """Fit to the (recording, target, row) that have their lags. The errors are those of all."""
+    owner = np.arange(len(has_lags))
+    whole, follows = np.tile([0, signals.n_rows], (len(owner), 1)), np.zeros(len(owner), bool)
+    sums = range_sums(signals, equations, has_lags.astype(STORED), owner, whole, follows)
+    coefficients, variance = least_squares(sums, owner, equations)
+    errors = residuals(signals, equations, coefficients)
+    start = start_weights(signals, equations, coefficients, errors, longest_lag)
+    pilot = Pilot(equations, coefficients, variance, start)
+    return pilot, pilot.weighed(signals, errors, 0)

@@ -11,8 +11,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import chdtrc, chdtri
 
+from ..arrays import union
 from ..costs.equations import INNOVATION, PRESENT, Equations, Signals, term_values
-from ..kernel import kernel
+from ..kernel import inner_kernel
 from ..solvers.stepwise import ROWS_PER_TERM
 from .signals import Basis
 from .weights import long_gaps
@@ -32,12 +33,12 @@ class Dictionary(NamedTuple):
     """All the terms on offer: the fixed signals first, and the targets' present values last."""
 
     terms: np.ndarray  # (term, 3)
-    floor: np.ndarray  # (term,)
+    floor: np.ndarray  # (recording, term)
     source: np.ndarray  # (term,) the target that each comes from; negative for a fixed signal
 
     @classmethod
     def of(cls, basis: Basis) -> Dictionary:
-        n_targets, first = len(basis.floor), basis.first_target
+        n_targets, first = basis.n_targets, basis.first_target
         lags = [lag for lag in _LAGS if sum(lag) - 1 <= basis.n_samples / _SAMPLES_PER_LAG]
         lags = lags[: max(_MOST_LAGGED // n_targets - 1, 1)] or _LAGS[:1]
         targets = range(first, first + n_targets)
@@ -46,14 +47,14 @@ class Dictionary(NamedTuple):
             + [(signal, *lag) for lag in [*lags, INNOVATION, PRESENT] for signal in targets]
         )
         source = terms[:, 0] - first
-        floor = basis.floor[np.maximum(source, 0)] / np.maximum(terms[:, 2], 1)
+        floor = basis.floor.take(np.maximum(source, 0), axis=1) / np.maximum(terms[:, 2], 1)
         return cls(terms, np.where(source < 0, 1e-12, floor), source)
 
     @property
     def longest_lag(self) -> int:
         return int(self.terms[:, 1:].sum(axis=1).max() - 1)
 
-    def equations(self, chosen: list[list[int]], target: np.ndarray) -> Equations:
+    def equations(self, chosen: np.ndarray, target: np.ndarray) -> Equations:
         return Equations.of(self.terms, self.floor, chosen, target)
 
     def default_eta(self, n_targets: int) -> float:
@@ -61,44 +62,59 @@ class Dictionary(NamedTuple):
         return float(chdtri(1, _RISK / ((len(self.terms) - n_targets) * n_targets)))
 
     def offered(self, signals: Signals, *, simultaneous: bool) -> np.ndarray:
-        """The (target, term) that may enter. Without `simultaneous`, no innovation may."""
-        target = np.arange(len(signals.known))[:, None]
+        """The (recording, target, term) that may enter. Innovations may only if `simultaneous`."""
+        n_recordings, n_targets, _ = signals.known.shape
+        target = np.arange(n_targets)[:, None]
         _, first_lag, n_lags = self.terms.T
         is_earlier_innovation = (n_lags == 0) & (self.source < target)
         offered = (self.source < 0) | (first_lag > 0) | (simultaneous & is_earlier_innovation)
-        for lacking, gap in long_gaps(signals).items():
+        offered = offered[None].repeat(n_recordings, axis=0)
+        for (recording, lacking), gap in long_gaps(signals).items():
             if gap.mean() > _MOST_IN_GAPS:
-                offered &= (self.source != lacking) | (target == lacking)
+                offered[recording] &= (self.source != lacking) | (target == lacking)
         return offered
+
+
+class _Windows(NamedTuple):
+    products: np.ndarray  # (recording, window, term, term)
+    n_rows: np.ndarray  # (recording, window)
+
+    def joined(self, count: int) -> _Windows:
+        """With neighbours added up, so that `count` are left."""
+        if count == self.n_rows.shape[1]:
+            return self
+        return _Windows(*(one.reshape(len(one), count, -1, *one.shape[2:]).sum(2) for one in self))
 
 
 def select_terms(
     signals: Signals, dictionary: Dictionary, offered: np.ndarray, given: list[int], eta: float
-) -> list[list[int]]:
-    """Each target's terms in the order in which they entered, and then the target itself."""
-    (terms, floor, source), (n_targets, n_rows) = dictionary, signals.known.shape
-    chosen = np.full((n_targets, len(given) - 1 + _MOST_TERMS), -1)
-    chosen[:, : len(given)] = given
+) -> np.ndarray:
+    """Each target's terms in the order in which they entered, and in the last slot the target.
+
+    The shape is (recording, target, slot), and empty slots hold -1.
+    """
+    (terms, floor, source), (n_recordings, n_targets, n_rows) = dictionary, signals.known.shape
+    chosen = np.full((n_recordings, n_targets, len(given) - 1 + _MOST_TERMS), -1)
+    chosen[..., : len(given)] = given
 
     n_parts = 4 if n_rows >= 4 * _SHORTEST_WINDOW else 2
     parts = _windows(signals, terms, n_parts, n_rows // n_parts)
     for count in (1, 2, 4)[: n_parts // 2 + 1]:
-        products, rows = (one.reshape(count, -1, *one.shape[1:]).sum(axis=1) for one in parts)
-        _add_terms(products, rows, floor, offered, chdtri(count, chdtrc(1, eta)), chosen)
+        _add_terms(parts.joined(count), floor, offered, chdtri(count, chdtrc(1, eta)), chosen)
 
     # In a short window any slow term looks useful, since it stands in for the level.
     is_quick = (source >= 0) & (terms[:, 1] <= 1)
     threshold = chdtri(_WINDOWS, chdtrc(1, eta))
     for length in _short_lengths(n_rows):
         # Leaving out the other terms saves most of the work.
-        index = np.union1d(np.flatnonzero(is_quick), chosen[chosen >= 0])
+        index = union(np.flatnonzero(is_quick), chosen[chosen >= 0])
         among = np.where(chosen < 0, -1, index.searchsorted(chosen))
-        products, rows = _windows(signals, terms[index], _WINDOWS, length)
-        allowed = (offered & is_quick).take(index, axis=1)
-        _add_terms(products, rows, floor[index], allowed, threshold, among)
+        windows = _windows(signals, terms[index], _WINDOWS, length)
+        allowed = (offered & is_quick).take(index, axis=2)
+        _add_terms(windows, floor.take(index, axis=1), allowed, threshold, among)
         chosen = np.append(index, -1)[among]
-    first = len(terms) - n_targets
-    return [[*own[own >= 0].tolist(), first + target] for target, own in enumerate(chosen)]
+    targets = np.arange(len(terms) - n_targets, len(terms))
+    return np.dstack([chosen, np.broadcast_to(targets, chosen.shape[:2])])
 
 
 def _short_lengths(n_rows: int) -> list[int]:
@@ -109,52 +125,62 @@ def _short_lengths(n_rows: int) -> list[int]:
     return lengths if lengths[0] >= _SHORTEST_WINDOW else []
 
 
-def _windows(
-    signals: Signals, terms: np.ndarray, count: int, length: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """The (window, term, term) products of evenly spread windows, and their usable rows."""
-    usable = np.logical_or.reduce(signals.known)
-    starts = np.arange(count) * (len(usable) - length) // (count - 1)
-    so_far = np.append(0, usable.cumsum())
-    n_rows = so_far[starts + length] - so_far[starts]
-    products = np.empty((count, len(terms), len(terms)))
-    for start, product, rows in zip(starts.tolist(), products, n_rows.tolist(), strict=True):
-        window = term_values(signals, terms, start, start + length)
-        if rows < length:
-            window *= usable[start : start + length]
-        np.dot(window, window.T, out=product)
-    return products, n_rows
+def _windows(signals: Signals, terms: np.ndarray, count: int, length: int) -> _Windows:
+    """The products of evenly spread windows, over their usable rows."""
+    usable = signals.known.max(axis=1)
+    products = np.empty((len(usable), count, len(terms), len(terms)))
+    n_rows = np.empty((len(usable), count), dtype=np.int64)
+    for window in range(count):
+        start = window * (signals.n_rows - length) // (count - 1)
+        values = term_values(signals, terms, start, start + length)
+        recording, row = np.nonzero(~usable[:, start : start + length])
+        values[recording, :, row] = 0
+        n_rows[:, window] = length - np.bincount(recording, minlength=len(usable))
+        np.matmul(values, values.mT, out=products[:, window])
+    return _Windows(products, n_rows)
 
 
-@kernel
 def _add_terms(
-    products: np.ndarray,
-    n_rows: np.ndarray,
-    floor: np.ndarray,
+    windows: _Windows, floor: np.ndarray, allowed: np.ndarray, threshold: float, chosen: np.ndarray
+) -> None:
+    """Go on with the terms `chosen` for each target, for as long as one gains `threshold`."""
+    _, n_windows, width, _ = windows.products.shape
+    along, left = np.zeros((n_windows, chosen.shape[2], width)), np.zeros((2, n_windows, width))
+    _select_forward(windows, floor, allowed, threshold, along, left, chosen)
+
+
+@inner_kernel
+def _select_forward(
+    windows: _Windows,
+    floors: np.ndarray,
     allowed: np.ndarray,
     threshold: float,
+    along: np.ndarray,
+    left: np.ndarray,
     chosen: np.ndarray,
 ) -> None:
-    """Go on with each target's row of `chosen`, which is padded with -1."""
-    n_windows, width, most = len(products), len(floor), chosen.shape[1]
+    """`along` is scratch space for a growing Cholesky factor."""
+    (n_windows, most, width), n_targets = along.shape, chosen.shape[1]
     per_term = ROWS_PER_TERM if n_windows == 1 else _WINDOW_ROWS_PER_TERM
-    along = np.zeros((n_windows, most, width))  # a growing Cholesky factor
     # What the terms so far leave of each variable's squares, and of its product with the target.
-    spare, overlap = np.zeros((2, n_windows, width))
-    for target in range(len(chosen)):
-        if chosen[target, -1] >= 0:
+    spare, overlap = left[0], left[1]
+    for number in range(len(chosen) * n_targets):
+        recording, target = number // n_targets, number % n_targets
+        products, n_rows = windows.products[recording], windows.n_rows[recording]
+        terms, floor = chosen[recording, target], floors[recording]
+        if terms[-1] >= 0:
             continue
-        own = width - len(chosen) + target
+        own = width - n_targets + target
         for w in range(n_windows):
             for k in range(width):
                 spare[w, k] = products[w, k, k] + n_rows[w] * floor[k] + 1e-300
                 overlap[w, k] = products[w, own, k]
         for i in range(most):
-            if chosen[target, i] < 0:
+            if terms[i] < 0:
                 best, best_gain, total, n_offered = 0, 0.0, 0.0, 0
                 for k in range(width):
                     gain = 0.0
-                    for w in range(n_windows if allowed[target, k] else 0):
+                    for w in range(n_windows if allowed[recording, target, k] else 0):
                         if n_rows[w] > per_term * i and spare[w, k] > 2 * n_rows[w] * floor[k]:
                             share = overlap[w, k] ** 2 / (spare[w, k] * spare[w, own])
                             # A series for the logarithm does for the many terms that gain little.
@@ -172,8 +198,8 @@ def _add_terms(
                 is_inflated = n_windows > 1 and i > 1 and inflation > 1
                 if best_gain <= threshold * (inflation if is_inflated else 1.0):
                     break
-                chosen[target, i] = best
-            term = chosen[target, i]
+                terms[i] = best
+            term = terms[i]
             for w in range(n_windows):
                 column, unit = along[w, i], 1 / np.sqrt(max(spare[w, term], 1e-300))
                 if spare[w, term] <= 1e-11 * products[w, term, term]:

@@ -9,9 +9,9 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-from scipy.ndimage import uniform_filter1d
 
-from ..kernel import kernel
+from ..costs.equations import STORED
+from ..kernel import inner_kernel
 
 _MEMORY = 0.9  # of the running mean of the errors' sizes, from one sample to the next
 _FIRST_ROWS = 24  # which give that mean its start
@@ -23,66 +23,112 @@ _FEW_TARGETS = 4  # among more, separate swings average out, and need less dampi
 
 
 class Volatility(NamedTuple):
-    power: float
-    usual: np.ndarray  # (target,) the mean log size, with which the weights keep the scale
-    floor: np.ndarray  # (target,)
+    power: np.ndarray  # (recording,)
+    usual: np.ndarray  # (recording, target) the mean log size, with which weights keep the scale
+    floor: np.ndarray  # (recording, target)
     n_trials: int
 
     @classmethod
     def of(
         cls, errors: np.ndarray, weights: np.ndarray, floor: np.ndarray, n_trials: int
     ) -> Volatility:
-        """Regress the size of the (target, row) errors on their recent size."""
+        """Regress the size of the (recording, target, row) errors on their recent size."""
         n_used = min(n_trials, _MOST_TRIALS)
-        used = np.arange(errors.shape[1]) % n_trials < n_used
-        errors, weights = errors.compress(used, axis=1), weights.compress(used, axis=1)
+        if n_used < n_trials:
+            used = np.arange(errors.shape[2]) % n_trials < n_used
+            errors, weights = errors.compress(used, axis=2), weights.compress(used, axis=2)
         counted = weights > 0
+        size, recent = _sizes(errors, weights, floor, n_used)
+        log_recent = np.log(recent, out=recent)
 
-        def local_mean(values: np.ndarray) -> np.ndarray:
-            total, count = uniform_filter1d([values * counted, counted], _WINDOW * n_used, -1)
-            return total / np.maximum(count, 1e-9)
+        local_size = np.maximum(_local_means(size, counted, n_used), 1e-30)
+        excess = _unshared(size / local_size - 1) * counted
+        swing = _unshared(log_recent - _local_means(log_recent, counted, n_used)) * counted
+        n_counted = np.maximum(counted.sum(axis=2), 1)
+        squares = np.vecdot(swing, swing).sum(axis=1, dtype=float) + 1e-9
+        slope = np.vecdot(swing, excess).sum(axis=1, dtype=float) / squares
+        variance = np.vecdot(excess, excess).sum(axis=1, dtype=float) / n_counted.sum(axis=1)
+        power = np.interp(slope - np.sqrt(variance / squares), _SLOPES, [0, _MOST_POWER])
+        power *= min(_FEW_TARGETS / errors.shape[1], 1)
+        usual = (log_recent * counted).sum(axis=2, dtype=float) / n_counted
+        return cls(power, usual, floor, n_trials)
 
-        size = np.sqrt(weights * errors**2 + floor[:, None])
-        log_recent = np.log(_recent_sizes(size, counted, n_used))
-        excess = _unshared(size / np.maximum(local_mean(size), 1e-150) - 1)[counted]
-        swing = _unshared(log_recent - local_mean(log_recent))[counted]
-        squares = swing @ swing + 1e-9
-        slope = swing @ excess / squares
-        standard_error = np.sqrt(np.mean(excess**2) / squares)
-        power = np.interp(slope - standard_error, _SLOPES, [0, _MOST_POWER])
-        power *= min(_FEW_TARGETS / len(errors), 1)
-        usual = (log_recent * counted).sum(axis=1) / np.maximum(counted.sum(axis=1), 1)
-        return cls(float(power), usual, floor, n_trials)
-
-    def damping(self, errors: np.ndarray, weights: np.ndarray) -> np.ndarray | float:
-        """Factors for the weights: below 1 where a target has lately been loud, above if quiet."""
-        if self.power == 0:
-            return 1.0
-        size = np.sqrt(weights * errors**2 + self.floor[:, None])
-        swing = np.log(_recent_sizes(size, weights > 0, self.n_trials)) - self.usual[:, None]
-        return np.exp(-2 * self.power * _unshared(swing))
+    def damped(self, errors: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """The `weights`, lowered where a target has lately been loud, and raised where quiet."""
+        damped, some = weights.copy(), np.flatnonzero(self.power)
+        if len(some):
+            _, recent = _sizes(errors[some], weights[some], self.floor[some], self.n_trials)
+            swing = np.log(recent, out=recent) - self.usual[some, :, None].astype(STORED)
+            exponent = -2 * self.power[some, None, None].astype(STORED)
+            damped[some] *= np.exp(exponent * _unshared(swing))
+        return damped
 
 
 def _unshared(swing: np.ndarray) -> np.ndarray:
     """A swing that the targets share, as in a quake or a crash, is an event and is not damped."""
-    return swing - swing.mean(axis=0) * (1 - 1 / len(swing))
+    swing -= swing.mean(axis=1, keepdims=True) * (1 - 1 / swing.shape[1])
+    return swing
 
 
-@kernel
-def _recent_sizes(size: np.ndarray, counted: np.ndarray, n_trials: int) -> np.ndarray:
-    """The (target, row) running mean of the `counted` sizes before each row."""
-    recent = np.zeros(size.shape)
-    for target in range(len(size)):
-        own, start, count = recent[target], size[target, 0], 0
+def _sizes(
+    errors: np.ndarray, weights: np.ndarray, floor: np.ndarray, n_trials: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """The size of each error, and the running mean of the sizes before it that have a weight."""
+    size, recent = np.empty((2, *errors.shape), STORED)
+    _fill_sizes(errors, weights, floor, n_trials, size, recent)
+    return size, recent
+
+
+@inner_kernel
+def _fill_sizes(
+    errors: np.ndarray,
+    weights: np.ndarray,
+    floor: np.ndarray,
+    n_trials: int,
+    sizes: np.ndarray,
+    recent: np.ndarray,
+) -> None:
+    for recording in range(len(errors)):
+        for target in range(errors.shape[1]):
+            at = recording, target
+            error, weight, size, mean = errors[at], weights[at], sizes[at], recent[at]
+            for t in range(len(size)):
+                size[t] = np.sqrt(weight[t] * error[t] ** 2 + floor[at])
+            start, count = float(size[0]), 0
+            for t in range(len(size)):
+                if weight[t] > 0:
+                    count += 1
+                    start += (size[t] - start) / count
+                    if count == _FIRST_ROWS:
+                        break
+            for trial in range(n_trials):
+                running = start
+                for t in range(trial, len(size), n_trials):
+                    mean[t] = running
+                    if weight[t] > 0:
+                        running = _MEMORY * running + (1 - _MEMORY) * size[t]
+
+
+def _local_means(values: np.ndarray, counted: np.ndarray, n_trials: int) -> np.ndarray:
+    """The mean of the `counted` values in the window around each row, mirrored at the ends."""
+    n_rows, width = values.shape[2], _WINDOW * n_trials
+    rows = np.arange(-(width // 2), n_rows + width - width // 2) % (2 * n_rows)
+    rows, means = np.minimum(rows, 2 * n_rows - 1 - rows), np.empty_like(values)
+    values, counted, by_series = (one.reshape(-1, n_rows) for one in (values, counted, means))
+    _slide(values, counted, by_series, rows.astype(np.uint64))
+    return means
+
+
+@inner_kernel
+def _slide(values: np.ndarray, counted: np.ndarray, means: np.ndarray, rows: np.ndarray) -> None:
+    width = len(rows) - values.shape[1]
+    for series in range(len(values)):
+        own, counts, total, count = values[series], counted[series], 0.0, 0
+        for i in range(width):
+            total += own[rows[i]] * counts[rows[i]]
+            count += counts[rows[i]]
         for t in range(len(own)):
-            if counted[target, t]:
-                count += 1
-                start += (size[target, t] - start) / count
-                if count == _FIRST_ROWS:
-                    break
-        for t in range(len(own)):
-            before = t - n_trials
-            own[t] = own[before] if before >= 0 else start
-            if before >= 0 and counted[target, before]:
-                own[t] = _MEMORY * own[t] + (1 - _MEMORY) * size[target, before]
-    return recent
+            means[series, t] = total / count if count else 0.0
+            old, new = rows[t], rows[t + width]
+            total += float(own[new]) * counts[new] - float(own[old]) * counts[old]
+            count += int(counts[new]) - int(counts[old])

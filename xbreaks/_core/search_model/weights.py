@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..costs.equations import Equations, Signals, residuals
-from ..kernel import kernel
+from ..costs.equations import STORED, Equations, Signals, residuals
+from ..kernel import inner_kernel
 
 _OUTLIER = 3.0  # local deviations, past which an error counts the less the larger it is
 _NEIGHBOURS = 24  # rows on each side that give the local deviation
@@ -14,21 +14,35 @@ _LONG_GAP = 10  # samples, after which a forecast no longer stands in for a miss
 _RESTARTS = 16  # places at which the cost of missing lags is measured
 
 
-@kernel
 def outlier_weights(errors: np.ndarray, known: np.ndarray, floor: np.ndarray) -> np.ndarray:
-    """Weights that fall from 1 as a (target, row) error towers over the `known` ones around it.
+    """Weights that fall from 1 as a (..., row) error towers over the `known` ones around it.
 
     The louder side counts, so the start of a loud stretch is no outlier.
     """
-    weights, rows = np.zeros(errors.shape), np.zeros(errors.shape[1], dtype=np.int64)
-    squares, roots, around = np.zeros((3, len(rows) + _NEIGHBOURS + 1))
-    for target in range(len(errors)):
+    n_rows, weights = errors.shape[-1], np.zeros(errors.shape, STORED)
+    scratch = np.zeros(n_rows, dtype=np.int64), np.zeros((3, n_rows + _NEIGHBOURS + 1))
+    errors, known, by_series = (one.reshape(-1, n_rows) for one in (errors, known, weights))
+    _weigh_outliers(errors, known, floor.ravel(), *scratch, by_series)
+    return weights
+
+
+@inner_kernel
+def _weigh_outliers(
+    errors: np.ndarray,
+    known: np.ndarray,
+    floor: np.ndarray,
+    rows: np.ndarray,
+    scratch: np.ndarray,
+    weights: np.ndarray,
+) -> None:
+    squares, roots, around = scratch[0], scratch[1], scratch[2]
+    for series in range(len(errors)):
         count = 0
         for t in range(len(rows)):
-            rows[count], squares[count] = t, errors[target, t] ** 2 + 1e-300
-            count += known[target, t]
+            rows[count], squares[count] = t, errors[series, t] ** 2 + 1e-300
+            count += known[series, t]
         for i in range(count):
-            roots[i] = np.sqrt(np.sqrt(np.sqrt(squares[i] + floor[target])))
+            roots[i] = np.sqrt(np.sqrt(np.sqrt(squares[i] + floor[series])))
         # around[i] is the sum before error i. Near an end the windows slide inwards.
         reach, total = min(_NEIGHBOURS, (count + 1) // 2), 0.0
         for i in range(reach):
@@ -42,48 +56,50 @@ def outlier_weights(errors: np.ndarray, known: np.ndarray, floor: np.ndarray) ->
             deviation = (max(around[i], after[i]) * unit) ** 4
             roots[i] = min((_OUTLIER * deviation) ** 2 / squares[i], 1.0) ** 2
         for i in range(count):
-            weights[target, rows[i]] = roots[i]
-    return weights
+            weights[series, rows[i]] = roots[i]
 
 
 def start_weights(
-    signals: Signals, pilot: Equations, fit: np.ndarray, n_samples: int
+    signals: Signals, pilot: Equations, fit: np.ndarray, errors: np.ndarray, n_samples: int
 ) -> np.ndarray:
-    """The (target, row) weights of a recording's first `n_samples`, which lack some of their lags.
+    """The (recording, target, row) weights of the first `n_samples`, which lack some of their lags.
 
-    What that adds to the errors of this `fit` is measured by starting afresh at other places.
+    What that adds to the `errors` of this `fit` is measured by starting afresh at other places.
     """
-    errors = residuals(signals, pilot, fit, 0, signals.known.shape[1])
     n_trials, length = signals.n_trials, n_samples * signals.n_trials
-    last = errors.shape[1] // n_trials - n_samples
+    last = signals.n_rows // n_trials - n_samples
     starts = np.linspace(n_samples, last, _RESTARTS).astype(np.int64) * n_trials
-    added = np.zeros((len(errors), length))
+    added = np.zeros((*errors.shape[:2], length))
     for start in starts.tolist():
-        afresh = residuals(signals.cut(start, start + length), pilot, fit, 0, length)
-        added += (afresh - errors[:, start : start + length]) ** 2 / _RESTARTS
-    variance = np.mean(errors[:, length:] ** 2, axis=1) + pilot.least_variance
-    return 1 / (1 + added / variance[:, None])
+        afresh = residuals(signals.cut(start, start + length), pilot, fit)
+        added += (afresh - errors[..., start : start + length]) ** 2 / _RESTARTS
+    later = errors[..., length:]
+    variance = np.vecdot(later, later) / later.shape[2] + pilot.least_variance
+    return 1 / (1 + added / variance[..., None])
 
 
-def counted_rows(signals: Signals, equations: Equations) -> np.ndarray:
-    """The (equation, row) that have their target, and no term of one that is deep in a gap."""
-    counted = signals.known
-    for lacking, gap in long_gaps(signals).items():
-        is_of_it = equations.terms[:, 0] == signals.first_target + lacking
-        users = np.logical_or.reduceat(is_of_it, equations.first_term[:-1])
-        counted = counted & ~(users[:, None] & gap)
+def counted_rows(signals: Signals, pilot: Equations) -> np.ndarray:
+    """The (recording, target, row) that are known, and have no term that is deep in a gap."""
+    gaps = long_gaps(signals)
+    counted = signals.known.copy() if gaps else signals.known
+    for (recording, lacking), gap in gaps.items():
+        signal = pilot.terms[pilot.chosen[recording], 0]
+        users = (signal == signals.first_target + lacking).any(axis=1)
+        counted[recording, users] &= ~gap
     return counted
 
 
-def long_gaps(signals: Signals) -> dict[int, np.ndarray]:
-    """For each target that has any, the rows deep in a gap of its own, and the row after it."""
-    lacking = ~signals.known & signals.known.any(axis=0)
+def long_gaps(signals: Signals) -> dict[tuple[int, int], np.ndarray]:
+    """For each recording's target that has any, the rows deep in its own gaps, and the next."""
+    lacking = ~signals.known & signals.known.any(axis=1, keepdims=True)
+    series = np.flatnonzero(lacking) // signals.n_rows
     gaps = {}
-    for target in np.flatnonzero(lacking.sum(axis=1) >= _LONG_GAP).tolist():
-        so_far = np.cumsum(lacking[target].reshape(-1, signals.n_trials), axis=0)
+    for number in np.flatnonzero(np.bincount(series) >= _LONG_GAP).tolist():
+        recording, target = divmod(number, lacking.shape[1])
+        so_far = np.cumsum(lacking[recording, target].reshape(-1, signals.n_trials), axis=0)
         deep = np.zeros(so_far.shape, dtype=bool)
         deep[_LONG_GAP:] = so_far[_LONG_GAP:] - so_far[:-_LONG_GAP] == _LONG_GAP
         if deep.any():
             deep[1:] |= deep[:-1].copy()
-            gaps[target] = deep.ravel()
+            gaps[recording, target] = deep.ravel()
     return gaps

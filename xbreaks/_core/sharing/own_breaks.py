@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..ranges import edges_of, gain_of, parts_of, splits_of
+from ..ranges import Numbering, gain_of, parts_of
 from ..solvers.search import Cost, weakest_first
 
 _FEW = 1 / 4  # of the recordings, and at least one: so many count only as much as the next
@@ -28,16 +28,18 @@ class OwnBreaks(NamedTuple):
     least_penalty: float  # what a change can gain and still go unseen
 
 
-def reach_and_gain(breaks: np.ndarray, n_samples: int, cost: Cost) -> tuple[np.ndarray, np.ndarray]:
+def reach_and_gain(
+    breaks: np.ndarray, numbering: Numbering, cost: Cost
+) -> tuple[np.ndarray, np.ndarray]:
     """Each break's gain between the stronger ones, and its reach between its rivals."""
-    gain = gain_of(cost(parts_of(splits_of(breaks, n_samples))))
-    for left, weakest, last_gain in weakest_first(breaks, n_samples, 0, cost):
+    gain = gain_of(cost(parts_of(numbering.splits_of(breaks))))
+    for left, weakest, last_gain in weakest_first(breaks, numbering, 0, cost):
         number = breaks.searchsorted(left[weakest])
         gain[number] = max(gain[number], last_gain)
     reach = np.zeros(len(breaks))
     for number, at in enumerate(breaks):
         rivals = breaks[(gain >= _RIVAL * gain[number]) & (breaks != at)]
-        reach[number] = _NEAR * np.abs(edges_of(rivals, n_samples) - at).min()
+        reach[number] = _NEAR * np.abs(numbering.edges_of(rivals) - at).min()
     return reach, gain
 
 

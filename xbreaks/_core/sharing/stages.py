@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
+from itertools import repeat
 from typing import Any
 
 import numpy as np
 
 from ..outcomes import Estimation, PenaltyPath, Screening
-from ..pipeline import Problem, Values, stage_three
-from ..ranges import distinct_breaks, segments_of
+from ..pipeline import Each, Problem, stage_three
+from ..ranges import distinct_breaks
+from ..recording.stack import Values
 from ..screening.path import steps_of
 from ..screening.room import require_room, with_room
 from ..screening.selection import Criterion, select_breaks
@@ -25,9 +28,9 @@ _BY_SEGMENT = (
 
 def find_candidates(study: Study) -> np.ndarray:
     """Stage one."""
-    room = (study.n_samples, study.min_size, study.settings.n_breaks or 0)
-    require_room(*room)
-    return study.timeline.position(with_room(study.proposed, *room))
+    room = (study.min_size, study.settings.n_breaks or 0)
+    require_room(study.n_samples, *room)
+    return study.timeline.position(with_room(study.proposed, study.numbering, *room))
 
 
 def screen(study: Study, candidates: np.ndarray) -> dict[int, Screening]:
@@ -48,10 +51,10 @@ def screen(study: Study, candidates: np.ndarray) -> dict[int, Screening]:
             lags=study.lags,
             channel_used=subject.channel_used,
             eta=subject.model.eta,
-            omega=criterion.omega,
-            capped=chosen.capped,
+            omega=criterion.omega.item(),
+            capped=chosen.capped.item(),
             converged=True,
-            ic=chosen.ic,
+            ic=chosen.ic[0],
             share=share,
             intervals=intervals,
         )
@@ -61,10 +64,10 @@ def screen(study: Study, candidates: np.ndarray) -> dict[int, Screening]:
 def penalty_path(study: Study, candidates: np.ndarray) -> dict[int, PenaltyPath]:
     """Stage two at every penalty, as each recording reports it."""
     criterion = _criterion(study, candidates)
-    steps = steps_of(criterion, study.settings.max_breaks, study.timeline)
+    [steps] = steps_of(criterion, study.settings.max_breaks, study.timeline)
     return {
         number: PenaltyPath(
-            steps, study.lags, subject.channel_used, criterion.omega, converged=True
+            steps, study.lags, subject.channel_used, criterion.omega.item(), converged=True
         )
         for number, subject in study.subjects.items()
     }
@@ -72,25 +75,41 @@ def penalty_path(study: Study, candidates: np.ndarray) -> dict[int, PenaltyPath]
 
 def fit(
     values: Values,
-    index: np.ndarray,
-    intervals: np.ndarray | None,
+    index: Each,
+    intervals: Each | None,
     settings: Settings,
     run: Map,
     *,
-    is_known: np.ndarray,
-) -> Estimation:
-    """Stage three for one recording, with the study's (break, 2) `intervals` if they are known.
+    is_known: Each,
+) -> list[Estimation]:
+    """Stage three for a stack, with the study's (break, 2) `intervals` if they are known.
 
-    A segment in which the recording has no sample is padding, so that it keeps all the breaks.
+    A segment in which a recording has no sample is padding, so that it keeps all the breaks.
     """
     problem = Problem(values, settings, run)
-    recording = problem.recording
-    breaks = recording.timeline.sample_at(index)
-    is_own = distinct_breaks(breaks, recording.n_samples)
-    own_intervals = None if intervals is None else intervals[is_own]
-    found = stage_three(problem, index[is_own], own_intervals, is_known=is_known[is_own])
+    numbering, breaks = problem.stack.numbering, problem.stack.timeline.samples_of(index)
+    is_own = numbering.apart(distinct_breaks(breaks, numbering), breaks)
+    segments = numbering.segments_of(breaks)
+    has_samples = numbering.apart(segments[:, 0] < segments[:, 1], segments[:, 0])
 
-    has_samples = np.diff(segments_of(breaks, recording.n_samples))[:, 0] > 0
+    def own(each: Each) -> Each:
+        return [values[is_kept] for values, is_kept in zip(each, is_own, strict=True)]
+
+    own_intervals = None if intervals is None else own(intervals)
+    found = stage_three(problem, own(index), own_intervals, is_known=own(is_known))
+    given = repeat(None) if intervals is None else intervals
+    padded = partial(_with_all_breaks, n_positions=problem.stack.n_positions)
+    return list(map(padded, found, index, given, is_own, has_samples))
+
+
+def _with_all_breaks(
+    found: Estimation,
+    index: np.ndarray,
+    intervals: np.ndarray | None,
+    is_own: np.ndarray,
+    has_samples: np.ndarray,
+    n_positions: int,
+) -> Estimation:
     found = replace(
         found, **{name: _spread(getattr(found, name), has_samples) for name in _BY_SEGMENT}
     )
@@ -103,7 +122,7 @@ def fit(
         lower=intervals[:, 0],
         upper=intervals[:, 1],
         kind=_spread(found.kind, is_own),
-        segment_stop=np.minimum(found.segment_stop, [*index, recording.n_positions]),
+        segment_stop=np.minimum(found.segment_stop, [*index, n_positions]),
     )
 
 

@@ -15,11 +15,9 @@ import numpy as np
 from ..cache import RangeCache, once
 from ..candidates.proposals import promising
 from ..limits import TILE_OVERLAP, shortest_segment
-from ..pipeline import Values
-from ..ranges import splits_of
-from ..recording.recording import Timeline
 from ..recording.tiles import Tiles
-from ..screening.location import Location, Split, locate, located_once
+from ..recording.timeline import Timeline
+from ..screening.location import locate, placing_once
 from ..screening.penalty import least_penalty
 from ..screening.refinement import refined, sharpened
 from ..screening.selection import Criterion
@@ -38,64 +36,65 @@ _LIKELY = 0.5  # of the least penalty: the recordings' gains at such a break are
 class Study:
     """The usable `subjects`, by their numbers among `values`."""
 
-    def __init__(
-        self, values: Tiles[Values], subjects: dict[int, Subject], settings: Settings
-    ) -> None:
+    def __init__(self, values: Tiles, subjects: dict[int, Subject], settings: Settings) -> None:
         self.subjects, self.settings = subjects, settings
         self.timeline = Timeline.of(np.vstack([one.timeline.runs for one in subjects.values()]))
-        self.n_samples = int(self.timeline.first[-1])
+        self.numbering = self.timeline.numbering
+        self.n_samples = self.numbering.n_samples
         # One order for all, so that their links can be compared: the median of those they chose.
         self.lags = sorted(one.lags for one in subjects.values())[len(subjects) // 2]
         self.min_size = shortest_segment(self.lags, settings)
         n_parameters = sum(one.model.equations.n_per_segment for one in subjects.values())
-        self._least_penalty = float(least_penalty(n_parameters, self.n_samples))
+        self._least_penalty = least_penalty(n_parameters, self.n_samples)
         self._owns = [one.own for one in subjects.values()]
         jobs = zip(subjects.values(), prices_of(self._owns, self.n_samples), strict=True)
         self._ask: Ask = partial(_answers, values, dict(zip(subjects, jobs, strict=True)), settings)
-        self._located: dict[Split, Location] = {}
+        self._place = placing_once(self._locations)
         self._known_costs = _cached(self._ask, self.timeline, Ignored())
 
     @once
     def proposed(self) -> np.ndarray:
         """Where moving windows gain most, and where the recordings' own breaks agree."""
         samples, gains = window_peaks(self._known_costs, self.n_samples)
-        best = promising(gains, self._least_penalty, self.settings.n_breaks or 0)
+        best = promising(
+            gains, self.numbering.owner(samples), self._least_penalty, self.settings.n_breaks or 0
+        )
         agreed = self.timeline.sample_at(agreed_breaks(self._owns, self.min_size))
         return np.union1d(samples[best], agreed)
 
     @once
-    def penalty(self) -> float:
+    def penalty(self) -> np.ndarray:
         """The least penalty, raised by the misfit that is left between the likely breaks.
 
         A recording alone takes many weak breaks for misfit. Here they line up, and misfit does not.
         """
         likely = self.timeline.position(self._best_of(self.proposed, _LIKELY * self._least_penalty))
         misfits = list(self._ask(partial(Opened.misfit, breaks=likely)))
-        return self._least_penalty * float(np.exp(np.log(misfits).mean()))
+        return self._least_penalty * np.exp(np.log(misfits).mean())
 
     def criterion(self, candidates: np.ndarray) -> Criterion:
         """Its "channels" are those of every recording, one recording after another."""
-        settings, n_samples, position = self.settings, self.n_samples, self.timeline.position
+        settings, numbering, position = self.settings, self.numbering, self.timeline.position
         candidates, transitions = self._sharpened(candidates)
-        ignored = Ignored([position(np.array(one)).tolist() for one in transitions])
+        ignored = Ignored(position(transitions).tolist())
         if settings.changes == "dynamics":
             of_any_kind = self._best_of(self._sharpened(self.proposed)[0], self.penalty)
             ignored = ignored._replace(levelled=position(of_any_kind))
         cost: Cost = self._known_costs
-        if transitions or settings.changes == "dynamics":
+        if len(transitions) or settings.changes == "dynamics":
             cost = _cached(self._ask, self.timeline, ignored)
 
         def by_channel(breaks: np.ndarray) -> np.ndarray:
             question = partial(Opened.gains, breaks=position(breaks), ignored=ignored)
             return np.hstack(list(self._ask(question))) if len(breaks) else np.empty((0, 0))
 
-        omega = self.penalty if settings.tuning.omega is None else settings.tuning.omega
+        omega = self.penalty if settings.tuning.omega is None else np.array([settings.tuning.omega])
         return Criterion(
-            graph=segment_graph(candidates, n_samples, self.min_size, cost),
+            graph=segment_graph(candidates, numbering, self.min_size, cost),
             cost=cost,
             channel_gains=by_channel,
-            settle=lambda choices: refined(
-                choices, n_samples, self._place, cost, self.min_size, omega
+            settle=lambda breaks, choice: refined(
+                breaks, choice, numbering, self._place, cost, self.min_size, omega
             ),
             omega=omega,
             eta=np.nan,  # each recording has its own
@@ -104,26 +103,25 @@ class Study:
 
     def intervals(self, breaks: np.ndarray) -> np.ndarray:
         """The (break, 2) first and last sample of a 95% interval that holds the break itself."""
-        return self._place(splits_of(breaks, self.n_samples))[:, 1:]
+        return self._place(self.numbering.splits_of(breaks))[:, 1:]
 
-    def _best_of(self, candidates: np.ndarray, penalty: float) -> np.ndarray:
-        graph = segment_graph(candidates, self.n_samples, self.min_size, self._known_costs)
+    def _best_of(self, candidates: np.ndarray, penalty: np.ndarray) -> np.ndarray:
+        graph = segment_graph(candidates, self.numbering, self.min_size, self._known_costs)
         return graph.cheapest(self._known_costs(graph.ranges), penalty)
 
-    def _sharpened(self, candidates: np.ndarray) -> tuple[np.ndarray, list]:
+    def _sharpened(self, candidates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         def losses(edges: np.ndarray) -> Any:
             question = partial(Opened.transition_losses, edges=self.timeline.position(edges))
             return sum(self._ask(question))
 
-        breaks, block = self._best_of(candidates, self.penalty), round(cell_length(self.n_samples))
-        return sharpened(candidates, breaks, self.n_samples, self._place, losses, block)
+        breaks, block = (
+            self._best_of(candidates, self.penalty),
+            np.array([cell_length(self.n_samples)]),
+        )
+        return sharpened(candidates, breaks, self.numbering, self._place, losses, block)
 
-    def _place(self, splits: np.ndarray) -> np.ndarray:
-        return located_once(splits, self._located, self._locations)
-
-    def _locations(self, new: list[Split]) -> dict[Split, Location]:
+    def _locations(self, splits: np.ndarray) -> np.ndarray:
         """From the evidence of all the recordings, as far from each break as tiles overlap."""
-        splits = np.array(new)
         windows = np.clip(splits, splits[:, [1]] - TILE_OVERLAP, splits[:, [1]] + TILE_OVERLAP)
         totals = [np.zeros(stop - start) for start, _, stop in windows]
         for found in self._ask(partial(Opened.evidence, splits=self.timeline.position(splits))):
@@ -131,16 +129,16 @@ class Study:
                 places = self.timeline.sample_at(positions) - windows[number, 0]
                 inside = (places >= 0) & (places < len(totals[number]))
                 totals[number][places[inside]] += evidence[inside]
-        return {
-            split: locate(partial(_between, total, start), start, guess, stop)
-            for split, total, (start, guess, stop) in zip(
-                new, totals, windows.tolist(), strict=True
-            )
-        }
+
+        def evidence_in(numbers: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+            cuts = zip(numbers.tolist(), (wanted - windows[numbers, :1]).tolist(), strict=True)
+            return np.concatenate([totals[number][first:last] for number, (first, last) in cuts])
+
+        return locate(evidence_in, windows)
 
 
 def _answers(
-    values: Tiles[Values], jobs: dict[int, Any], settings: Settings, question: Callable
+    values: Tiles, jobs: dict[int, Any], settings: Settings, question: Callable
 ) -> Iterator[Any]:
     work, numbers = partial(answer, settings=settings, question=question), list(jobs)
     for first in range(0, len(numbers), _AT_ONCE):
@@ -155,7 +153,3 @@ def _cached(ask: Ask, timeline: Timeline, ignored: Ignored) -> RangeCache:
         return sum(ask(partial(Opened.costs, ranges=timeline.position(ranges), ignored=ignored)))
 
     return RangeCache(lambda _: total, (), 0, serial_map)
-
-
-def _between(evidence: np.ndarray, start: int, first: int, last: int) -> np.ndarray:
-    return evidence[first - start : last - start]

@@ -22,16 +22,17 @@ from ..costs.segment_costs import RunningSums, SegmentCosts, Sums
 from ..costs.tile import WeightedTile
 from ..limits import TILE_OVERLAP, fewest_samples
 from ..outcomes import RecordingError
-from ..pipeline import Problem, Values
-from ..ranges import distinct_breaks, gain_of, parts_of, splits_of
-from ..recording.recording import Timeline, open_recording
+from ..pipeline import Problem
+from ..ranges import distinct_breaks, gain_of, parts_of
+from ..recording.stack import open_stack, stack_of_one
+from ..recording.timeline import Timeline
 from ..screening.contributions import channel_gains
-from ..screening.locator import evidence_of
+from ..screening.evidence import evidence_of
 from ..screening.refinement import transition_losses
 from ..screening.room import require_room
 from ..search_model.model import SearchModel, weighted_sums
 from ..search_model.signals import signal_tiles
-from ..settings import Settings, serial_map
+from ..settings import Settings, Source, serial_map
 from .own_breaks import OwnBreaks, capped_costs, reach_and_gain
 
 
@@ -56,42 +57,42 @@ class Ignored(NamedTuple):
     levelled: np.ndarray | None = None
 
 
-def survey(values: Values, settings: Settings) -> Subject | RecordingError:
+def survey(values: np.ndarray | Source, settings: Settings) -> Subject | RecordingError:
     """Search the recording alone. A fault is returned, since the other recordings go on."""
     try:
-        problem = Problem(values, settings, serial_map)
-        require_room(problem.recording.n_samples, problem.min_size, 0)
+        problem = Problem(stack_of_one(values), settings, serial_map)
+        require_room(problem.stack.n_samples, problem.min_size, 0)
         method = problem.adaptive.at_least_penalty()
     except RecordingError as error:
         return error
-    recording = problem.recording
+    stack = problem.stack
     # An artefact can be briefer than the shortest segment that is asked for.
     breaks = method.breaks_of_any_kind(fewest_samples(1))
-    reach, gain = reach_and_gain(breaks, recording.n_samples, method.costs)
-    starts, stops = np.array(list(recording.spans.values())).T
+    reach, gain = reach_and_gain(breaks, stack.numbering, method.costs)
+    starts, stops = np.array(list(stack.spans.values())).T
     return Subject(
         model=method.model,
-        timeline=recording.timeline,
+        timeline=stack.timeline,
         tile_totals=method.sums(stops) - method.sums(starts),
         jumps=method.proposals.jumps,
         lags=problem.lags,
-        channel_used=recording.scaling.channel_used,
-        own=OwnBreaks(recording.timeline.position(breaks), reach, gain, method.penalty),
+        channel_used=stack.scaling.channel_used,
+        own=OwnBreaks(stack.timeline.position(breaks), reach, gain, method.penalty.item()),
     )
 
 
 def answer(
-    values: Values,
+    values: np.ndarray | Source,
     job: tuple[Subject, np.ndarray],
     settings: Settings,
     question: Callable[[Opened], Any],
 ) -> Any:
     """Read the recording again, and put the `question` to it."""
     subject, prices = job
-    recording = open_recording(values, settings, serial_map)
-    sums = weighted_sums(recording, signal_tiles(recording, subject.model.basis), subject.model)
-    for (tile, (_, stop)), total in zip(recording.spans.items(), subject.tile_totals, strict=True):
-        sums.remember(tile, [stop], total[None])
+    stack = open_stack(stack_of_one(values), settings, serial_map)
+    sums = weighted_sums(stack, signal_tiles(stack, subject.model.basis), subject.model)
+    for (tile, (_, stop)), total in zip(stack.spans.items(), subject.tile_totals, strict=True):
+        sums.remember(tile, np.array([stop]), total[None])
     return question(Opened(subject, prices, sums))
 
 
@@ -100,7 +101,7 @@ class Opened:
 
     def __init__(self, subject: Subject, prices: np.ndarray, sums: RunningSums) -> None:
         self._subject, self._prices, self._sums = subject, prices, sums
-        self._recording, self._samples = sums.recording, subject.timeline.sample_at
+        self._stack, self._samples = sums.stack, subject.timeline.sample_at
 
     def costs(self, ranges: np.ndarray, ignored: Ignored) -> np.ndarray:
         """What the recording adds to the cost of each (range, 2)."""
@@ -108,11 +109,12 @@ class Opened:
 
     def misfit(self, breaks: np.ndarray) -> float:
         """How many times the least penalty it would need, if the `breaks` were given."""
-        recording, model = self._recording, self._subject.model
+        stack, model = self._stack, self._subject.model
         work = partial(_merge_between, equations=model.equations)
-        jobs = dict.fromkeys(recording.spans, self._samples(breaks))
+        jobs = dict.fromkeys(stack.spans, self._samples(breaks))
         gains = np.concatenate(self._sums.tiles.map(work, jobs, "screening"))
-        return model.penalty(gains, recording) / model.least_penalty
+        penalty = model.penalty(gains, np.zeros(len(gains), dtype=np.int64), stack)
+        return (penalty / model.least_penalty).item()
 
     def transition_losses(self, edges: np.ndarray) -> np.ndarray:
         """See `refinement.transition_losses`."""
@@ -134,8 +136,8 @@ class Opened:
 
         splits = splits[numbers]
         sums = self._sums(splits.ravel()).reshape(len(splits), 3, -1)
-        items = zip(numbers.tolist(), splits.tolist(), sums, strict=True)
-        jobs = self._recording.group_by_tile(items, splits[:, 1].tolist())
+        places = self._stack.places_by_tile(splits[:, 1])
+        jobs = {tile: (numbers[own], splits[own], sums[own]) for tile, own in places.items()}
         work = partial(_evidence_in_tile, equations=self._sums.equations)
         return {
             number: (self._subject.timeline.position(samples), weights[number] * evidence)
@@ -145,27 +147,27 @@ class Opened:
 
     def gains(self, breaks: np.ndarray, ignored: Ignored) -> np.ndarray:
         """What it adds to the gain of each break, as (break, input channel)."""
-        recording, cost = self._recording, self._segment_costs(ignored)
-        samples = self._samples(breaks)
-        total = gain_of(self._capped(cost, parts_of(splits_of(samples, recording.n_samples))))
-        own = distinct_breaks(samples, recording.n_samples)
-        by_target = gain_of(cost.by_target(parts_of(splits_of(samples[own], recording.n_samples))))
-        by_channel = self._subject.model.basis.by_channel(by_target)
-        sizes = np.ones((len(breaks), recording.n_channels))
-        sizes[own] = np.abs(channel_gains(recording, samples[own], by_channel)) + 1e-300
+        stack, cost = self._stack, self._segment_costs(ignored)
+        numbering, samples = stack.numbering, self._samples(breaks)
+        total = gain_of(self._capped(cost, parts_of(numbering.splits_of(samples))))
+        own = distinct_breaks(samples, numbering)
+        by_target = gain_of(cost.by_target(parts_of(numbering.splits_of(samples[own]))))
+        by_channel = self._subject.model.basis.by_channel(by_target, numbering.owner(samples[own]))
+        sizes = np.ones((len(breaks), stack.n_channels))
+        sizes[own] = np.abs(channel_gains(stack, samples[own], by_channel)) + 1e-300
         shares = sizes / sizes.sum(axis=1, keepdims=True)
-        return recording.scaling.spread_channels(total[:, None] * shares, 1)
+        return stack.scaling.spread_channels(total[:, None] * shares, 1)
 
     def _segment_costs(self, ignored: Ignored) -> SegmentCosts:
         sums: Sums = self._sums
-        jumps = self._subject.jumps
+        jumps, numbering = self._subject.jumps, self._stack.numbering
         if ignored.levelled is not None:
             breaks = self._samples(np.union1d(ignored.levelled, self._subject.own.position))
-            breaks = breaks[distinct_breaks(breaks, self._recording.n_samples)]
+            breaks = breaks[distinct_breaks(breaks, numbering)]
             sums, jumps = dynamics_alone(self._sums, breaks), jumps[:0]
         if len(ignored.transitions):
-            sums = without(sums, self._samples(np.array(ignored.transitions)).tolist())
-        return costs_of(self._subject.model, sums, jumps, serial_map)
+            sums = without(sums, self._samples(np.array(ignored.transitions)), numbering)
+        return costs_of(self._subject.model, sums, jumps, numbering, serial_map)
 
     def _capped(self, cost: SegmentCosts, ranges: np.ndarray) -> np.ndarray:
         own = self._subject.own
@@ -175,19 +177,19 @@ class Opened:
 
 def _merge_between(tile: WeightedTile, breaks: np.ndarray, equations: Equations) -> np.ndarray:
     """The gains of merging the tile's blocks, but never across one of the `breaks`."""
-    gains, as_one_group = [np.empty(0)], np.array([0, len(equations.target)])
+    gains = [np.empty(0)]
     for start, stop in pairwise([0, *breaks, np.inf]):
         sums = tile.sums[(start <= tile.edges) & (tile.edges <= stop)]
         if len(sums) > 2:
-            gains += [*merge_blocks(sums, equations, as_one_group).falling_gains()]
+            gains += [*merge_blocks(sums, np.zeros(len(sums), np.int64), equations).falling_gains()]
     return np.concatenate(gains)
 
 
-def _evidence_in_tile(tile: WeightedTile, job: list, equations: Equations) -> list[tuple]:
-    found = []
-    for number, (start, guess, stop), sums in job:
-        first = max(start, guess - TILE_OVERLAP, tile.first)
-        last = min(stop, guess + TILE_OVERLAP, tile.end)
-        evidence = evidence_of(tile, equations, (start, guess, stop), sums)(first, last)
-        found.append((number, np.arange(first, last), evidence))
-    return found
+def _evidence_in_tile(tile: WeightedTile, job: tuple, equations: Equations) -> list[tuple]:
+    numbers, splits, sums = job
+    breaks = splits[:, [1]]
+    windows = tile.clipped(splits.clip(breaks - TILE_OVERLAP, breaks + TILE_OVERLAP))[:, [0, 2]]
+    evidence = evidence_of(tile, equations, splits[:, 1], sums)(np.arange(len(splits)), windows)
+    each = np.split(evidence, np.diff(windows).cumsum()[:-1])
+    samples = [np.arange(first, last) for first, last in windows.tolist()]
+    return list(zip(numbers.tolist(), samples, each, strict=True))

@@ -2,13 +2,29 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
-from ..kernel import inner_kernel, kernel
+from ..kernel import inner_kernel
 from .total_variation import denoise, new_workspace
 
 MOST_SWEEPS = 20_000
 _ANCHOR = 1e-9  # a slight pull towards the last value settles blocks that hold no data
+
+
+class Workspace(NamedTuple):
+    """Scratch space for `solve_fused`."""
+
+    by_block: np.ndarray
+    solved_for: np.ndarray
+    active: np.ndarray
+    knots: np.ndarray
+
+    @classmethod
+    def of(cls, n_predictors: int, n_blocks: int) -> Workspace:
+        by_block, solved_for = np.zeros((4, n_blocks)), np.empty((n_predictors, n_blocks))
+        return cls(by_block, solved_for, np.empty(n_predictors, bool), new_workspace(n_blocks))
 
 
 @inner_kernel
@@ -21,7 +37,7 @@ def _largest_tail_sum(values: np.ndarray, baseline: np.ndarray) -> float:
     return largest
 
 
-@kernel
+@inner_kernel
 def solve_fused(
     gram: np.ndarray,
     cross: np.ndarray,
@@ -29,6 +45,7 @@ def solve_fused(
     sparsity: np.ndarray,
     tolerance: float,
     most_sweeps: int,
+    workspace: Workspace,
     paths: np.ndarray,
 ) -> bool:
     """Minimise half the squared error plus both penalties, starting from `paths`.
@@ -53,13 +70,13 @@ def solve_fused(
         Whether the tolerance was met within `most_sweeps`.
     """
     n_predictors, n_blocks = paths.shape
-    workspace, zeros = new_workspace(n_blocks), np.zeros(n_blocks)
-    pull, weight, anchored = np.empty(n_blocks), np.empty(n_blocks), np.empty(n_blocks)
-    # A path stays optimal for the pull that it was solved for, so drift bounds its error.
-    solved_for = np.full((n_predictors, n_blocks), np.inf)
-    active = np.zeros(n_predictors, dtype=np.bool_)
+    by_block, solved_for, active, knots = workspace
+    zeros, pull, weight, anchored = by_block[0], by_block[1], by_block[2], by_block[3]
     for k in range(n_predictors):
         active[k] = _largest_tail_sum(paths[k], zeros) > 0
+        # A path stays optimal for the pull that it was solved for, so drift bounds its error.
+        for b in range(n_blocks):
+            solved_for[k, b] = np.inf
 
     check_all = True
     for _ in range(most_sweeps):
@@ -84,7 +101,7 @@ def solve_fused(
                 weight[b] = max(gram[k, k, b], 0.0) + anchor
                 anchored[b] = pull[b] + anchor * paths[k, b]
                 solved_for[k, b] = pull[b]
-            denoise(weight, anchored, fusion, sparsity, paths[k], workspace)
+            denoise(weight, anchored, fusion, sparsity, paths[k], knots)
             active[k] = _largest_tail_sum(paths[k], zeros) > 0
             moved = True
         if check_all and not moved:

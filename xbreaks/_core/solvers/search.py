@@ -7,8 +7,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..kernel import kernel
-from ..ranges import distinct, edges_of, gain_of, parts_of, segments_of, splits_of
+from ..arrays import counting, distinct, rank_within
+from ..kernel import inner_kernel
+from ..ranges import Numbering, gain_of, parts_of
 
 Cost = Callable[[np.ndarray], np.ndarray]  # (range, 2) -> (range,)
 
@@ -18,54 +19,56 @@ _REACH, _THINNED_TO = 5, 24
 
 @dataclass(frozen=True)
 class SegmentGraph:
-    """The segments that a search may use, as arcs between points, sorted by where they stop."""
+    """The segments that a search may use, as arcs between points, sorted by where they start."""
 
-    points: np.ndarray  # the candidates and both ends
+    numbering: Numbering
+    points: np.ndarray  # the candidates, and both ends of every recording
     arcs: np.ndarray  # (arc, 2) indices of points
 
     @classmethod
-    def of(cls, points: np.ndarray, ranges: np.ndarray) -> SegmentGraph:
+    def of(cls, numbering: Numbering, points: np.ndarray, ranges: np.ndarray) -> SegmentGraph:
         """The graph of (range, 2) pairs of `points`, which may repeat."""
         start, stop = np.searchsorted(points, ranges).T
-        stop, start = np.divmod(distinct(stop * len(points) + start), len(points))
-        return cls(points, np.column_stack([start, stop]))
+        start, stop = np.divmod(distinct(start * len(points) + stop), len(points))
+        return cls(numbering, points, np.column_stack([start, stop]))
 
     @property
     def ranges(self) -> np.ndarray:
         return self.points[self.arcs]
 
-    def cheapest(self, costs: np.ndarray, penalty: float) -> np.ndarray:
-        """The breaks with the least total of segment costs plus `penalty` each."""
+    def cheapest(self, costs: np.ndarray, penalty: np.ndarray) -> np.ndarray:
+        """The breaks with the least total of segment costs plus their recording's `penalty`."""
         total, before = self._start(), np.zeros(len(self.points), dtype=np.int64)
-        _relax(self.arcs, costs + penalty, total, total, before)
-        chosen = [before[-1]]
-        while chosen[-1]:
-            chosen.append(before[chosen[-1]])
-        return self.points[chosen[-2::-1]]
+        by_point = penalty[self.numbering.owner(self.points)]
+        _relax(self.arcs, costs + by_point[self.arcs[:, 0]], total, total, before)
+        is_break = np.zeros(len(self.points), dtype=bool)
+        _walk_back(before, self.points.searchsorted(self.numbering.stops), is_break)
+        return self.numbering.inside(self.points[is_break], 1)
 
     def cheapest_by_count(self, costs: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarray]:
-        """The least cost with 0 to `most` breaks, which is infinite if so many do not fit.
+        """The (recording, count) least cost with 0 to `most` breaks: infinite if they do not fit.
 
-        Also returns those breaks as (count, break), of which row `k` has `k` and then -1.
+        Also returns those breaks as (recording, count, break): `count` of them, and then -1.
         """
-        total, least = self._start(), np.empty(most + 1)
+        total, ends = self._start(), self.points.searchsorted(self.numbering.stops)
+        least = np.empty((len(ends), most + 1))
         before = np.zeros((most + 1, len(self.points)), dtype=np.int64)
         for count in range(most + 1):
             shorter, total = total, np.full(len(self.points), np.inf)
             _relax(self.arcs, costs, shorter, total, before[count])
-            least[count] = total[-1]
+            least[:, count] = total[ends]
         # Every count walks back from the end, and joins the others when its turn comes.
-        breaks, reached = np.full((most + 1, most), -1), np.full(most + 1, len(self.points) - 1)
+        breaks, reached = np.full((*least.shape, most), -1), ends[:, None].repeat(most + 1, axis=1)
         for count in range(most, 0, -1):
-            reached[count:] = before[count, reached[count:]]
-            breaks[count:, count - 1] = self.points[reached[count:]]
+            reached[:, count:] = before[count, reached[:, count:]]
+            breaks[:, count:, count - 1] = self.points[reached[:, count:]]
         return least, breaks
 
     def _start(self) -> np.ndarray:
-        return np.where(np.arange(len(self.points)) == 0, 0.0, np.inf)
+        return np.where(self.numbering.within(self.points) == 0, 0.0, np.inf)
 
 
-@kernel
+@inner_kernel
 def _relax(
     arcs: np.ndarray, costs: np.ndarray, known: np.ndarray, total: np.ndarray, before: np.ndarray
 ) -> None:
@@ -75,8 +78,16 @@ def _relax(
             total[stop], before[stop] = known[start] + costs[arc], start
 
 
+@inner_kernel
+def _walk_back(before: np.ndarray, ends: np.ndarray, is_passed: np.ndarray) -> None:
+    for recording in range(len(ends)):
+        point = ends[recording]
+        while point:
+            is_passed[point], point = True, before[point]
+
+
 def segment_graph(
-    candidates: np.ndarray, n_samples: int, min_size: int, cost: Cost
+    candidates: np.ndarray, numbering: Numbering, min_size: int, cost: Cost
 ) -> SegmentGraph:
     """The segments of at least `min_size` samples between candidates.
 
@@ -84,52 +95,69 @@ def segment_graph(
     candidates are then thinned in rounds, weakest first, and a segment may pass over only a few
     of those that are left in some round.
     """
-    inside = candidates[(candidates >= min_size) & (candidates <= n_samples - min_size)]
-    points = edges_of(inside, n_samples)
-    ranges = [np.column_stack([points[:-1], np.full(len(points) - 1, n_samples)])]
-    few_enough = len(inside) if len(inside) <= EXHAUSTIVE else _THINNED_TO
-    while len(inside) > few_enough:
-        ranges.append(_ranges_ahead(edges_of(inside, n_samples), min_size, _REACH))
-        inside = _thinned(inside, n_samples, cost)
-    ranges.append(_ranges_ahead(edges_of(inside, n_samples), min_size, len(inside) + 1))
-    return SegmentGraph.of(points, np.concatenate(ranges))
+    left = numbering.inside(candidates, min_size)
+    points, is_crowded = numbering.edges_of(left), numbering.count(left) > EXHAUSTIVE
+    if not is_crowded.any():
+        return SegmentGraph(
+            numbering, points, _arcs_ahead(points, numbering, min_size, len(points))
+        )
+
+    ranges = [np.column_stack([left, numbering.stops[numbering.owner(left)]])]
+    while is_crowded.any():
+        crowded = left[is_crowded[numbering.owner(left)]]
+        edges = numbering.edges_of(crowded)
+        ranges.append(edges[_arcs_ahead(edges, numbering, min_size, _REACH)])
+        left = np.delete(left, left.searchsorted(_weak(crowded, numbering, cost)))
+        is_crowded &= numbering.count(left) > _THINNED_TO
+    edges = numbering.edges_of(left)
+    ranges.append(edges[_arcs_ahead(edges, numbering, min_size, len(edges))])
+    ranges.append(numbering.segments_of([]))
+    return SegmentGraph.of(numbering, points, np.concatenate(ranges))
 
 
-def widened(graph: SegmentGraph, min_size: int, cost: Cost, penalty: float) -> SegmentGraph:
+def widened(graph: SegmentGraph, min_size: int, cost: Cost, penalty: np.ndarray) -> SegmentGraph:
     """`graph` with enough segments that moving, adding or dropping one best break gains nothing.
 
-    Thinning may have passed over the very candidate at which a break belongs.
+    Thinning may have passed over the very candidate at which a break belongs. The graph is that of
+    a single recording.
     """
-    points, n_arcs = graph.points, 0
+    numbering, points, n_arcs = graph.numbering, graph.points, 0
     while len(points) - 2 > EXHAUSTIVE and len(graph.arcs) > n_arcs:
         n_arcs = len(graph.arcs)
-        edges = edges_of(graph.cheapest(cost(graph.ranges), penalty), points[-1])
+        edges = numbering.edges_of(graph.cheapest(cost(graph.ranges), penalty))
         nearby = np.searchsorted(edges, points)[:, None] + np.arange(-2, 2)
         ends = edges[np.clip(nearby, 0, len(edges) - 1)].ravel()
         ranges = np.sort(np.column_stack([np.repeat(points, 4), ends]))
         ranges = ranges[ranges[:, 1] - ranges[:, 0] >= min_size]
-        graph = SegmentGraph.of(points, np.concatenate([graph.ranges, ranges]))
+        graph = SegmentGraph.of(numbering, points, np.concatenate([graph.ranges, ranges]))
     return graph
 
 
-def _ranges_ahead(points: np.ndarray, min_size: int, reach: int) -> np.ndarray:
-    stop = np.searchsorted(points, points + min_size)[:, None] + np.arange(reach)
-    start, ahead = np.nonzero(stop < len(points))
-    return np.column_stack([points[start], points[stop[start, ahead]]])
+def _arcs_ahead(points: np.ndarray, numbering: Numbering, min_size: int, reach: int) -> np.ndarray:
+    """From each point to the first `reach` of its recording that are at least `min_size` ahead."""
+    first, end = points.searchsorted(points + min_size), numbering.count(points).cumsum()
+    counts = np.clip(end[numbering.owner(points)] - first, 0, reach)
+    return np.column_stack([np.arange(len(points)).repeat(counts), counting(first, counts)])
 
 
-def _thinned(candidates: np.ndarray, n_samples: int, cost: Cost) -> np.ndarray:
-    """Drop the candidates that gain less than most, and less than both their neighbours."""
-    gain = gain_of(cost(parts_of(splits_of(candidates, n_samples))))
+def _weak(candidates: np.ndarray, numbering: Numbering, cost: Cost) -> np.ndarray:
+    """The candidates that gain less than most, and less than both their neighbours."""
+    owner, gain = (
+        numbering.owner(candidates),
+        gain_of(cost(parts_of(numbering.splits_of(candidates)))),
+    )
     # Ties alternate, so that a run of equal gains is halved.
-    rank = np.lexsort([np.arange(len(gain)) % 2, gain]).argsort()
-    beside = np.pad(rank, 1, constant_values=len(rank))
-    return candidates[(rank > np.minimum(beside[:-2], beside[2:])) | (rank > 0.75 * len(rank))]
+    rank = rank_within(owner, gain, rank_within(owner) % 2)
+    is_weak = rank <= 0.75 * numbering.count(candidates)[owner]
+    is_beside = owner[1:] == owner[:-1]
+    is_weak[1:] &= ~is_beside | (rank[1:] < rank[:-1])
+    is_weak[:-1] &= ~is_beside | (rank[:-1] < rank[1:])
+    return candidates[is_weak]
 
 
 def eliminate_backward(
     candidates: np.ndarray,
-    n_samples: int,
+    numbering: Numbering,
     min_size: int,
     cost: Cost,
     penalty: float,
@@ -137,26 +165,26 @@ def eliminate_backward(
 ) -> np.ndarray:
     """Drop the candidate that gains least until all gain more than `penalty`, or `count` are left.
 
-    Candidates beside a segment shorter than `min_size` go first.
+    They are those of one recording. Any beside a segment shorter than `min_size` go first.
     """
-    breaks = candidates[(candidates >= min_size) & (candidates <= n_samples - min_size)]
-    for left, _, gain in weakest_first(breaks, n_samples, min_size, cost):
-        has_room = np.diff(edges_of(left, n_samples)).min() >= min_size
+    breaks = numbering.inside(candidates, min_size)
+    for left, _, gain in weakest_first(breaks, numbering, min_size, cost):
+        has_room = np.diff(numbering.splits_of(left)).min() >= min_size
         if has_room and (gain > penalty if count is None else len(left) <= count):
             return left
     return breaks[:0]
 
 
 def weakest_first(
-    breaks: np.ndarray, n_samples: int, min_size: int, cost: Cost
+    breaks: np.ndarray, numbering: Numbering, min_size: int, cost: Cost
 ) -> Iterator[tuple[np.ndarray, int, float]]:
-    """Drop the breaks one by one. Yields those that are left, which goes next, and its gain."""
-    gain = gain_of(cost(parts_of(splits_of(breaks, n_samples))))
+    """Drop a recording's breaks one by one. Yields those left, which goes next, and its gain."""
+    splits = numbering.splits_of(breaks)
+    gain = gain_of(cost(parts_of(splits)))
     while len(breaks):
-        short = np.diff(segments_of(breaks, n_samples)).ravel() < min_size
-        cramped = short[:-1] | short[1:]
+        cramped = np.diff(splits).min(axis=1) < min_size
         weakest = int(np.where(cramped | ~cramped.any(), gain, np.inf).argmin())
         yield breaks, weakest, gain[weakest]
         breaks, gain = np.delete(breaks, weakest), np.delete(gain, weakest)
-        beside = slice(max(weakest - 1, 0), weakest + 1)
-        gain[beside] = gain_of(cost(parts_of(splits_of(breaks, n_samples)[beside])))
+        splits, beside = numbering.splits_of(breaks), slice(max(weakest - 1, 0), weakest + 1)
+        gain[beside] = gain_of(cost(parts_of(splits[beside])))

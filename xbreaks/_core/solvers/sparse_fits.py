@@ -6,43 +6,59 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ..arrays import diagonals
 from ..kernel import kernel
-from ..recording.moments import Moments, partialled
+from ..recording.moments import Moments, partialled, regressions_of
 from .stepwise import MOST_LINKS, ROWS_PER_TERM, new_factor, select
 
 
 def sparse_deviances(
-    moments: Moments, floor: np.ndarray, orders: Sequence[int], threshold: float
+    segments: list[Moments], floor: np.ndarray, orders: Sequence[int], threshold: float
 ) -> np.ndarray:
-    """The (order, target) deviance after forward selection, plus `threshold` for each link."""
-    n_channels, first = len(floor), moments.n_fixed
-    costs = np.zeros((len(orders), n_channels))
-    for targets, total in moments.groups(np.arange(n_channels)):
+    """The (segment, order, target) deviance after forward selection, plus `threshold` for a link.
+
+    `floor` is (segment, target).
+    """
+    n_channels, first = floor.shape[1], segments[0].n_fixed
+    n_rows, costs = (
+        np.array([one.n_rows for one in segments]),
+        np.zeros((len(orders), *floor.shape)),
+    )
+    for total, segment, serves in regressions_of(segments, np.arange(n_channels)):
         left, _ = partialled(total, first)
         for lags, own in zip(orders, costs, strict=True):
             predictors = slice(first, first + n_channels * lags)
-            rows = np.r_[predictors, len(left) - n_channels : len(left)]
-            products = np.column_stack([left[rows, predictors], left.diagonal()[rows]])
-            _forward_selection(products, targets, moments.n_rows, floor, threshold, own)
-    return costs
+            rows = np.r_[predictors, left.shape[1] - n_channels : left.shape[1]]
+            products = np.empty((len(left), len(rows), n_channels * lags + 1))
+            products[..., :-1], products[..., -1] = (
+                left[:, rows, predictors],
+                diagonals(left)[:, rows],
+            )
+            _forward_selection(products, segment, serves, n_rows, floor, threshold, own)
+    return costs.swapaxes(0, 1)
 
 
 @kernel
 def _forward_selection(
     products: np.ndarray,
-    targets: np.ndarray,
+    segments: np.ndarray,
+    serves: np.ndarray,
     n_rows: np.ndarray,
     floor: np.ndarray,
     threshold: float,
     costs: np.ndarray,
 ) -> None:
-    width = products.shape[1] - 1
+    width = products.shape[2] - 1
     factor = new_factor(min(width, MOST_LINKS), width)
-    no_rows, none_given = np.zeros((0, len(products))), np.empty(0, dtype=np.int64)
-    for target in targets:
-        rows = n_rows[target]
-        most = min(len(factor.terms), rows // ROWS_PER_TERM)
-        rss, n_links, _ = select(
-            products, no_rows, target, rows, floor[target], none_given, threshold, most, factor
-        )
-        costs[target] = rows * np.log(rss / max(rows, 1) + floor[target]) + threshold * n_links
+    no_rows, none_given = products[0, :0], segments[:0]
+    for matrix in range(len(products)):
+        for target in range(serves.shape[1]):
+            if not serves[matrix, target]:
+                continue
+            at = segments[matrix], target
+            rows, most = n_rows[at], min(len(factor.terms), n_rows[at] // ROWS_PER_TERM)
+            rss, n_links, _ = select(
+                products[matrix], no_rows, target, rows, floor[at], none_given, threshold, most,
+                factor,
+            )  # fmt: skip
+            costs[at] = rows * np.log(rss / max(rows, 1) + floor[at]) + threshold * n_links

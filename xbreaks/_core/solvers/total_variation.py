@@ -4,10 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..kernel import inner_kernel, kernel
+from ..kernel import inner_kernel
 
 
-@kernel
 def new_workspace(length: int) -> np.ndarray:
     """Scratch space for `denoise` on a path of `length` points."""
     return np.zeros((5, 4 * length + 4))
