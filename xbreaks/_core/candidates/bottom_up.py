@@ -6,9 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..costs.deviance import deviance
+from ..costs.deviance import Fits, add_deviances
 from ..costs.equations import Equations
 from ..kernel import inner_kernel
+from ..lanes import LANES
 
 
 class Merges(NamedTuple):
@@ -28,6 +29,29 @@ class Merges(NamedTuple):
         return falling
 
 
+class _State(NamedTuple):
+    """Scratch space for the models that merge side by side. Most arrays are (lane, edge)."""
+
+    before: np.ndarray  # each edge's neighbours
+    after: np.ndarray
+    own: np.ndarray  # the cost of the segment that starts at the edge
+    joined: np.ndarray  # that of both segments around it
+    # A tournament of the edges' gains: node i holds the less of nodes 2i and 2i + 1, and the leaves
+    # come after as many nodes as there are blocks.
+    gain: np.ndarray
+    stale: np.ndarray  # (range, 2) the lane and the edge whose costs are asked for
+    ranges: np.ndarray  # as `add_deviances` takes them
+    costs: np.ndarray  # (range, 1)
+
+    @classmethod
+    def of(cls, n_blocks: int) -> _State:
+        shape, n_ranges = (LANES, n_blocks + 1), 2 * max(n_blocks, LANES)
+        (before, after), (own, joined) = np.zeros((2, *shape), np.int64), np.zeros((2, *shape))
+        stale, ranges = np.zeros((n_ranges, 2), np.int64), np.zeros((n_ranges, 4), np.int64)
+        gain, costs = np.zeros((LANES, 2 * n_blocks)), np.zeros((n_ranges, 1))
+        return cls(before, after, own, joined, gain, stale, ranges, costs)
+
+
 def merge_blocks(
     sums: np.ndarray, owner: np.ndarray, equations: Equations, *, alone: bool = False
 ) -> Merges:
@@ -36,83 +60,99 @@ def merge_blocks(
     Each recording has one model, which is all its equations. Or, with `alone`, each (recording,
     equation) is a model.
     """
-    n_recordings, n_equations = equations.target.shape
-    first_edge = owner.searchsorted(np.arange(n_recordings + 1))
-    n_blocks = int(np.diff(first_edge).max()) - 1
-    shape = (n_recordings * n_equations if alone else n_recordings, n_blocks - 1)
-    merges = Merges(np.full(shape, -1), np.full(shape, -np.inf), np.zeros(shape[0]))
-    links, costs = np.zeros((3, 2 * n_blocks + 1), dtype=np.int64), np.zeros((3, n_blocks + 1))
-    factor = np.zeros((equations.largest, equations.largest))
-    _merge(sums, first_edge, equations, 1 if alone else n_equations, factor, links, costs, merges)
+    sizes = equations.n_parameters if alone else equations.n_parameters[:, :1]
+    first_edge = owner.searchsorted(np.arange(len(sizes) + 1))
+    n_blocks = np.diff(first_edge) - 1
+    shape = (sizes.size, n_blocks.max() - 1)
+    merges = Merges(np.full(shape, -1), np.full(shape, -np.inf), np.zeros(sizes.size))
+    # Models that take as long go side by side.
+    number = np.argsort(-sizes, axis=None, kind="stable")[: np.count_nonzero(sizes)]
+    recording, equation = np.divmod(number, sizes.shape[1])
+    models = np.column_stack(
+        [number, recording, equation, first_edge[recording], n_blocks[recording]]
+    )
+    n_equations, state = 1 if alone else equations.target.shape[1], _State.of(n_blocks.max())
+    _merge(sums, models, n_equations, equations, Fits.of(equations), state, merges)
     return merges
 
 
 @inner_kernel
 def _merge(
     sums: np.ndarray,
-    first_edge: np.ndarray,
+    models: np.ndarray,
+    n_equations: int,
     equations: Equations,
-    per_model: int,
-    factor: np.ndarray,
-    links: np.ndarray,
-    costs: np.ndarray,
+    fits: Fits,
+    state: _State,
     merges: Merges,
 ) -> None:
-    # Each edge's neighbours, and a tournament among the edges whose weakest is at node 1.
-    before, after, winner = links[0], links[1], links[2]
-    # The cost of the segment that starts at an edge, that of both around it, and the difference.
-    own, joined, gain = costs[0], costs[1], costs[2]
+    """A model is its number, recording, first equation, first row of `sums` and count of blocks."""
+    before, after, own, joined, gain, stale, ranges, costs = state
+    for first in range(0, len(models), LANES):
+        some, most_blocks = models[first : first + LANES], 0
+        for lane in range(len(some)):
+            model, n_blocks = some[lane], some[lane, 4]
+            for edge in range(n_blocks):
+                _ask(ranges, costs, edge, model, edge, edge + 1)
+                _ask(ranges, costs, n_blocks + edge, model, max(edge - 1, 0), edge + 1)
+            add_deviances(sums, sums, ranges[: 2 * n_blocks], n_equations, equations, fits, costs)
+            for edge in range(n_blocks):
+                before[lane, edge], after[lane, edge] = edge - 1, edge + 1
+                own[lane, edge], joined[lane, edge] = costs[edge, 0], costs[n_blocks + edge, 0]
+                loss = joined[lane, edge] - own[lane, edge - 1] - own[lane, edge]
+                gain[lane, n_blocks + edge] = loss if edge else np.inf
+            for node in range(n_blocks - 1, 0, -1):
+                gain[lane, node] = min(gain[lane, 2 * node], gain[lane, 2 * node + 1])
+            most_blocks = max(most_blocks, n_blocks)
 
-    def replay(edge: int, n_blocks: int) -> None:
-        node = n_blocks + edge
-        while node > 1:
-            node //= 2
-            left, right, last = winner[2 * node], winner[2 * node + 1], winner[node]
-            winner[node] = left if gain[left] <= gain[right] else right
-            if winner[node] == last != edge:
-                break
-
-    def cost(start: int, stop: int, recording: int, low: int) -> float:
-        total, first = 0.0, first_edge[recording]
-        for equation in range(low, low + per_model):
-            at = recording, equation
-            entry, size = equations.first_sum[at], equations.n_parameters[at]
-            if size:
-                total += equations.weight[at] * deviance(
-                    sums[first + start],
-                    sums[first + stop],
-                    entry,
-                    size,
-                    equations.floor[at],
-                    factor,
+        for n_merged in range(most_blocks - 1):
+            count = 0
+            for lane in range(len(some)):
+                model, n_blocks, node = some[lane], some[lane, 4], 1
+                if n_merged >= n_blocks - 1:
+                    continue
+                while node < n_blocks:
+                    node = 2 * node + (gain[lane, 2 * node] > gain[lane, 2 * node + 1])
+                edge, at = node - n_blocks, (model[0], n_blocks - 2 - n_merged)
+                merges.edge[at], merges.gain[at] = model[3] + edge, gain[lane, node]
+                _replay(gain[lane], node, np.inf)
+                start, stop = before[lane, edge], after[lane, edge]
+                own[lane, start], after[lane, start], before[lane, stop] = (
+                    joined[lane, edge],
+                    stop,
+                    start,
                 )
-        return total
+                for edge in (start, stop):
+                    if 0 < edge < n_blocks:
+                        _ask(ranges, costs, count, model, before[lane, edge], after[lane, edge])
+                        stale[count, 0], stale[count, 1], count = lane, edge, count + 1
+            add_deviances(sums, sums, ranges[:count], n_equations, equations, fits, costs)
+            for i in range(count):
+                lane, edge = stale[i, 0], stale[i, 1]
+                joined[lane, edge] = costs[i, 0]
+                loss = joined[lane, edge] - own[lane, before[lane, edge]] - own[lane, edge]
+                _replay(gain[lane], some[lane, 4] + edge, loss)
+        for lane in range(len(some)):
+            merges.cost[some[lane, 0]] = own[lane, 0]
 
-    for model in range(len(merges.cost)):
-        recording, low = divmod(model * per_model, equations.target.shape[1])
-        if not equations.n_parameters[recording, low]:
-            continue
-        n_blocks = first_edge[recording + 1] - first_edge[recording] - 1
-        for edge in range(n_blocks):
-            before[edge], after[edge], gain[edge] = edge - 1, edge + 1, np.inf
-            winner[edge], winner[n_blocks + edge] = 0, edge
-            own[edge] = cost(edge, edge + 1, recording, low)
-        stale, last = 1, n_blocks - 1
-        for merge in range(n_blocks - 2, -1, -1):
-            while stale <= last and stale < n_blocks:
-                joined[stale] = cost(before[stale], after[stale], recording, low)
-                gain[stale] = joined[stale] - own[before[stale]] - own[stale]
-                replay(stale, n_blocks)
-                stale = after[stale]
-            edge = winner[1]
-            start, stop = before[edge], after[edge]
-            merges.edge[model, merge] = first_edge[recording] + edge
-            merges.gain[model, merge] = gain[edge]
-            own[start], gain[edge] = joined[edge], np.inf
-            after[start], before[stop] = stop, start
-            replay(edge, n_blocks)
-            stale, last = start if start else stop, stop
-        merges.cost[model] = own[0]
+
+@inner_kernel
+def _ask(
+    ranges: np.ndarray, costs: np.ndarray, place: int, model: np.ndarray, start: int, stop: int
+) -> None:
+    """Note that the cost of a `model` between two of its edges is wanted."""
+    ranges[place, 0], ranges[place, 1] = model[3] + start, model[3] + stop
+    ranges[place, 2], ranges[place, 3], costs[place, 0] = model[1], model[2], 0.0
+
+
+@inner_kernel
+def _replay(tournament: np.ndarray, leaf: int, value: float) -> None:
+    node = np.uint64(leaf)
+    tournament[node] = value
+    while node > 1:
+        rival = tournament[node ^ np.uint64(1)]
+        value, node = rival if rival < value else value, node >> np.uint64(1)
+        tournament[node] = value
 
 
 @inner_kernel

@@ -1,53 +1,42 @@
-"""Weighted least squares and its Gaussian deviance on any range, from running sums."""
+"""Weighted least squares and its Gaussian deviance on any range, from running sums.
+
+The variance is the one whose logarithm is unbiased, so a needless split gains nothing on average.
+A short range gets only the first terms, and pays for them, since many terms fit a few smooth rows
+far better than they would fit noise.
+
+Here a *range* has four entries: a row of the sums before it, a row of the sums after it, its
+recording, and the first of the equations that are wanted.
+"""
 
 from __future__ import annotations
+
+from typing import NamedTuple
 
 import numpy as np
 
 from ..kernel import inner_kernel
+from ..lanes import LANES, load, store
 from ..solvers.stepwise import ROWS_PER_TERM
 from .equations import Equations
 
 _SHORTNESS = 3.0  # times terms² / rows, the form of the small-sample term of AICc
 
 
-@inner_kernel
-def deviance(
-    before: np.ndarray,
-    after: np.ndarray,
-    entry: int,
-    n_parameters: int,
-    floor: np.ndarray,
-    factor: np.ndarray,
-) -> float:
-    """The deviance of the equation whose sums start at `entry`, between two rows of sums.
+class Fits(NamedTuple):
+    """Scratch space for the regressions that are solved at once. The last axis is the lane."""
 
-    The variance is the one whose logarithm is unbiased, so a needless split gains nothing on
-    average. A short range gets only the first terms, and pays for them, since many terms fit a few
-    smooth rows far better than they would fit noise. `factor` is scratch space, and is left with
-    the equation after Gaussian elimination: its pivots inverted, and its variance at the end.
-    """
-    last, n_rows = n_parameters - 1, after[entry] - before[entry]
-    n_terms = min(last, int(n_rows) // ROWS_PER_TERM)
-    size = np.uint64(n_terms + 1)  # unsigned indices need no test for wrapping around
-    for i in range(size):
-        term = np.int64(i) if i < n_terms else last
-        row = np.uint64(entry + 1 + term * (term + 1) // 2)
-        for j in range(i):
-            factor[j, i] = after[row + j] - before[row + j]
-        factor[i, i] = after[row + np.uint64(term)] - before[row + np.uint64(term)]
-    for i in range(np.uint64(n_terms)):
-        inverse = 1 / (max(factor[i, i], 0.0) + n_rows * floor[i])
-        factor[i, i] = inverse
-        for j in range(i + np.uint64(1), size):
-            weight = factor[i, j] * inverse
-            for k in range(j, size):
-                factor[j, k] -= weight * factor[i, k]
-    left = max(factor[n_terms, n_terms], 0.0)
-    variance = left / max(n_rows - n_terms - 1, 0.5) + floor[last]
-    factor[n_terms, n_terms] = variance
-    shortness = _SHORTNESS * n_terms**2 / max(n_rows - n_terms - 1, 1)
-    return n_rows * np.log(variance) + shortness
+    wanted: np.ndarray  # (2,) the number of its range, and its equation
+    counts: np.ndarray  # (2,) its rows, and the terms that they allow
+    products: np.ndarray  # (entry,) the lower triangle of those terms and the target
+    inverse: np.ndarray  # (term,) of the pivots
+    slopes: np.ndarray  # (term,) of one term on the earlier ones
+    variance: np.ndarray
+
+    @classmethod
+    def of(cls, equations: Equations) -> Fits:
+        size, (wanted, counts) = equations.largest, np.zeros((2, 2, LANES), dtype=np.int64)
+        products, (inverse, slopes) = np.zeros((size**2, LANES)), np.ones((2, size, LANES))
+        return cls(wanted, counts, products, inverse, slopes, np.zeros(LANES))
 
 
 def range_deviances(
@@ -58,30 +47,107 @@ def range_deviances(
     Each range of a recording `owner` is between two of its (range, 2) `rows`: one of the sums
     `before`, and one of the sums `after`.
     """
-    out = np.zeros((len(rows), equations.n_targets))
-    factor = np.zeros((equations.largest, equations.largest))
-    _add_deviances(before, after, rows, owner, equations, factor, out)
+    ranges, out = np.zeros((len(rows), 4), np.int64), np.zeros((len(rows), equations.n_targets))
+    ranges[:, 0], ranges[:, 1], ranges[:, 2] = rows[:, 0], rows[:, 1], owner
+    add_deviances(
+        before, after, ranges, equations.target.shape[1], equations, Fits.of(equations), out
+    )
     return out
 
 
 @inner_kernel
-def _add_deviances(
+def add_deviances(
     before: np.ndarray,
     after: np.ndarray,
-    rows: np.ndarray,
-    owner: np.ndarray,
+    ranges: np.ndarray,
+    n_equations: int,
     equations: Equations,
-    factor: np.ndarray,
+    fits: Fits,
     out: np.ndarray,
 ) -> None:
-    for i in range(len(rows)):
-        start, stop = before[rows[i, 0]], after[rows[i, 1]]
-        for equation in range(equations.target.shape[1]):
-            at = owner[i], equation
-            entry, size = equations.first_sum[at], equations.n_parameters[at]
-            if size:
-                own = deviance(start, stop, entry, size, equations.floor[at], factor)
-                out[i, equations.target[at]] += equations.weight[at] * own
+    """Add those of `n_equations` to (range, target) `out`, or all to its one column."""
+    wanted, count = fits.wanted, np.int64(0)
+    for first in range(0, len(ranges), LANES):
+        for offset in range(n_equations):
+            for i in range(first, min(first + LANES, len(ranges))):
+                wanted[0, count], wanted[1, count] = i, ranges[i, 3] + offset
+                count += equations.n_parameters[ranges[i, 2], ranges[i, 3] + offset] > 0
+                if count < LANES and (i < len(ranges) - 1 or offset < n_equations - 1):
+                    continue
+                _fit(before, after, ranges, count, equations, fits)
+                for lane in range(count):
+                    number, n_rows, n_terms = (
+                        wanted[0, lane],
+                        fits.counts[0, lane],
+                        fits.counts[1, lane],
+                    )
+                    shortness = _SHORTNESS * (n_terms * n_terms) / max(n_rows - n_terms - 1, 1)
+                    deviance = n_rows * np.log(fits.variance[lane]) + shortness
+                    at = ranges[number, 2], wanted[1, lane]
+                    column = equations.target[at] if out.shape[1] > 1 else 0
+                    out[number, column] += equations.weight[at] * deviance
+                count = np.int64(0)
+
+
+@inner_kernel
+def _fit(
+    before: np.ndarray,
+    after: np.ndarray,
+    ranges: np.ndarray,
+    count: int,
+    equations: Equations,
+    fits: Fits,
+) -> None:
+    """Solve the first `count` regressions that `fits` wants, by Gaussian elimination."""
+    wanted, counts, products, inverse, slopes, variance = fits
+    most_terms = 0
+    for lane in range(count):
+        number = wanted[0, lane]
+        start, stop = before[ranges[number, 0]], after[ranges[number, 1]]
+        recording, equation = ranges[number, 2], wanted[1, lane]
+        entry, last = (
+            equations.first_sum[recording, equation],
+            equations.n_parameters[recording, equation] - 1,
+        )
+        n_rows = int(stop[entry] - start[entry])
+        n_terms = min(last, n_rows // ROWS_PER_TERM)
+        counts[0, lane], counts[1, lane], most_terms = n_rows, n_terms, max(most_terms, n_terms)
+        # Unsigned indices need no test for wrapping around.
+        first, n_entries = np.uint64(entry + 1), np.uint64(_row(n_terms))
+        for i in range(n_entries):
+            products[i, lane] = stop[first + i] - start[first + i]
+        first = np.uint64(entry + 1 + _row(last))
+        for i in range(np.uint64(n_terms)):
+            products[n_entries + i, lane] = stop[first + i] - start[first + i]
+            inverse[i, lane] = n_rows * equations.floor[recording, equation, i]
+        first += np.uint64(last)
+        products[_row(n_terms) + n_terms, lane] = stop[first] - start[first]
+        variance[lane] = equations.floor[recording, equation, last]
+
+    # A row needs only those before it, so what lies after a lane's target does no harm.
+    for column in range(most_terms + 1):
+        for k in range(column):
+            store(slopes, k, load(products, _row(column) + k) * load(inverse, k))
+        for i in range(column, most_terms + 1):
+            row = _row(i)
+            left = load(products, row + column)
+            for k in range(column):
+                left = left - load(slopes, k) * load(products, row + k)
+            store(products, row + column, left)
+        for lane in range(LANES if column < most_terms else 0):
+            pivot = max(products[_row(column) + column, lane], 0.0)
+            inverse[column, lane] = 1 / (pivot + inverse[column, lane])
+
+    for lane in range(count):
+        n_rows, n_terms = counts[0, lane], counts[1, lane]
+        rss = max(products[_row(n_terms) + n_terms, lane], 0.0)
+        variance[lane] += rss / max(n_rows - n_terms - 1, 0.5)
+
+
+@inner_kernel
+def _row(term: int) -> int:
+    """Where a row of a lower triangle starts."""
+    return term * (term + 1) >> 1
 
 
 def least_squares(
@@ -93,33 +159,34 @@ def least_squares(
     """
     coefficients = np.zeros((len(totals), *equations.chosen.shape[1:]))
     variance = np.ones(coefficients.shape[:2])
-    scratch = np.zeros(equations.n_sums), np.zeros((equations.largest, equations.largest))
-    _solve(totals, owner, equations, *scratch, coefficients, variance)
+    number, equation = np.nonzero(equations.n_parameters[owner])
+    ranges = np.column_stack([0 * number, number, owner[number], equation])
+    zeros = np.zeros((1, equations.n_sums))
+    _solve(zeros, totals, ranges, equations, Fits.of(equations), coefficients, variance)
     return coefficients, variance
 
 
 @inner_kernel
 def _solve(
-    totals: np.ndarray,
-    owner: np.ndarray,
-    equations: Equations,
     zeros: np.ndarray,
-    factor: np.ndarray,
+    totals: np.ndarray,
+    ranges: np.ndarray,
+    equations: Equations,
+    fits: Fits,
     coefficients: np.ndarray,
     variance: np.ndarray,
 ) -> None:
-    for i in range(len(totals)):
-        for equation in range(variance.shape[1]):
-            at = owner[i], equation
-            entry, size = equations.first_sum[at], equations.n_parameters[at]
-            if not size:
-                continue
-            deviance(zeros, totals[i], entry, size, equations.floor[at], factor)
-            own = coefficients[i, equation]
-            n_terms = min(size - 1, int(totals[i, entry]) // ROWS_PER_TERM)
+    for first in range(0, len(ranges), LANES):
+        count = min(LANES, len(ranges) - first)
+        for lane in range(count):
+            fits.wanted[0, lane], fits.wanted[1, lane] = first + lane, ranges[first + lane, 3]
+        _fit(zeros, totals, ranges, count, equations, fits)
+        for lane in range(count):
+            at, n_terms = (ranges[first + lane, 1], ranges[first + lane, 3]), fits.counts[1, lane]
+            own, variance[at] = coefficients[at], fits.variance[lane]
             for term in range(n_terms - 1, -1, -1):
-                rest = factor[term, n_terms]
+                rest = fits.products[_row(n_terms) + term, lane]
                 for later in range(term + 1, n_terms):
-                    rest -= factor[term, later] * own[later]
-                own[term] = rest * factor[term, term]
-            own[size - 1], variance[i, equation] = -1.0, factor[n_terms, n_terms]
+                    rest -= fits.products[_row(later) + term, lane] * own[later]
+                own[term] = rest * fits.inverse[term, lane]
+            own[equations.n_parameters[ranges[first + lane, 2], at[1]] - 1] = -1.0

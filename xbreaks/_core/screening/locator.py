@@ -73,7 +73,7 @@ def _centres(
     def cost(at_places: np.ndarray, split: np.ndarray, row: np.ndarray) -> np.ndarray:
         rows = np.column_stack([split, row])
         left = range_deviances(at_start, at_places, rows, owner[split], equations)
-        right = range_deviances(at_places, at_stop, rows[:, ::-1].copy(), owner[split], equations)
+        right = range_deviances(at_places, at_stop, rows[:, ::-1], owner[split], equations)
         return (left + right).sum(axis=1)
 
     split, edge = _edges_near(tile.edges, splits, best)
