@@ -15,8 +15,9 @@ from .fused_problem import Effort, FusedProblem
 
 _EXACT = Effort(share=1e-4, least_lambda1=1e-6)
 _ROUGH = Effort(share=5e-2, least_lambda1=0.02)  # enough to rank the grid, and to see large moves
-# Collinear channels take thousands of sweeps, and the default's other candidates hardly need these.
-_BOUNDED = _ROUGH._replace(n_sweeps=None)
+# Many collinear channels take thousands of sweeps, for candidates that hardly ever matter. So the
+# default stops after this work, in sweeps times predictors squared. Few channels converge within it.
+_SWEEP_WORK, _FEWEST_SWEEPS = 30_000, 3
 _SAMPLED_LINKS = {"adaptive": 100, "paper": 40_000}  # possible ones, among the targets in a sample
 _FEWEST_TARGETS = 8
 _MOST_PREDICTORS = 32
@@ -63,9 +64,10 @@ def fit_fused_lasso(
     problem = FusedProblem.of(series, few, edges, tuning.lambda2 or 0.0)
     every = np.tile(np.arange(series.n_channels), (len(noise), 1))
     sample = _sample_of_targets(series, every, _SAMPLED_LINKS[settings.method] // problem.width)
+    bounded = _ROUGH._replace(n_sweeps=max(_SWEEP_WORK // problem.width**2, _FEWEST_SWEEPS))
 
     if tuning.lambda1 is None:
-        grid, effort = _grid(series, problem, noise), _ROUGH if is_paper else _BOUNDED
+        grid, effort = _grid(series, problem, noise), _ROUGH if is_paper else bounded
         errors, converged = _cross_validate(problem, sample, grid, effort, settings.seed, run)
         lambda1 = grid[np.arange(len(grid)), first_least(errors)]
         cv = Curve.of_rows(grid, errors)
@@ -73,7 +75,7 @@ def fit_fused_lasso(
         lambda1, converged = np.full(len(noise), tuning.lambda1), np.ones(len(noise), dtype=bool)
         cv = [Curve.empty()] * len(noise)
 
-    targets, effort = (every, _EXACT) if is_paper else (every, _BOUNDED)
+    targets, effort = (every, _EXACT) if is_paper else (sample, bounded)
     solution = exact = problem.solve(targets, lambda1[:, None], effort, run)
     if keep_path:
         if few < lags:

@@ -53,7 +53,8 @@ class FusedProblem:
     def of(cls, series: Series, lags: int, edges: np.ndarray, lambda2: float) -> FusedProblem:
         lagged, usable = Lagged.of(series, lags), series.has_history(lags)
         n_rows = np.add.reduceat(usable, edges[:-1], axis=1, dtype=float)
-        products = _block_products(lagged, usable, edges)
+        shape = (len(usable), lagged.n_variables - 1, series.n_channels * lags, len(edges) - 1)
+        products = _with_rows(np.zeros(shape), 1, lagged, usable, edges)
         return cls(lagged, series.known, usable, usable & False, edges, lambda2, n_rows, products)
 
     @property
@@ -63,7 +64,7 @@ class FusedProblem:
 
     def holding_out(self, rows: np.ndarray) -> FusedProblem:
         """The same, with some (recording, row) kept for measuring the errors."""
-        products = self.products - _block_products(self.lagged, rows, self.edges)
+        products = _with_rows(self.products, -1, self.lagged, rows, self.edges)
         return replace(self, fitted=self.fitted & ~rows, held_out=rows, products=products)
 
     def solve(
@@ -104,7 +105,7 @@ class FusedProblem:
             known, products = self.known[np.arange(n_recordings), target], self.products
             lacked = self.fitted & ~known
             if lacked.any():
-                products = products - _block_products(self.lagged, lacked, self.edges)
+                products = _with_rows(products, -1, self.lagged, lacked, self.edges)
             paths = np.zeros((n_recordings, self.width, n_blocks))
             _along_grid(
                 self.lagged, self.edges, products, target, half_n * grid, sparsity, *limits,
@@ -117,16 +118,16 @@ class FusedProblem:
         return solution
 
 
-def _block_products(lagged: Lagged, counted: np.ndarray, edges: np.ndarray) -> np.ndarray:
-    """The (recording, variable, predictor, block) over `counted` rows, without the constant."""
-    n_recordings, n_variables = len(counted), lagged.n_variables
-    blocks, width = np.column_stack([edges[:-1], edges[1:]]), lagged.values.shape[1] * lagged.lags
-    products = np.empty((n_recordings, n_variables - 1, width, len(blocks)))
-    for part in portions(len(blocks), n_recordings * n_variables**2):
-        owner = np.arange(n_recordings).repeat(len(blocks[part]))
-        totals = lagged.products(counted, owner, np.tile(blocks[part], (n_recordings, 1)))
-        totals = totals.reshape(n_recordings, -1, n_variables, n_variables)
-        products[..., part] = np.moveaxis(totals[..., 1:, 1 : 1 + width], 1, -1)
+def _with_rows(
+    products: np.ndarray, sign: int, lagged: Lagged, rows: np.ndarray, edges: np.ndarray
+) -> np.ndarray:
+    """`products` plus `sign` times those of the marked (recording, row)."""
+    products, width = products.copy(), products.shape[2]
+    owner, block = np.nonzero(np.logical_or.reduceat(rows, edges[:-1], axis=1))
+    ranges = np.column_stack([edges[block], edges[block + 1]])
+    for part in portions(len(ranges), 8 * lagged.n_variables**2):
+        totals = lagged.products(rows, owner[part], ranges[part])
+        products[owner[part], :, :, block[part]] += sign * totals[:, 1:, 1 : 1 + width]
     return products
 
 

@@ -106,13 +106,14 @@ def select_terms(
     is_quick = (source >= 0) & (terms[:, 1] <= 1)
     threshold = chdtri(_WINDOWS, chdtrc(1, eta))
     for length in _short_lengths(n_rows):
-        # Leaving out the other terms saves most of the work.
-        index = union(np.flatnonzero(is_quick), chosen[chosen >= 0])
+        # Leaving out the terms that no open equation has saves most of the work.
+        is_open = chosen[..., -1] < 0
+        index = union(np.flatnonzero(is_quick), chosen[is_open[..., None] & (chosen >= 0)])
         among = np.where(chosen < 0, -1, index.searchsorted(chosen))
         windows = _windows(signals, terms[index], _WINDOWS, length)
         allowed = (offered & is_quick).take(index, axis=2)
         _add_terms(windows, floor.take(index, axis=1), allowed, threshold, among)
-        chosen = np.append(index, -1)[among]
+        chosen[is_open] = np.append(index, -1)[among[is_open]]
     targets = np.arange(len(terms) - n_targets, len(terms))
     return np.dstack([chosen, np.broadcast_to(targets, chosen.shape[:2])])
 
