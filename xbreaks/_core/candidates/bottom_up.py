@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..costs.deviance import Fits, add_deviances
+from ..costs.deviance import INDEX, Fits, add_deviances
 from ..costs.equations import Equations
 from ..kernel import inner_kernel
 from ..lanes import LANES
@@ -47,7 +47,7 @@ class _State(NamedTuple):
     def of(cls, n_blocks: int) -> _State:
         shape, n_ranges = (LANES, n_blocks + 1), 2 * max(n_blocks, LANES)
         (before, after), (own, joined) = np.zeros((2, *shape), np.int64), np.zeros((2, *shape))
-        stale, ranges = np.zeros((n_ranges, 2), np.int64), np.zeros((n_ranges, 4), np.int64)
+        stale, ranges = np.zeros((n_ranges, 2), INDEX), np.zeros((n_ranges, 4), INDEX)
         gain, costs = np.zeros((LANES, 2 * n_blocks)), np.zeros((n_ranges, 1))
         return cls(before, after, own, joined, gain, stale, ranges, costs)
 

@@ -16,7 +16,7 @@ from .fused_problem import Effort, FusedProblem
 _EXACT = Effort(share=1e-4, least_lambda1=1e-6)
 _ROUGH = Effort(share=5e-2, least_lambda1=0.02)  # enough to rank the grid, and to see large moves
 # Many collinear channels take thousands of sweeps, for candidates that hardly ever matter. So the
-# default stops after this work, in sweeps times predictors squared. Few channels converge within it.
+# default stops after this work, in sweeps times predictors squared. Few channels need no more.
 _SWEEP_WORK, _FEWEST_SWEEPS = 30_000, 3
 _SAMPLED_LINKS = {"adaptive": 100, "paper": 40_000}  # possible ones, among the targets in a sample
 _FEWEST_TARGETS = 8

@@ -19,6 +19,7 @@ from ..lanes import LANES, load, store
 from ..solvers.stepwise import ROWS_PER_TERM
 from .equations import Equations
 
+INDEX = np.uint32  # an unsigned index needs no test for wrapping around
 _SHORTNESS = 3.0  # times terms² / rows, the form of the small-sample term of AICc
 
 
@@ -34,7 +35,7 @@ class Fits(NamedTuple):
 
     @classmethod
     def of(cls, equations: Equations) -> Fits:
-        size, (wanted, counts) = equations.largest, np.zeros((2, 2, LANES), dtype=np.int64)
+        size, (wanted, counts) = equations.largest, np.zeros((2, 2, LANES), dtype=INDEX)
         products, (inverse, slopes) = np.zeros((size**2, LANES)), np.ones((2, size, LANES))
         return cls(wanted, counts, products, inverse, slopes, np.zeros(LANES))
 
@@ -47,7 +48,7 @@ def range_deviances(
     Each range of a recording `owner` is between two of its (range, 2) `rows`: one of the sums
     `before`, and one of the sums `after`.
     """
-    ranges, out = np.zeros((len(rows), 4), np.int64), np.zeros((len(rows), equations.n_targets))
+    ranges, out = np.zeros((len(rows), 4), INDEX), np.zeros((len(rows), equations.n_targets))
     ranges[:, 0], ranges[:, 1], ranges[:, 2] = rows[:, 0], rows[:, 1], owner
     add_deviances(
         before, after, ranges, equations.target.shape[1], equations, Fits.of(equations), out
@@ -112,7 +113,6 @@ def _fit(
         n_rows = int(stop[entry] - start[entry])
         n_terms = min(last, n_rows // ROWS_PER_TERM)
         counts[0, lane], counts[1, lane], most_terms = n_rows, n_terms, max(most_terms, n_terms)
-        # Unsigned indices need no test for wrapping around.
         first, n_entries = np.uint64(entry + 1), np.uint64(_row(n_terms))
         for i in range(n_entries):
             products[i, lane] = stop[first + i] - start[first + i]
@@ -160,7 +160,7 @@ def least_squares(
     coefficients = np.zeros((len(totals), *equations.chosen.shape[1:]))
     variance = np.ones(coefficients.shape[:2])
     number, equation = np.nonzero(equations.n_parameters[owner])
-    ranges = np.column_stack([0 * number, number, owner[number], equation])
+    ranges = np.column_stack([0 * number, number, owner[number], equation]).astype(INDEX)
     zeros = np.zeros((1, equations.n_sums))
     _solve(zeros, totals, ranges, equations, Fits.of(equations), coefficients, variance)
     return coefficients, variance

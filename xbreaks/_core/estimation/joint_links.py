@@ -155,9 +155,9 @@ def _mismatch(
     dropped[:, :n_channels] = left @ companion.mT
     dropped += dropped.mT.copy()
 
-    accumulated, growth = _accumulated(companion, inputs)
+    accumulated, growth = _accumulated(companion, inputs, n_channels)
     variance = diagonals(products)[:, width:] / n_rows[:, None] + floor
-    implied, lacking = accumulated[..., :n_channels].swapaxes(0, 1) / variance
+    implied, lacking = accumulated.swapaxes(0, 1) / variance
     ratio = np.maximum(1 - lacking, 1e-9)
     from_dropped_links = np.maximum(ratio.max(axis=1), 1 / ratio.min(axis=1))
     in_all = np.maximum(from_dropped_links, implied.max(axis=1))
@@ -174,23 +174,45 @@ def _residual_products(products: np.ndarray, slopes: np.ndarray) -> np.ndarray:
     return overlap[..., width:] - overlap[..., :width] @ slopes.mT
 
 
-def _accumulated(companion: np.ndarray, inputs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The diagonal of the sum over k of C^k Q C'^k, for each segment's C and each of its `inputs`.
+def _accumulated(
+    companion: np.ndarray, inputs: np.ndarray, n_channels: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """The sum over k of C^k Q C'^k, for each segment's C and each of its `inputs` Q.
 
-    Each step doubles the number of terms. Where the sum has no limit, the second array has about
-    the log of the spectral radius, and elsewhere -1.
+    Returns the first `n_channels` of the diagonal. Where the sum has no limit, the second array has
+    about the log of the spectral radius, and elsewhere -1.
     """
-    sums, growth = np.zeros(inputs.shape[:3]), np.full(len(inputs), -1.0)
-    power, exponent, going = companion, 1, np.arange(len(inputs))
-    while len(going):
-        inputs = inputs + power[:, None] @ inputs @ power.mT[:, None]
-        power, exponent = power @ power, 2 * exponent
+    powers, n_doublings, growth = _squares(companion)
+    sums = np.zeros((*inputs.shape[:2], n_channels))
+    for count in set(n_doublings[growth < 0].tolist()):
+        some = (n_doublings == count) & (growth < 0)
+        # Each power doubles the number of terms. It is cheaper to double the few rows that are
+        # wanted, for as long as they are fewer than all.
+        rows, total = (
+            np.eye(n_channels, companion.shape[1])[None].repeat(some.sum(), 0),
+            inputs[some],
+        )
+        for power in powers[:count]:
+            if rows.shape[1] < rows.shape[2]:
+                rows = np.hstack([rows, rows @ power[some]])
+            else:
+                total += power[some, None] @ total @ power[some, None].mT
+        terms = np.vecdot(rows[:, None] @ total, rows[:, None])
+        sums[some] = terms.reshape(*terms.shape[:2], -1, n_channels).sum(axis=2)
+    return sums, growth
+
+
+def _squares(companion: np.ndarray) -> tuple[list[np.ndarray], np.ndarray, np.ndarray]:
+    """The powers 1, 2, 4 and so on, how many each segment needs, and its growth if it has any."""
+    powers, count = [companion], np.zeros(len(companion), dtype=np.int64)
+    growth = np.full(len(companion), -1.0)
+    while not count.all():
+        power, exponent = powers[-1] @ powers[-1], 2 ** len(powers)
         size = np.sqrt(np.vecdot(power, power).sum(axis=1))
         has_died = size < 0.03
         is_unstable = ~has_died & (~(size < 1e30) | (exponent > _LONGEST_RESPONSE))
-        sums[going[has_died]] = diagonals(inputs)[has_died]
-        growth[going[is_unstable]] = np.maximum(np.log(size[is_unstable]) / exponent, 0.0)
-        if (has_died | is_unstable).any():
-            goes_on = ~has_died & ~is_unstable
-            going, power, inputs = going[goes_on], power[goes_on], inputs[goes_on]
-    return sums, growth
+        growth[is_unstable] = np.maximum(np.log(size[is_unstable]) / exponent, 0.0)
+        count[(has_died | is_unstable) & (count == 0)] = len(powers)
+        power[count > 0] = 0
+        powers.append(power)
+    return powers, count, growth

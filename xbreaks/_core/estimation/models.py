@@ -13,7 +13,7 @@ from ..kernel import inner_kernel
 from ..limits import fewest_samples
 from ..outcomes import Curve
 from ..ranges import Numbering, in_tasks
-from ..recording.lagged import Lagged, variables_at
+from ..recording.lagged import ROWS_AT_ONCE, Lagged, variables_at
 from ..recording.moments import Moments
 from ..recording.series import Series
 from ..recording.stack import Pieces, Stack
@@ -91,7 +91,8 @@ def complete_models(
         used = -weights[..., 1:n_fixed] / exog.scale[owner, None]
         level -= np.vecdot(used, exog.center.mean(axis=1)[owner, None])
         effects = exog.spread_channels(used * scale[..., None], 2)
-    radii = run(spectral_radius, in_tasks(slopes, slopes.shape[2] ** 3), "estimation")
+    # numpy keeps the GIL for the eigenvalues of just a few matrices, so the tasks are large.
+    radii = run(spectral_radius, in_tasks(slopes, slopes.shape[2] ** 3, most=2), "estimation")
     return Models(
         scaling.in_input_units(slopes, owner),
         scaling.spread_channels(center + scale * level, 1),
@@ -143,7 +144,12 @@ def _residual_products(series: Series, job: tuple[Pieces, np.ndarray], lags: int
     for recording, (low, high), own, products in zip(
         owner.tolist(), rows, weights, found, strict=True
     ):
-        errors = own @ variables_at(lagged, recording, np.arange(low, high))
+        errors = np.empty((n_channels, max(high - low, 0)))
+        for first in range(low, high, ROWS_AT_ONCE):
+            variables = variables_at(
+                lagged, recording, np.arange(first, min(first + ROWS_AT_ONCE, high))
+            )
+            errors[:, first - low : first - low + ROWS_AT_ONCE] = own @ variables
         _add_lagged_products(
             errors, counted[recording], low, series.n_trials, products[n_channels:]
         )

@@ -10,7 +10,14 @@ from numpy.typing import ArrayLike
 
 from ..kernel import kernel
 from ..recording.design import Design, count_usable, cross_products, rows_at, skipped_samples
-from ..solvers.stepwise import MOST_LINKS, ROWS_PER_TERM, Factor, link_threshold, new_factor, select
+from ..solvers.stepwise import (
+    MOST_LINKS,
+    ROWS_PER_TERM,
+    back_substitute,
+    link_threshold,
+    new_factor,
+    select,
+)
 
 
 class Fits(NamedTuple):
@@ -47,17 +54,7 @@ def _fit_ranges(
             fits.rss[i, target], fits.n_rows[i, target] = rss, n_rows
             fits.n_terms[i, target], fits.n_added[i, target] = n_terms, n_added
             if len(fits.coefficients):
-                _back_substitute(factor, n_terms, fits.coefficients[i, target])
-
-
-@kernel
-def _back_substitute(factor: Factor, n_terms: int, coefficients: np.ndarray) -> None:
-    terms, columns = factor.terms, factor.columns
-    for term in range(n_terms - 1, -1, -1):
-        rest = factor.explained[term]
-        for later in range(term + 1, n_terms):
-            rest -= columns[term, terms[later]] * coefficients[terms[later]]
-        coefficients[terms[term]] = rest / columns[term, terms[term]]
+                back_substitute(factor, n_terms, fits.coefficients[i, target])
 
 
 @dataclass(frozen=True)

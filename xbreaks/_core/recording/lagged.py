@@ -49,7 +49,7 @@ class Lagged(NamedTuple):
 
 @kernel
 def variables_at(lagged: Lagged, recording: int, rows: np.ndarray) -> np.ndarray:
-    """The (variable, row) values in some `rows` that have their lags."""
+    """The (variable, row) values in some sorted `rows` that have their lags."""
     values, exog = lagged.values[recording], lagged.exog[recording]
     n_fixed, n_channels = 1 + len(exog), len(values)
     variables = np.empty((n_fixed + n_channels * (lagged.lags + 1), len(rows)))
@@ -61,9 +61,14 @@ def variables_at(lagged: Lagged, recording: int, rows: np.ndarray) -> np.ndarray
         else:
             source = values[(variable - n_fixed) % n_channels]
             lag = (1 + (variable - n_fixed) // n_channels) % (lagged.lags + 1)
-        for i in range(len(rows)):
-            # An unsigned index needs no test for wrapping around.
-            variables[variable, i] = source[np.uint64(rows[i] - lag * lagged.n_trials)]
+        shift, variable_row = lag * lagged.n_trials, variables[variable]
+        if rows[-1] - rows[0] < len(rows):  # consecutive, which is faster to copy
+            source = source[rows[0] - shift :]
+            for i in range(len(rows)):
+                variable_row[i] = source[i]
+        else:
+            for i in range(len(rows)):
+                variable_row[i] = source[rows[i] - shift]
     return variables
 
 

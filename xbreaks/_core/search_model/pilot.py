@@ -10,6 +10,7 @@ import numpy as np
 from ..costs.deviance import least_squares
 from ..costs.equations import STORED, Equations, Signals, residuals
 from ..costs.sums import range_sums
+from ..kernel import inner_kernel
 from .weights import counted_rows, outlier_weights, start_weights
 
 
@@ -41,9 +42,8 @@ class Pilot:
         errors[..., : start.shape[2]] *= np.sqrt(start)
         counted = counted_rows(signals, self.equations)
         weights = outlier_weights(errors, counted, self.equations.least_variance)
-        squares = errors**2
-        squares[~counted] = 0
-        by_row = (1 / self.variance[:, None]) @ squares
+        by_row = np.zeros((len(errors), signals.n_rows))
+        _add_standardized_squares(errors, counted, self.variance, by_row)
         surprise = by_row.reshape(len(errors), -1, signals.n_trials).sum(axis=2)
         return PilotErrors(errors, weights, start, surprise)
 
@@ -60,3 +60,15 @@ def fit_pilot(
     start = start_weights(signals, equations, coefficients, errors, longest_lag)
     pilot = Pilot(equations, coefficients, variance, start)
     return pilot, pilot.weighed(signals, errors, 0)
+
+
+@inner_kernel
+def _add_standardized_squares(
+    errors: np.ndarray, counted: np.ndarray, variance: np.ndarray, total: np.ndarray
+) -> None:
+    for recording in range(len(errors)):
+        for target in range(errors.shape[1]):
+            precision = 1 / variance[recording, target]
+            for row in range(errors.shape[2]):
+                at = recording, target, row
+                total[recording, row] += counted[at] * precision * errors[at] ** 2

@@ -146,7 +146,7 @@ def _add_terms(
 ) -> None:
     """Go on with the terms `chosen` for each target, for as long as one gains `threshold`."""
     _, n_windows, width, _ = windows.products.shape
-    along, left = np.zeros((n_windows, chosen.shape[2], width)), np.zeros((2, n_windows, width))
+    along, left = np.zeros((n_windows, chosen.shape[2], width)), np.zeros((3, n_windows + 1, width))
     _select_forward(windows, floor, allowed, threshold, along, left, chosen)
 
 
@@ -164,31 +164,30 @@ def _select_forward(
     (n_windows, most, width), n_targets = along.shape, chosen.shape[1]
     per_term = ROWS_PER_TERM if n_windows == 1 else _WINDOW_ROWS_PER_TERM
     # What the terms so far leave of each variable's squares, and of its product with the target.
-    spare, overlap = left[0], left[1]
+    spare, overlap, shares, gains = left[0], left[1], left[2, 0], left[2, 1]
     for number in range(len(chosen) * n_targets):
         recording, target = number // n_targets, number % n_targets
         products, n_rows = windows.products[recording], windows.n_rows[recording]
         terms, floor = chosen[recording, target], floors[recording]
         if terms[-1] >= 0:
             continue
-        own = width - n_targets + target
+        own, offered = width - n_targets + target, allowed[recording, target]
         for w in range(n_windows):
             for k in range(width):
                 spare[w, k] = products[w, k, k] + n_rows[w] * floor[k] + 1e-300
                 overlap[w, k] = products[w, own, k]
         for i in range(most):
             if terms[i] < 0:
+                for k in range(width):
+                    gains[k] = 0.0
+                for w in range(n_windows):
+                    if n_rows[w] > per_term * i:
+                        _add_gains(
+                            spare[w], overlap[w], floor, offered, own, n_rows[w], i, shares, gains
+                        )
                 best, best_gain, total, n_offered = 0, 0.0, 0.0, 0
                 for k in range(width):
-                    gain = 0.0
-                    for w in range(n_windows if allowed[recording, target, k] else 0):
-                        if n_rows[w] > per_term * i and spare[w, k] > 2 * n_rows[w] * floor[k]:
-                            share = overlap[w, k] ** 2 / (spare[w, k] * spare[w, own])
-                            # A series for the logarithm does for the many terms that gain little.
-                            fall = share * (1 + share / 2)
-                            if share > 0.1:
-                                fall = -np.log(max(1 - share, 1e-9))
-                            gain += (n_rows[w] - i - 1.5) * fall
+                    gain = gains[k]
                     if gain > best_gain:
                         best, best_gain = k, gain
                     total += gain
@@ -218,3 +217,28 @@ def _select_forward(
                     spare[w, k] -= column[k] ** 2
                     overlap[w, k] -= column[k] * part
                 spare[w, own] = max(spare[w, own], n_rows[w] * floor[own] + 1e-300)
+
+
+@inner_kernel
+def _add_gains(
+    spare: np.ndarray,
+    overlap: np.ndarray,
+    floor: np.ndarray,
+    offered: np.ndarray,
+    target: int,
+    n_rows: int,
+    n_terms: int,
+    shares: np.ndarray,
+    gains: np.ndarray,
+) -> None:
+    """Add the deviance that each term would gain in one window."""
+    freedom, left, n_large = n_rows - n_terms - 1.5, spare[target], 0
+    for k in range(len(gains)):
+        is_offered = offered[k] & (spare[k] > 2 * n_rows * floor[k])
+        share = shares[k] = overlap[k] ** 2 / (spare[k] * left) if is_offered else 0.0
+        # A series for the logarithm does for the many terms that gain little.
+        gains[k] += freedom * share * (1 + share / 2) if share <= 0.1 else 0.0
+        n_large += share > 0.1
+    for k in range(len(gains) if n_large else 0):
+        if shares[k] > 0.1:
+            gains[k] -= freedom * np.log(max(1 - shares[k], 1e-9))

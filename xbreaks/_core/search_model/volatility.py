@@ -94,7 +94,7 @@ def _fill_sizes(
             error, weight, size, mean = errors[at], weights[at], sizes[at], recent[at]
             for t in range(len(size)):
                 size[t] = np.sqrt(weight[t] * error[t] ** 2 + floor[at])
-            start, count = float(size[0]), 0
+            start, count = np.float64(size[0]), 0
             for t in range(len(size)):
                 if weight[t] > 0:
                     count += 1
@@ -130,5 +130,5 @@ def _slide(values: np.ndarray, counted: np.ndarray, means: np.ndarray, rows: np.
         for t in range(len(own)):
             means[series, t] = total / count if count else 0.0
             old, new = rows[t], rows[t + width]
-            total += float(own[new]) * counts[new] - float(own[old]) * counts[old]
+            total += np.float64(own[new]) * counts[new] - np.float64(own[old]) * counts[old]
             count += int(counts[new]) - int(counts[old])

@@ -20,7 +20,7 @@ def outlier_weights(errors: np.ndarray, known: np.ndarray, floor: np.ndarray) ->
     The louder side counts, so the start of a loud stretch is no outlier.
     """
     n_rows, weights = errors.shape[-1], np.zeros(errors.shape, STORED)
-    scratch = np.zeros(n_rows, dtype=np.int64), np.zeros((3, n_rows + _NEIGHBOURS + 1))
+    scratch = np.zeros((2, n_rows), STORED), np.zeros(n_rows + _NEIGHBOURS + 1)
     errors, known, by_series = (one.reshape(-1, n_rows) for one in (errors, known, weights))
     _weigh_outliers(errors, known, floor.ravel(), *scratch, by_series)
     return weights
@@ -31,32 +31,35 @@ def _weigh_outliers(
     errors: np.ndarray,
     known: np.ndarray,
     floor: np.ndarray,
-    rows: np.ndarray,
     scratch: np.ndarray,
+    around: np.ndarray,
     weights: np.ndarray,
 ) -> None:
-    squares, roots, around = scratch[0], scratch[1], scratch[2]
+    squares, roots = scratch[0], scratch[1]
     for series in range(len(errors)):
-        count = 0
-        for t in range(len(rows)):
-            rows[count], squares[count] = t, errors[series, t] ** 2 + 1e-300
-            count += known[series, t]
+        # The squares of the known errors alone, in units of the floor.
+        error, is_known, unit, count = errors[series], known[series], 1 / floor[series], 0
+        for t in range(len(error)):
+            squares[np.uint64(count)] = error[t] ** 2 * unit
+            count += is_known[t]
         for i in range(count):
-            roots[i] = np.sqrt(np.sqrt(np.sqrt(squares[i] + floor[series])))
+            roots[i] = np.sqrt(np.sqrt(np.sqrt(squares[i] + STORED(1))))
         # around[i] is the sum before error i. Near an end the windows slide inwards.
         reach, total = min(_NEIGHBOURS, (count + 1) // 2), 0.0
         for i in range(reach):
             total += roots[i]
         for i in range(count + reach + 1):
             if reach < i <= count:
-                total += roots[i - 1] - roots[i - 1 - reach]
+                total += np.float64(roots[np.uint64(i - 1)]) - roots[np.uint64(i - 1 - reach)]
             around[i] = total
         after, unit = around[reach + 1 :], 1 / (reach * _ROOT_OF_NORMAL)
         for i in range(count):
             deviation = (max(around[i], after[i]) * unit) ** 4
-            roots[i] = min((_OUTLIER * deviation) ** 2 / squares[i], 1.0) ** 2
-        for i in range(count):
-            weights[series, rows[i]] = roots[i]
+            roots[i] = min((_OUTLIER * deviation) ** 2 / (squares[i] + 1e-30), 1.0) ** 2
+        count = 0
+        for t in range(len(error)):
+            weights[series, t] = roots[np.uint64(count)] * is_known[t]
+            count += is_known[t]
 
 
 def start_weights(

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..kernel import kernel
-from .stepwise import Factor, new_factor, select
+from .stepwise import Factor, back_substitute, new_factor, select
 
 
 @kernel
@@ -58,10 +58,10 @@ def refit_on(
     for target in targets:
         given, rows, least = order[target, : counts[target]].copy(), n_rows[target], floor[target]
         factor = new_factor(len(given), slopes.shape[1])
-        left, n_terms, _ = select(
+        _, n_terms, _ = select(
             products, no_rows, target, rows, least, given, np.inf, len(given), factor
         )
-        _prune(factor, n_terms, left, rows, least, -np.inf, slopes[target])
+        back_substitute(factor, n_terms, slopes[target])
 
 
 @kernel

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..kernel import kernel
+from ..kernel import inner_kernel, kernel
 
 MOST_LINKS = 32  # per target, while searching for breaks
 ROWS_PER_TERM = 3
@@ -33,14 +33,14 @@ def new_factor(n_terms: int, n_predictors: int) -> Factor:
     """Room for a fit of up to `n_terms` terms."""
     return Factor(
         np.empty(n_terms, dtype=np.int64),
-        np.zeros((n_terms, n_predictors)),
+        np.empty((n_terms, n_predictors)),
         np.empty(n_terms),
         np.empty(n_predictors),
         np.empty(n_predictors),
     )
 
 
-@kernel
+@inner_kernel
 def select(
     total: np.ndarray,
     lacking: np.ndarray,
@@ -110,3 +110,14 @@ def select(
         rss -= part * part
         n_terms += 1
     return max(rss, 0.0), n_terms, n_added
+
+
+@inner_kernel
+def back_substitute(factor: Factor, n_terms: int, coefficients: np.ndarray) -> None:
+    """Write the least-squares coefficient of each term that `select` has fitted."""
+    terms, columns = factor.terms, factor.columns
+    for term in range(n_terms - 1, -1, -1):
+        rest = factor.explained[term]
+        for later in range(term + 1, n_terms):
+            rest -= columns[term, terms[later]] * coefficients[terms[later]]
+        coefficients[terms[term]] = rest / columns[term, terms[term]]
