@@ -106,7 +106,7 @@ def _prepare_search(stack: Stack, settings: Settings, run: Map) -> AdaptiveMetho
     """Before the stages, the default chooses a model, merges blocks by it, and sets a penalty."""
     basis = choose_basis(stack)
     tiles = signal_tiles(stack, basis)
-    model, errors = choose_model(excerpt_signals(stack, tiles), basis, settings)
+    model, errors = choose_model(excerpt_signals(stack, tiles), basis, settings, run)
     sums = weighted_sums(stack, tiles, model, errors)
     proposals = propose(sums)
     penalty = model.penalty(proposals.gains, stack.numbering.owner(proposals.sample), stack)

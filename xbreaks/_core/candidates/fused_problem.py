@@ -92,30 +92,29 @@ class FusedProblem:
     ) -> Solution:
         """`targets` is (target, recording)."""
         (n_recordings, n_blocks), half_n = self.n_rows.shape, self.fitted.sum(axis=1)[:, None] / 2
-        sparsity = (
-            half_n * self.lambda2 * self.n_rows if self.lambda2 else np.empty((n_recordings, 0))
-        )
-        kept = np.zeros((n_recordings, len(targets) * keep_paths, self.width, n_blocks))
-        solution = Solution(
-            np.zeros(self.n_rows.shape), np.zeros(grid.shape), np.ones(n_recordings, bool), kept
-        )
+        fusions, sparsity = half_n * grid, np.empty((n_recordings, 0))
+        if self.lambda2:
+            sparsity = half_n * self.lambda2 * self.n_rows
         limits = effort.share, effort.least_lambda1, effort.n_sweeps or fused_lasso.MOST_SWEEPS
-        workspace = Workspace.of(self.width, n_blocks)
-        for place, target in enumerate(np.ascontiguousarray(targets)):
-            known, products = self.known[np.arange(n_recordings), target], self.products
-            lacked = self.fitted & ~known
+        workspace, converged = Workspace.of(self.width, n_blocks), np.ones(n_recordings, dtype=bool)
+        paths, errors = np.zeros((*targets.shape, self.width, n_blocks)), np.zeros(grid.shape)
+
+        known = np.ascontiguousarray(self.known[np.arange(n_recordings), targets])
+        each = zip(targets.copy(), self.fitted & ~known, self.held_out & known, paths, strict=True)
+        for target, lacked, scored, path in each:
+            products = self.products
             if lacked.any():
                 products = _with_rows(products, -1, self.lagged, lacked, self.edges)
-            paths = np.zeros((n_recordings, self.width, n_blocks))
             _along_grid(
-                self.lagged, self.edges, products, target, half_n * grid, sparsity, *limits,
-                self.held_out & known, workspace, paths, solution.errors, solution.converged,
+                self.lagged, self.edges, products, target, fusions, sparsity, *limits, scored,
+                workspace, path, errors, converged,
             )  # fmt: skip
-            solution.moves[:, 1:] += (np.diff(paths) ** 2).sum(axis=1)
-            if keep_paths:
-                kept[:, place] = paths
-        solution.converged[:] |= effort.n_sweeps is not None
-        return solution
+        moves = np.zeros(self.n_rows.shape)
+        moves[:, 1:] = sum((np.diff(paths) ** 2).sum(axis=2))
+        kept = paths if keep_paths else paths[:0].copy()
+        return Solution(
+            moves, errors, converged | (effort.n_sweeps is not None), kept.swapaxes(0, 1)
+        )
 
 
 def _with_rows(

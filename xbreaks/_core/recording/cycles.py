@@ -7,7 +7,7 @@ from scipy import fft
 from scipy.ndimage import correlate1d
 
 from ..alike import common
-from ..arrays import rank_within
+from ..arrays import portions, rank_within
 
 _MOST_LINES = 16  # enough for the harmonics of a sharp pattern
 _FEWEST_TURNS = 5  # anything slower cannot be told from a drift or from a few breaks
@@ -74,15 +74,20 @@ def _mean_spectrum(
 ) -> np.ndarray:
     """The (recording, bin) power of the tapered steps, to which every channel adds as much."""
     # Differences flatten the spectrum of trends and steps, which would leak into all else.
-    steps = np.diff(values).astype(np.float32)
+    steps = np.empty_like(values[..., 1:], np.float32)
+    np.subtract(values[..., 1:], values[..., :-1], out=steps)
     if n_steps > steps.shape[2]:
         even = steps * (np.diff(position) == 1)[:, None]
         steps = np.zeros((*steps.shape[:2], n_steps), np.float32)
         np.put_along_axis(steps, (position[:, :-1] - position[:, :1])[:, None], even, axis=2)
     steps -= steps.mean(axis=2, keepdims=True)
     steps *= np.sin(np.arange(n_steps, dtype=np.float32) * np.float32(np.pi / n_steps)) ** 2
-    power = np.abs(fft.rfft(steps, length)) ** 2
-    return (1 / (power.sum(axis=2)[:, None] + 1e-30) @ power)[:, 0].astype(float)
+    total = np.zeros((len(steps), length // 2 + 1))
+    for some in portions(steps.shape[1], 4 * length):
+        spectrum = fft.rfft(steps[:, some], length)
+        power = spectrum.real**2 + spectrum.imag**2
+        total += (1 / (power.sum(axis=2)[:, None] + 1e-30) @ power)[:, 0]
+    return total
 
 
 def waves(frequencies: np.ndarray, position: np.ndarray) -> np.ndarray:

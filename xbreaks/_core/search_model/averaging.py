@@ -7,13 +7,17 @@ weight. As in model averaging, that moves smoothly with the data where a choice 
 
 from __future__ import annotations
 
+from functools import partial
+
 import numpy as np
 
 from ..arrays import quantile_of, total_of
 from ..candidates.bottom_up import merge_blocks
 from ..costs.equations import Equations, Signals
 from ..costs.sums import running_sums
+from ..ranges import in_tasks
 from ..screening.penalty import least_penalty
+from ..settings import Map
 from .signals import TREND, Basis
 from .terms import Dictionary
 
@@ -37,6 +41,7 @@ def average_equations(
     dictionary: Dictionary,
     chosen: np.ndarray,
     basis: Basis,
+    run: Map,
 ) -> Equations:
     """Weigh the equations `chosen` against simpler ones, on blocks.
 
@@ -44,15 +49,15 @@ def average_equations(
     """
     # These are (recording, target, rival), as are the arrays below.
     rivals = _with_simpler(chosen, dictionary, basis)
-    shape, each = rivals.shape[:3], rivals.reshape(len(rivals), -1, rivals.shape[3])
-    target = np.arange(shape[1]).repeat(shape[2])
-    equations = dictionary.equations(each, target)
-    sums = running_sums(signals, equations, weights, *edges)
-    merges = merge_blocks(sums, edges[0], equations, alone=True)
-    gains = np.hstack([merges.falling_gains(), np.zeros((len(merges.cost), _LESSER_BREAK + 1))])
-    gains, n_parameters = gains.reshape(*shape, -1), equations.n_parameters.reshape(shape)
+    n_parameters = (rivals >= 0).sum(axis=3)
+    work_each = signals.n_rows * (20 + (n_parameters**2).sum(axis=2).mean() / 8)
+    tasks = in_tasks(np.arange(basis.n_targets), work_each, most=2)
+    found = run(
+        partial(_segmented_alone, signals, weights, edges, dictionary, rivals), tasks, "candidates"
+    )
+    cost, gains = map(np.hstack, zip(*found, strict=True))
 
-    criterion = _criterion(merges.cost.reshape(shape), gains, n_parameters, basis.n_samples)
+    criterion = _criterion(cost, gains, n_parameters, basis.n_samples)
     criterion -= _credit(gains, signals.n_rows)
     criterion[n_parameters == 0] = np.inf
     excess = criterion - criterion.min(axis=2, keepdims=True)
@@ -62,11 +67,30 @@ def average_equations(
     # Those with a share go first, and the rest become padding.
     n_kept = np.count_nonzero(share, axis=1).max()
     kept = (share == 0).argsort(axis=1, kind="stable")[:, :n_kept]
-    where = np.arange(len(share))[:, None], kept
-    share, gains = share[where], gains.reshape(*each.shape[:2], -1)[where]
-    equations = dictionary.equations(np.where(share[..., None] > 0, each[where], -1), target[kept])
+    recording, (target, rival) = np.arange(len(share))[:, None], np.divmod(kept, rivals.shape[2])
+    share, gains = share[recording, kept], gains[recording, target, rival]
+    chosen = np.where(share[..., None] > 0, rivals[recording, target, rival], -1)
+    equations = dictionary.equations(chosen, target)
     equations = equations._replace(share=share)
     return equations._replace(weight=share * _extra_weights(equations, gains, basis.n_samples))
+
+
+def _segmented_alone(
+    signals: Signals,
+    weights: np.ndarray,
+    edges: tuple[np.ndarray, np.ndarray],
+    dictionary: Dictionary,
+    rivals: np.ndarray,
+    targets: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The cost with no break of the rivals for some `targets`, and the gains of their breaks."""
+    rivals = rivals[:, targets]
+    shape, each = rivals.shape[:3], rivals.reshape(len(rivals), -1, rivals.shape[3])
+    equations = dictionary.equations(np.ascontiguousarray(each), targets.repeat(shape[2]))
+    sums = running_sums(signals, equations, weights, *edges)
+    merges = merge_blocks(sums, edges[0], equations, alone=True)
+    gains = np.hstack([merges.falling_gains(), np.zeros((len(merges.cost), _LESSER_BREAK + 1))])
+    return merges.cost.reshape(shape), gains.reshape(*shape, -1)
 
 
 def _with_simpler(chosen: np.ndarray, dictionary: Dictionary, basis: Basis) -> np.ndarray:

@@ -16,7 +16,7 @@ from ..recording.jumps import are_jumps
 from ..recording.stack import Stack
 from ..recording.tiles import Tiles
 from ..screening.penalty import break_penalty, least_penalty
-from ..settings import Settings
+from ..settings import Map, Settings
 from .averaging import average_equations
 from .pilot import Pilot, PilotErrors, fit_pilot
 from .signals import Basis, SignalTile
@@ -55,7 +55,7 @@ class SearchModel:
 
 
 def choose_model(
-    signals: Signals, basis: Basis, settings: Settings
+    signals: Signals, basis: Basis, settings: Settings, run: Map
 ) -> tuple[SearchModel, PilotErrors]:
     """Select each target's terms, fit the pilot, and weigh its equations against simpler ones.
 
@@ -67,7 +67,9 @@ def choose_model(
     offered = dictionary.offered(signals, simultaneous=settings.changes == "any")
     has_lags = signals.known.copy()
     has_lags[..., : dictionary.longest_lag * n_trials] = False
-    chosen = select_terms(signals._replace(known=has_lags), dictionary, offered, basis.given, eta)
+    chosen = select_terms(
+        signals._replace(known=has_lags), dictionary, offered, basis.given, eta, run
+    )
 
     fullest = dictionary.equations(chosen, np.arange(n_targets))
     pilot, errors = fit_pilot(signals, has_lags, fullest, dictionary.longest_lag)
@@ -80,7 +82,7 @@ def choose_model(
     block = np.maximum(signals.n_rows / n_blocks, _SHORTEST_BLOCK) / n_trials
     owner, samples = block_edges(errors.surprise, block)
     edges = owner, samples * n_trials
-    equations = average_equations(signals, weights, edges, dictionary, chosen, basis)
+    equations = average_equations(signals, weights, edges, dictionary, chosen, basis, run)
 
     block = _block_length(equations.n_per_segment / n_targets, basis.n_samples, n_trials)
     return SearchModel(basis, pilot, volatility, equations, eta, block), errors
@@ -112,19 +114,21 @@ def _weigh(
     signals, first = tile
     own = slice(span[0] - first, span[1] - first)
     errors = errors or model.pilot.errors(signals, first)
+    owner, target, row = _jumps(signals, errors.outlier_weights, own, model.basis.floor, n_tiles).T
+    jumps = np.column_stack([target, numbering.number(owner, first + row)])
+
     weights = _row_weights(errors, model.volatility)
     owner, samples = block_edges(errors.surprise[:, own], model.block)
     rows = (own.start + samples) * signals.n_trials
     sums = running_sums(signals, model.equations, weights, owner, rows)
     edges = numbering.number(owner, span[0] + samples)
-
-    owner, target, row = _jumps(signals, errors.outlier_weights, own, model.basis.floor, n_tiles).T
-    jumps = np.column_stack([target, numbering.number(owner, first + row)])
     return WeightedTile(signals, weights, numbering, first, edges, sums, jumps)
 
 
 def _row_weights(errors: PilotErrors, volatility: Volatility) -> np.ndarray:
-    weights = volatility.damped(errors.values, errors.outlier_weights)
+    """The outlier weights are used up."""
+    weights = errors.outlier_weights
+    volatility.damp(errors.values, weights)
     weights[..., : errors.start_weights.shape[2]] *= errors.start_weights
     return weights
 

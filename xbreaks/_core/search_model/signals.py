@@ -24,6 +24,7 @@ _FEWEST_FOR_FACTORS = 8  # among fewer channels, regression on the others does a
 _CHANNELS_PER_FACTOR, _MOST_FACTORS = 6, 10  # so that each channel keeps noise of its own
 _NOISE_FLOOR = 0.08  # of the steps that a channel shares with no other: none is predicted closer
 _LOUDEST = 10  # median steps that can count towards that, so that an artefact does not deafen
+_ROWS_AT_ONCE = 4096
 
 SignalTile = tuple[Signals, int]  # with the sample of the first row
 
@@ -51,20 +52,20 @@ class Basis:
         frequencies = np.empty((len(values), 0))
         if n_trials == 1:  # trials differ in phase, and lags follow any phase
             frequencies, values = find_cycles(values, series.position)
-        steps = values[..., n_trials:] - values[..., :-n_trials]
-        products = steps @ steps.mT / steps.shape[2]
-        size = np.sqrt(diagonals(products) + series.scaling.floor)
+        products, size, typical = _of_steps(values, series.scaling.floor, n_trials)
         variance, axes = np.linalg.eigh(products / size[:, None] / size[..., None])
 
         own_share = 1 / (axes**2 / np.maximum(variance, 1e-3)[:, None]).sum(axis=2)
-        floor = series.scaling.floor + own_share * (_NOISE_FLOOR * _typical(steps, size)) ** 2
+        floor = series.scaling.floor + own_share * (_NOISE_FLOOR * typical) ** 2
 
-        axes = axes[..., ::-1][..., : common(_count_factors(variance, steps.shape[2]))]
+        axes = axes[..., ::-1][..., : common(_count_factors(variance, values.shape[2] - n_trials))]
         mixing, loadings = (axes / size[..., None]).mT, axes * size[..., None]
         # Any order would do. This one does not depend on the input's.
         order = np.argsort(diagonals(products), kind="stable")
         floor = np.hstack([(mixing**2 * floor[:, None]).sum(axis=2), _in_order(floor, order)])
-        memory = _mean_memory(_targets(values, mixing, loadings, order), floor, n_trials)
+        targets = np.empty((*floor.shape, values.shape[2]))
+        _fill_targets(values, mixing, loadings, order, targets)
+        memory = _mean_memory(targets, floor, n_trials)
         n_exog = series.exog.shape[1]
         return cls(frequencies, order, mixing, loadings, floor, memory, n_exog, n_samples)
 
@@ -93,7 +94,8 @@ class Basis:
     def signals(self, series: Series) -> Signals:
         """The signals of a tile."""
         n_recordings, _, n_rows = series.values.shape
-        values = np.empty((n_recordings, self.first_target + self.n_targets, n_rows), STORED)
+        dtype = STORED if series.scaling.centered else float  # the input's units may be extreme
+        values = np.empty((n_recordings, self.first_target + self.n_targets, n_rows), dtype)
         sample = series.first + np.arange(n_rows) // series.n_trials
         values[:, LEVEL] = series.scaling.centered
         values[:, TREND] = (2 * sample / self.n_samples - 1) * series.scaling.centered
@@ -103,7 +105,9 @@ class Basis:
             cycles = waves(self.frequencies, series.position)
             values[:, _FIRST_DRIVER + self.n_exog : self.first_target] = cycles
             channels = without_cycles(channels, cycles)
-        values[:, self.first_target :] = _targets(channels, self.mixing, self.loadings, self.order)
+        _fill_targets(
+            channels, self.mixing, self.loadings, self.order, values[:, self.first_target :]
+        )
 
         known = series.has_history(1)[:, None].repeat(self.n_targets, axis=1)
         owner, channel, row = np.unravel_index(series.missing, series.values.shape)
@@ -163,23 +167,36 @@ def _in_order(values: np.ndarray, order: np.ndarray) -> np.ndarray:
     return values[np.arange(len(values))[:, None], order]
 
 
-def _targets(
-    channels: np.ndarray, mixing: np.ndarray, loadings: np.ndarray, order: np.ndarray
-) -> np.ndarray:
-    """The factors, and then what they leave of each channel."""
-    if not mixing.size:
-        return _in_order(channels, order)
-    factors = mixing @ channels
-    return np.hstack([factors, _in_order(channels, order) - _in_order(loadings, order) @ factors])
+def _fill_targets(
+    channels: np.ndarray,
+    mixing: np.ndarray,
+    loadings: np.ndarray,
+    order: np.ndarray,
+    targets: np.ndarray,
+) -> None:
+    """Write the factors, and then what they leave of each channel."""
+    n_factors = mixing.shape[1]
+    for start in range(0, channels.shape[2], _ROWS_AT_ONCE):
+        rows = slice(start, start + _ROWS_AT_ONCE)
+        left = _in_order(channels[..., rows], order)
+        if n_factors:
+            targets[:, :n_factors, rows] = factors = mixing @ channels[..., rows]
+            left -= _in_order(loadings, order) @ factors
+        targets[:, n_factors:, rows] = left
 
 
-def _typical(steps: np.ndarray, size: np.ndarray) -> np.ndarray:
-    """The `size` of each channel's steps, but at most `_LOUDEST` times their median."""
-    sizes, typical = np.abs(steps), size.copy()
+def _of_steps(
+    values: np.ndarray, floor: np.ndarray, n_trials: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The mean products of the channels' steps, their sizes, and the same without artefacts."""
+    steps = values[..., n_trials:] - values[..., :-n_trials]
+    products = steps @ steps.mT / steps.shape[2]
+    size, steps = np.sqrt(diagonals(products) + floor), np.abs(steps, out=steps)
     # The median is slow to find, and seldom matters.
-    matters = 2 * (sizes < size[..., None] / _LOUDEST).sum(axis=2) >= steps.shape[2]
-    typical[matters] = np.minimum(size[matters], _LOUDEST * quantile_of(sizes[matters], 0.5))
-    return typical
+    matters = 2 * (steps < size[..., None] / _LOUDEST).sum(axis=2) >= steps.shape[2]
+    typical = size.copy()
+    typical[matters] = np.minimum(size[matters], _LOUDEST * quantile_of(steps[matters], 0.5))
+    return products, size, typical
 
 
 def _mean_memory(targets: np.ndarray, floor: np.ndarray, n_trials: int) -> np.ndarray:

@@ -6,6 +6,7 @@ So a term is fitted anew in each window, and is kept if it gains more in all tha
 
 from __future__ import annotations
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +15,8 @@ from scipy.special import chdtrc, chdtri
 from ..arrays import union
 from ..costs.equations import INNOVATION, PRESENT, Equations, Signals, term_values
 from ..kernel import inner_kernel
+from ..ranges import in_tasks
+from ..settings import Map
 from ..solvers.stepwise import ROWS_PER_TERM
 from .signals import Basis
 from .weights import long_gaps
@@ -87,7 +90,12 @@ class _Windows(NamedTuple):
 
 
 def select_terms(
-    signals: Signals, dictionary: Dictionary, offered: np.ndarray, given: list[int], eta: float
+    signals: Signals,
+    dictionary: Dictionary,
+    offered: np.ndarray,
+    given: list[int],
+    eta: float,
+    run: Map,
 ) -> np.ndarray:
     """Each target's terms in the order in which they entered, and in the last slot the target.
 
@@ -98,21 +106,20 @@ def select_terms(
     chosen[..., : len(given)] = given
 
     n_parts = 4 if n_rows >= 4 * _SHORTEST_WINDOW else 2
-    parts = _windows(signals, terms, n_parts, n_rows // n_parts)
+    parts = _windows(signals, terms, n_parts, n_rows // n_parts, run)
     for count in (1, 2, 4)[: n_parts // 2 + 1]:
-        _add_terms(parts.joined(count), floor, offered, chdtri(count, chdtrc(1, eta)), chosen)
+        chosen = _extended(chosen, parts.joined(count), floor, offered, eta, run)
 
     # In a short window any slow term looks useful, since it stands in for the level.
     is_quick = (source >= 0) & (terms[:, 1] <= 1)
-    threshold = chdtri(_WINDOWS, chdtrc(1, eta))
     for length in _short_lengths(n_rows):
         # Leaving out the terms that no open equation has saves most of the work.
         is_open = chosen[..., -1] < 0
         index = union(np.flatnonzero(is_quick), chosen[is_open[..., None] & (chosen >= 0)])
         among = np.where(chosen < 0, -1, index.searchsorted(chosen))
-        windows = _windows(signals, terms[index], _WINDOWS, length)
+        windows = _windows(signals, terms[index], _WINDOWS, length, run)
         allowed = (offered & is_quick).take(index, axis=2)
-        _add_terms(windows, floor.take(index, axis=1), allowed, threshold, among)
+        among = _extended(among, windows, floor.take(index, axis=1), allowed, eta, run)
         chosen[is_open] = np.append(index, -1)[among[is_open]]
     targets = np.arange(len(terms) - n_targets, len(terms))
     return np.dstack([chosen, np.broadcast_to(targets, chosen.shape[:2])])
@@ -126,28 +133,58 @@ def _short_lengths(n_rows: int) -> list[int]:
     return lengths if lengths[0] >= _SHORTEST_WINDOW else []
 
 
-def _windows(signals: Signals, terms: np.ndarray, count: int, length: int) -> _Windows:
+def _windows(signals: Signals, terms: np.ndarray, count: int, length: int, run: Map) -> _Windows:
     """The products of evenly spread windows, over their usable rows."""
-    usable = signals.known.max(axis=1)
-    products = np.empty((len(usable), count, len(terms), len(terms)))
-    n_rows = np.empty((len(usable), count), dtype=np.int64)
-    for window in range(count):
-        start = window * (signals.n_rows - length) // (count - 1)
+    starts = np.arange(count) * (signals.n_rows - length) // (count - 1)
+    tasks = in_tasks(starts, length * len(terms) ** 2 / 40, most=2)
+    found = run(partial(_of_starts, signals, terms, length), tasks, "candidates")
+    return found[0] if len(found) == 1 else _Windows(*map(np.hstack, zip(*found, strict=True)))
+
+
+def _of_starts(signals: Signals, terms: np.ndarray, length: int, starts: np.ndarray) -> _Windows:
+    usable = signals.known.max(axis=1)[:, starts[:, None] + np.arange(length)]
+    windows = _Windows(
+        np.empty((*usable.shape[:2], len(terms), len(terms))), np.empty(usable.shape[:2], np.int64)
+    )
+    windows.n_rows[:] = usable.sum(axis=2)
+    for window, start in enumerate(starts.tolist()):
         values = term_values(signals, terms, start, start + length)
-        recording, row = np.nonzero(~usable[:, start : start + length])
-        values[recording, :, row] = 0
-        n_rows[:, window] = length - np.bincount(recording, minlength=len(usable))
-        np.matmul(values, values.mT, out=products[:, window])
-    return _Windows(products, n_rows)
+        values.mT[~usable[:, window]] = 0
+        np.matmul(values, values.mT, out=windows.products[:, window])
+    return windows
 
 
-def _add_terms(
-    windows: _Windows, floor: np.ndarray, allowed: np.ndarray, threshold: float, chosen: np.ndarray
-) -> None:
-    """Go on with the terms `chosen` for each target, for as long as one gains `threshold`."""
+def _extended(
+    chosen: np.ndarray,
+    windows: _Windows,
+    floor: np.ndarray,
+    allowed: np.ndarray,
+    eta: float,
+    run: Map,
+) -> np.ndarray:
+    """`chosen` with more terms, for as long as the best is as significant as a gain of `eta`."""
     _, n_windows, width, _ = windows.products.shape
-    along, left = np.zeros((n_windows, chosen.shape[2], width)), np.zeros((3, n_windows + 1, width))
-    _select_forward(windows, floor, allowed, threshold, along, left, chosen)
+    threshold = chdtri(n_windows, chdtrc(1, eta))
+    tasks = in_tasks(np.arange(chosen.shape[1]), 10 * n_windows * width, most=2)
+    found = run(
+        partial(_of_targets, chosen, windows, floor, allowed, threshold), tasks, "candidates"
+    )
+    return np.hstack(found)
+
+
+def _of_targets(
+    chosen: np.ndarray,
+    windows: _Windows,
+    floor: np.ndarray,
+    allowed: np.ndarray,
+    threshold: float,
+    targets: np.ndarray,
+) -> np.ndarray:
+    _, n_windows, width, _ = windows.products.shape
+    scratch = np.zeros((n_windows, chosen.shape[2], width)), np.zeros((3, n_windows + 1, width))
+    chosen = chosen.take(targets, axis=1)
+    _select_forward(windows, floor, allowed, threshold, targets, *scratch, chosen)
+    return chosen
 
 
 @inner_kernel
@@ -156,19 +193,20 @@ def _select_forward(
     floors: np.ndarray,
     allowed: np.ndarray,
     threshold: float,
+    targets: np.ndarray,
     along: np.ndarray,
     left: np.ndarray,
     chosen: np.ndarray,
 ) -> None:
     """`along` is scratch space for a growing Cholesky factor."""
-    (n_windows, most, width), n_targets = along.shape, chosen.shape[1]
+    (n_windows, most, width), n_targets = along.shape, allowed.shape[1]
     per_term = ROWS_PER_TERM if n_windows == 1 else _WINDOW_ROWS_PER_TERM
     # What the terms so far leave of each variable's squares, and of its product with the target.
     spare, overlap, shares, gains = left[0], left[1], left[2, 0], left[2, 1]
-    for number in range(len(chosen) * n_targets):
-        recording, target = number // n_targets, number % n_targets
+    for number in range(len(chosen) * len(targets)):
+        recording, place = number // len(targets), number % len(targets)
         products, n_rows = windows.products[recording], windows.n_rows[recording]
-        terms, floor = chosen[recording, target], floors[recording]
+        terms, floor, target = chosen[recording, place], floors[recording], targets[place]
         if terms[-1] >= 0:
             continue
         own, offered = width - n_targets + target, allowed[recording, target]

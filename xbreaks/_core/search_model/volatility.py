@@ -41,7 +41,7 @@ class Volatility(NamedTuple):
         size, recent = _sizes(errors, weights, floor, n_used)
         log_recent = np.log(recent, out=recent)
 
-        local_size = np.maximum(_local_means(size, counted, n_used), 1e-30)
+        local_size = np.maximum(_local_means(size, counted, n_used), 1)
         excess = _unshared(size / local_size - 1) * counted
         swing = _unshared(log_recent - _local_means(log_recent, counted, n_used)) * counted
         n_counted = np.maximum(counted.sum(axis=2), 1)
@@ -53,15 +53,14 @@ class Volatility(NamedTuple):
         usual = (log_recent * counted).sum(axis=2, dtype=float) / n_counted
         return cls(power, usual, floor, n_trials)
 
-    def damped(self, errors: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """The `weights`, lowered where a target has lately been loud, and raised where quiet."""
-        damped, some = weights.copy(), np.flatnonzero(self.power)
+    def damp(self, errors: np.ndarray, weights: np.ndarray) -> None:
+        """Lower the `weights` where a target has lately been loud, and raise them where quiet."""
+        some = np.flatnonzero(self.power)
         if len(some):
             _, recent = _sizes(errors[some], weights[some], self.floor[some], self.n_trials)
             swing = np.log(recent, out=recent) - self.usual[some, :, None].astype(STORED)
             exponent = -2 * self.power[some, None, None].astype(STORED)
-            damped[some] *= np.exp(exponent * _unshared(swing))
-        return damped
+            weights[some] *= np.exp(exponent * _unshared(swing))
 
 
 def _unshared(swing: np.ndarray) -> np.ndarray:
@@ -92,8 +91,9 @@ def _fill_sizes(
         for target in range(errors.shape[1]):
             at = recording, target
             error, weight, size, mean = errors[at], weights[at], sizes[at], recent[at]
+            unit = 1 / floor[at]  # sizes are in units of the floor
             for t in range(len(size)):
-                size[t] = np.sqrt(weight[t] * error[t] ** 2 + floor[at])
+                size[t] = np.sqrt(weight[t] * error[t] ** 2 * unit + 1)
             start, count = np.float64(size[0]), 0
             for t in range(len(size)):
                 if weight[t] > 0:
