@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import gc
 import hashlib
 import sys
 from collections.abc import Callable
@@ -13,6 +14,7 @@ from typing import Any, TypeVar, cast
 
 import numba
 from numba.core import caching, event
+from numba.extending import register_jitable
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -36,12 +38,17 @@ def kernel(function: Function, **options: Any) -> Function:
     return cast(Function, compiled)
 
 
-def inner_kernel(function: Function) -> Function:
+def lean_kernel(function: Function) -> Function:
     """A kernel that makes no array, and so need not count references to those that it is given.
 
-    That counting takes several times as long as a small regression does.
+    That counting takes several times as long as a small regression does, and is slow to compile.
     """
     return kernel(function, _nrt=False)
+
+
+def subroutine(function: Function) -> Function:
+    """A part of a lean kernel. It compiles faster, as a call from Python just runs the source."""
+    return cast(Function, register_jitable(**_OPTIONS, _nrt=False)(function))
 
 
 @functools.cache
@@ -93,14 +100,25 @@ class _NoCache(caching.NullCache):
 
 
 class _CompileNotice(event.Listener):
-    """Says why the first call is slow. Loading from the cache does not set it off."""
+    """Says why the first call is slow. Loading from the cache does not set it off.
+
+    It also pauses the garbage collector, which would take a tenth of the time.
+    """
+
+    _paused_for: Any = None  # the kernel; numba compiles in one thread at a time
 
     def on_start(self, started: event.Event) -> None:
-        if (started.data["dispatcher"].py_func.__module__ or "").startswith("xbreaks."):
+        compiling = started.data["dispatcher"]
+        if (compiling.py_func.__module__ or "").startswith("xbreaks."):
             _say_once(_COMPILING)
+            if gc.isenabled():
+                self._paused_for = compiling
+                gc.disable()
 
     def on_end(self, ended: event.Event) -> None:
-        """Nothing to add."""
+        if ended.data["dispatcher"] is self._paused_for:
+            self._paused_for = None
+            gc.enable()
 
 
 _COMPILING = "xbreaks is compiling its numerical code for this machine, so this call takes longer."

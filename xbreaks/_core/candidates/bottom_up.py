@@ -8,7 +8,7 @@ import numpy as np
 
 from ..costs.deviance import INDEX, Fits, add_deviances
 from ..costs.equations import Equations
-from ..kernel import inner_kernel
+from ..kernel import lean_kernel, subroutine
 from ..lanes import LANES
 
 
@@ -76,7 +76,7 @@ def merge_blocks(
     return merges
 
 
-@inner_kernel
+@lean_kernel
 def _merge(
     sums: np.ndarray,
     models: np.ndarray,
@@ -136,7 +136,7 @@ def _merge(
             merges.cost[some[lane, 0]] = own[lane, 0]
 
 
-@inner_kernel
+@subroutine
 def _ask(
     ranges: np.ndarray, costs: np.ndarray, place: int, model: np.ndarray, start: int, stop: int
 ) -> None:
@@ -145,7 +145,7 @@ def _ask(
     ranges[place, 2], ranges[place, 3], costs[place, 0] = model[1], model[2], 0.0
 
 
-@inner_kernel
+@subroutine
 def _replay(tournament: np.ndarray, leaf: int, value: float) -> None:
     node = np.uint64(leaf)
     tournament[node] = value
@@ -155,7 +155,7 @@ def _replay(tournament: np.ndarray, leaf: int, value: float) -> None:
         tournament[node] = value
 
 
-@inner_kernel
+@lean_kernel
 def _pool_rising(gains: np.ndarray, first_of: np.ndarray, falling: np.ndarray) -> None:
     """Isotonic regression of each row, by pooling adjacent violators."""
     for model in range(len(gains)):

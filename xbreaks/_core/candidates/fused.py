@@ -19,7 +19,7 @@ _ROUGH = Effort(share=5e-2, least_lambda1=0.02)  # enough to rank the grid, and 
 # default stops after this work, in sweeps times predictors squared. Few channels need no more.
 _SWEEP_WORK, _FEWEST_SWEEPS = 30_000, 3
 _SAMPLED_LINKS = {"adaptive": 100, "paper": 40_000}  # possible ones, among the targets in a sample
-_FEWEST_TARGETS = 8
+_FEWEST_TARGETS = 5
 _MOST_PREDICTORS = 32
 
 _HELD_OUT_EVERY = 10

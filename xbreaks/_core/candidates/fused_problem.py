@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import portions
-from ..kernel import inner_kernel
+from ..kernel import lean_kernel
 from ..ranges import in_tasks
 from ..recording.lagged import Lagged
 from ..recording.series import Series
@@ -122,7 +122,8 @@ def _with_rows(
 ) -> np.ndarray:
     """`products` plus `sign` times those of the marked (recording, row)."""
     products, width = products.copy(), products.shape[2]
-    owner, block = np.nonzero(np.logical_or.reduceat(rows, edges[:-1], axis=1))
+    has_rows = np.logical_or.reduceat(rows, edges[:-1], axis=1)
+    owner, block = np.divmod(np.flatnonzero(has_rows), len(edges) - 1)
     ranges = np.column_stack([edges[block], edges[block + 1]])
     for part in portions(len(ranges), 8 * lagged.n_variables**2):
         totals = lagged.products(rows, owner[part], ranges[part])
@@ -130,7 +131,7 @@ def _with_rows(
     return products
 
 
-@inner_kernel
+@lean_kernel
 def _along_grid(
     lagged: Lagged,
     edges: np.ndarray,

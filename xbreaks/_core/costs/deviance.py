@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..kernel import inner_kernel
+from ..kernel import lean_kernel, subroutine
 from ..lanes import LANES, load, store
 from ..solvers.stepwise import ROWS_PER_TERM
 from .equations import Equations
@@ -56,7 +56,7 @@ def range_deviances(
     return out
 
 
-@inner_kernel
+@lean_kernel
 def add_deviances(
     before: np.ndarray,
     after: np.ndarray,
@@ -90,7 +90,7 @@ def add_deviances(
                 count = np.int64(0)
 
 
-@inner_kernel
+@subroutine
 def _fit(
     before: np.ndarray,
     after: np.ndarray,
@@ -144,7 +144,7 @@ def _fit(
         variance[lane] += rss / max(n_rows - n_terms - 1, 0.5)
 
 
-@inner_kernel
+@subroutine
 def _row(term: int) -> int:
     """Where a row of a lower triangle starts."""
     return term * (term + 1) >> 1
@@ -166,7 +166,7 @@ def least_squares(
     return coefficients, variance
 
 
-@inner_kernel
+@lean_kernel
 def _solve(
     zeros: np.ndarray,
     totals: np.ndarray,

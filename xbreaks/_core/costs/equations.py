@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import total_of
-from ..kernel import inner_kernel
+from ..kernel import lean_kernel, subroutine
 
 PRESENT, INNOVATION = (0, 1), (0, 0)  # as first lag and number of lags
 ROWS_AT_ONCE = 256  # so that the values of all the terms stay in the cache
@@ -119,7 +119,7 @@ class Equations(NamedTuple):
         return np.empty((len(self.terms), ROWS_AT_ONCE))
 
 
-@inner_kernel
+@subroutine
 def fill_terms(
     signals: Signals,
     recording: int,
@@ -155,7 +155,7 @@ def term_values(signals: Signals, terms: np.ndarray, start: int, stop: int) -> n
     return columns
 
 
-@inner_kernel
+@lean_kernel
 def _fill_recordings(
     signals: Signals,
     terms: np.ndarray,
@@ -168,7 +168,7 @@ def _fill_recordings(
         fill_terms(signals, recording, terms, is_used, start, stop, columns[recording])
 
 
-@inner_kernel
+@subroutine
 def fill_errors(
     columns: np.ndarray, chosen: np.ndarray, coefficients: np.ndarray, errors: np.ndarray
 ) -> None:
@@ -188,7 +188,7 @@ def residuals(signals: Signals, equations: Equations, coefficients: np.ndarray) 
     return errors
 
 
-@inner_kernel
+@lean_kernel
 def _residuals(
     signals: Signals,
     equations: Equations,

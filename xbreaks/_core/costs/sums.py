@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..kernel import inner_kernel
+from ..kernel import lean_kernel, subroutine
 from .equations import ROWS_AT_ONCE, Equations, Signals, fill_terms
 
 
@@ -36,7 +36,7 @@ def range_sums(
     return sums
 
 
-@inner_kernel
+@lean_kernel
 def _add_ranges(
     signals: Signals,
     equations: Equations,
@@ -79,7 +79,7 @@ def _add_ranges(
             start = end
 
 
-@inner_kernel
+@subroutine
 def _add_products(
     columns: np.ndarray, chosen: np.ndarray, first: int, weight: np.ndarray, sums: np.ndarray
 ) -> None:

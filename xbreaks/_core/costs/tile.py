@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..kernel import inner_kernel
+from ..kernel import lean_kernel
 from ..ranges import Numbering
 from .equations import Equations, Signals
 from .sums import range_sums
@@ -59,7 +59,7 @@ def block_edges(surprise: np.ndarray, length: np.ndarray) -> tuple[np.ndarray, n
     return np.divmod(np.flatnonzero(is_edge), n_samples + 1)
 
 
-@inner_kernel
+@lean_kernel
 def _mark_peaks(values: np.ndarray, radii: np.ndarray, is_peak: np.ndarray) -> None:
     """Mark the values that are the largest within the radius, and not close to an end."""
     n = values.shape[1]

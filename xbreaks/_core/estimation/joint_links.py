@@ -20,7 +20,7 @@ from ..ranges import in_tasks
 from ..recording.moments import Moments, for_solvers, partialled, regressions_of
 from ..settings import Map
 from ..solvers.refit import refit_on
-from ..solvers.stepwise import COLLINEAR, link_threshold
+from ..solvers.stepwise import COLLINEAR, link_threshold, new_factor
 from .residuals import residuals_of
 
 _AGREES = 1.3  # the factor within which a model's variances should be those of the data
@@ -124,12 +124,20 @@ def _refitted(
 ) -> np.ndarray:
     """Least squares of each target on the first `counts` predictors in its `order`."""
     slopes = np.zeros((len(order), 1 + order.shape[1]))
+    factor = new_factor(counts.max(), slopes.shape[1])
     for totals, _, serves in regressions_of([moments], np.arange(len(order))):
         for products, own in zip(
             for_solvers(totals, moments.n_fixed, len(order)), serves, strict=True
         ):
             refit_on(
-                products, np.flatnonzero(own), 1 + order, counts, moments.n_rows, floor, slopes
+                products,
+                np.flatnonzero(own),
+                1 + order,
+                counts,
+                moments.n_rows,
+                floor,
+                factor,
+                slopes,
             )
     return slopes[:, 1:]
 

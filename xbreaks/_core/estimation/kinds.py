@@ -7,7 +7,7 @@ import numpy as np
 from ..arrays import portions
 from ..costs.segment_costs import RunningSums
 from ..costs.sums import square_layout
-from ..kernel import inner_kernel
+from ..kernel import lean_kernel
 from ..outcomes import Kind
 from ..search_model.model import SearchModel
 
@@ -85,7 +85,7 @@ def _swept(products: np.ndarray, terms: np.ndarray) -> np.ndarray:
     return left
 
 
-@inner_kernel
+@lean_kernel
 def _sweep(products: np.ndarray, terms: np.ndarray, left: np.ndarray) -> None:
     n_breaks, n_sides, n_targets, size, _ = left.shape
     for number in range(n_breaks * n_sides * n_targets):

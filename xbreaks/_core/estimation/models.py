@@ -9,7 +9,7 @@ import numpy as np
 
 from ..arrays import diagonals, portions
 from ..companion import spectral_radius
-from ..kernel import inner_kernel
+from ..kernel import lean_kernel
 from ..limits import fewest_samples
 from ..outcomes import Curve
 from ..ranges import Numbering, in_tasks
@@ -157,7 +157,7 @@ def _residual_products(series: Series, job: tuple[Pieces, np.ndarray], lags: int
     return found
 
 
-@inner_kernel
+@lean_kernel
 def _add_lagged_products(
     errors: np.ndarray, counted: np.ndarray, first: int, n_trials: int, products: np.ndarray
 ) -> None:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..kernel import kernel
+from ..kernel import lean_kernel
 from ..limits import BIC_STEPS
 from ..outcomes import Curve, first_least
 from ..ranges import in_tasks
@@ -17,7 +17,7 @@ from ..settings import Map, Settings
 from ..solvers import lasso
 from ..solvers.lasso import lasso_path
 from ..solvers.refit import refit_path
-from ..solvers.stepwise import MOST_LINKS, ROWS_PER_TERM, link_threshold, new_factor, select
+from ..solvers.stepwise import MOST_LINKS, ROWS_PER_TERM, Factor, link_threshold, new_factor, select
 from .joint_links import with_joint_links
 from .models import Slopes
 
@@ -58,6 +58,26 @@ class _Path(NamedTuple):
     n_links: np.ndarray  # (rho,)
     slopes: np.ndarray  # (1 + predictor,) at the last rho; the first is zero
     converged: np.ndarray
+
+
+class _Scratch(NamedTuple):
+    """Room for fitting one target along a grid of rho."""
+
+    slopes: np.ndarray  # (rho, predictor)
+    unit: np.ndarray  # (predictor,) of the penalty
+    for_lasso: np.ndarray
+    factor: Factor
+    given: np.ndarray
+    squares: np.ndarray
+
+    @classmethod
+    def of(cls, n_steps: int, width: int, n_terms: int) -> _Scratch:
+        for_refit = (
+            new_factor(n_terms, width),
+            np.empty(width, np.int64),
+            np.empty((2, n_terms, n_terms)),
+        )
+        return cls(np.empty((n_steps, width)), np.ones(width), np.empty((2, width)), *for_refit)
 
 
 @dataclass(frozen=True)
@@ -129,11 +149,12 @@ class _SparseModels:
         path = _Path(rss, n_links, np.zeros((*shape, width)), np.ones(shape, dtype=bool))
         fit = partial(_refitted_paths, link_threshold(width)) if self.refit else _lasso_paths
         n_rows = self._n_rows - (n_fixed - 1)
+        scratch = _Scratch.of(grids.shape[1], width, max(min(width, n_rows.max()), 0))
         for total, segments, serves in regressions_of(self.segments, targets):
             products = for_solvers(total, n_fixed, self._n_channels)
             matrix, target = np.nonzero(serves)
             jobs = np.column_stack([matrix, segments[matrix], target])
-            fit(products, jobs, n_rows, self.floor, grids, lasso.MOST_SWEEPS, path)
+            fit(products, jobs, n_rows, self.floor, grids, lasso.MOST_SWEEPS, scratch, path)
         return _Path(*(field[:, targets] for field in path))
 
 
@@ -144,20 +165,22 @@ def _lasso_paths(
     floor: np.ndarray,
     grids: np.ndarray,
     most_sweeps: int,
+    scratch: _Scratch,
     path: _Path,
 ) -> None:
     """Write to `path`, for each (job, 3) matrix of `products`, segment and target."""
-    unit, tolerance = np.ones(products.shape[2] - 1), 1e-14 if grids.shape[1] == 1 else 1e-8
+    (slopes, unit, for_lasso, *_), tolerance = scratch, 1e-14 if grids.shape[1] == 1 else 1e-8
     for matrix, segment, target in jobs.tolist():
         # As a fit nears interpolation its misfit falls without bound, which BIC would reward.
         at, most_links = (segment, target), max(int(n_rows[segment, target]) // 2, 5)
-        slopes, path.rss[at], path.converged[at] = lasso_path(
-            products[matrix], target, grids[segment], unit, most_links, tolerance, most_sweeps
-        )
+        path.converged[at] = lasso_path(
+            products[matrix], target, grids[segment], unit, most_links, tolerance, most_sweeps,
+            for_lasso, slopes, path.rss[at],
+        )  # fmt: skip
         path.n_links[at], path.slopes[at] = np.count_nonzero(slopes, axis=1), slopes[-1]
 
 
-@kernel
+@lean_kernel
 def _refitted_paths(
     threshold: float,
     matrices: np.ndarray,
@@ -166,31 +189,30 @@ def _refitted_paths(
     floor: np.ndarray,
     grids: np.ndarray,
     most_sweeps: int,
+    scratch: _Scratch,
     path: _Path,
 ) -> None:
     """The same, with least squares on the links that are significant."""
-    width = matrices.shape[2] - 1
-    unit, factor = np.zeros(width), new_factor(min(width, MOST_LINKS), width)
+    slopes, unit, for_lasso, factor, given, squares = scratch
+    width = len(unit)
     for job in range(len(jobs)):
         products, grid, target = matrices[jobs[job, 0]], grids[jobs[job, 1]], jobs[job, 2]
         at = jobs[job, 1], target
-        rows, least = max(n_rows[at], 0), floor[at]
+        rows, least, rss = max(n_rows[at], 0), floor[at], path.rss[at]
         # A first fit by forward selection gives the standard errors that the penalty is in.
-        most, no_rows, none_given = (
-            min(len(factor.terms), rows // ROWS_PER_TERM),
-            products[:0],
-            jobs[0, :0],
-        )
+        most = min(width, MOST_LINKS, rows // ROWS_PER_TERM)
         left, n_terms, _ = select(
-            products, no_rows, target, rows, least, none_given, threshold, most, factor
+            products, products[:0], target, rows, least, given[:0], threshold, most, factor
         )
         variance = left / max(rows - n_terms - 1, 1) + least
         for k in range(width):
             unit[k] = np.sqrt(variance * abs(products[k, width]))
         # The lasso only proposes, so it need not be exact.
-        slopes, _, converged = lasso_path(products, target, grid, unit, width, 1e-7, most_sweeps)
-        refit_path(products, target, rows, least, grid, slopes, path.rss[at])
-        path.converged[at], n_links, last = converged, path.n_links[at], path.slopes[at]
+        path.converged[at] = lasso_path(
+            products, target, grid, unit, width, 1e-7, most_sweeps, for_lasso, slopes, rss
+        )
+        refit_path(products, target, rows, least, grid, factor, given, squares, slopes, rss)
+        n_links, last = path.n_links[at], path.slopes[at]
         for step in range(len(grid)):
             for k in range(width):
                 n_links[step] += slopes[step, k] != 0

@@ -13,6 +13,7 @@ from ..recording.design import Design, count_usable, cross_products, rows_at, sk
 from ..solvers.stepwise import (
     MOST_LINKS,
     ROWS_PER_TERM,
+    Factor,
     back_substitute,
     link_threshold,
     new_factor,
@@ -32,10 +33,14 @@ class Fits(NamedTuple):
 
 @kernel
 def _fit_ranges(
-    design: Design, ranges: np.ndarray, given: np.ndarray, threshold: float, fits: Fits
+    design: Design,
+    ranges: np.ndarray,
+    given: np.ndarray,
+    threshold: float,
+    factor: Factor,
+    fits: Fits,
 ) -> None:
     n_channels, width = len(design.values), design.table.shape[2] - 1
-    factor = new_factor(min(width, 1 + MOST_LINKS), width)
     nothing = np.zeros((0, width + n_channels))
     for i in range(len(ranges)):
         start, stop = ranges[i, 0], ranges[i, 1]
@@ -101,5 +106,6 @@ class SparseFitter:
             np.empty(shape, dtype=np.int8),
             np.zeros((len(ranges) if coefficients else 0, shape[1], self.design.n_predictors)),
         )
-        _fit_ranges(self.design, ranges, self.given, self.threshold, fits)
+        factor = new_factor(min(self.design.n_predictors, 1 + MOST_LINKS), self.design.n_predictors)
+        _fit_ranges(self.design, ranges, self.given, self.threshold, factor, fits)
         return fits

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..alike import common
 from ..arrays import portions
-from ..kernel import inner_kernel
+from ..kernel import lean_kernel
 from ..outcomes import RecordingError, Status
 from .grain import grain_of
 from .spikes import blank_spikes, driver_leaps
@@ -94,7 +94,7 @@ def _require_no_infinity(values: np.ndarray, offset: int, n_channels: int) -> No
         )
 
 
-@inner_kernel
+@lean_kernel
 def _standardize_and_fill(values: np.ndarray, moments: np.ndarray) -> None:
     """Centre and scale each series in place, and write their counts, means and deviations.
 

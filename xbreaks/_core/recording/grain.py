@@ -9,7 +9,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..arrays import quantile_of
-from ..kernel import inner_kernel
+from ..kernel import lean_kernel
 
 _FEW_MOVES = 4  # so few changes of value are events, and say nothing of a grid
 _LONG = 10_000  # samples, from which a tile's few changes may be some of many
@@ -48,7 +48,7 @@ def _hidden(samples: np.ndarray, sizes: np.ndarray, tie: np.ndarray | float) -> 
     return is_on_grid * step / 2 * np.sqrt(n_ties / (n_ties + n_moves))
 
 
-@inner_kernel
+@lean_kernel
 def _count_small_steps(
     sizes: np.ndarray, scratch: np.ndarray, trace: np.ndarray, counts: np.ndarray
 ) -> None:

@@ -53,7 +53,7 @@ def regressions_of(segments: list[Moments], targets: np.ndarray) -> Iterator[Reg
     lacks_rows = np.array([one.n_rows for one in segments]) < n_usable[:, None]
     # The first column stands for the shared matrix.
     is_needed = np.column_stack([(is_wanted & ~lacks_rows).any(axis=1), is_wanted & lacks_rows])
-    segment, column = np.nonzero(is_needed)
+    segment, column = np.divmod(np.flatnonzero(is_needed), is_needed.shape[1])
     serves = np.arange(len(is_wanted)) == column[:, None] - 1
     serves[column == 0] = is_wanted & ~lacks_rows[segment[column == 0]]
     for part in portions(len(segment), segments[0].total.nbytes):

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..kernel import inner_kernel
+from ..kernel import lean_kernel
 
 _NEIGHBOURS = 24  # on each side
 _WIDEST = 3  # samples
@@ -68,7 +68,7 @@ def _isolated(sizes: np.ndarray, height: float, grain: np.ndarray) -> np.ndarray
     return marked
 
 
-@inner_kernel
+@lean_kernel
 def _mark_isolated(
     sizes: np.ndarray, height: float, grain: np.ndarray, scratch: np.ndarray, marked: np.ndarray
 ) -> None:

@@ -10,7 +10,7 @@ from ..arrays import total_of
 from ..costs.deviance import least_squares
 from ..costs.equations import ROWS_AT_ONCE, Equations, Signals, fill_errors, fill_terms
 from ..costs.tile import WeightedTile
-from ..kernel import inner_kernel
+from ..kernel import lean_kernel
 from .location import Evidence, add_evidence
 
 _FEWEST_ROWS = 4  # on each side, for an equation to have a say
@@ -61,7 +61,7 @@ def evidence_of(
     return evidence
 
 
-@inner_kernel
+@lean_kernel
 def _add_rows(
     signals: Signals,
     equations: Equations,

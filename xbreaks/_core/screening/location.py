@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..kernel import inner_kernel
+from ..kernel import lean_kernel, subroutine
 
 # From the numbers of some splits and a (split, 2) window of samples in each, to each sample's
 # log-likelihood ratio of the earlier model to the later. The windows are laid end to end.
@@ -47,7 +47,7 @@ def locate(evidence: Evidence, splits: np.ndarray) -> np.ndarray:
     return locations
 
 
-@inner_kernel
+@lean_kernel
 def add_evidence(
     errors: np.ndarray,
     variance: tuple[float, float],
@@ -69,7 +69,7 @@ def add_evidence(
         evidence[t] += known[t] * weight / 2 * ((_TAIL + 3) * np.log(ratio) + constant)
 
 
-@inner_kernel
+@lean_kernel
 def _place(
     evidence: np.ndarray,
     numbers: np.ndarray,
@@ -110,7 +110,7 @@ def _place(
         location[0], location[1], location[2] = low + best, lower, upper
 
 
-@inner_kernel
+@subroutine
 def _tempering(evidence: np.ndarray, peak: int) -> float:
     """How far to trust the likelihood, from 0 to 1.
 

@@ -10,7 +10,7 @@ import numpy as np
 from ..costs.deviance import least_squares
 from ..costs.equations import STORED, Equations, Signals, residuals
 from ..costs.sums import range_sums
-from ..kernel import inner_kernel
+from ..kernel import lean_kernel
 from .weights import counted_rows, outlier_weights, start_weights
 
 
@@ -62,7 +62,7 @@ def fit_pilot(
     return pilot, pilot.weighed(signals, errors, 0)
 
 
-@inner_kernel
+@lean_kernel
 def _add_standardized_squares(
     errors: np.ndarray, counted: np.ndarray, variance: np.ndarray, total: np.ndarray
 ) -> None:

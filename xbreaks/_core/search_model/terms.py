@@ -14,7 +14,7 @@ from scipy.special import chdtrc, chdtri
 
 from ..arrays import union
 from ..costs.equations import INNOVATION, PRESENT, Equations, Signals, term_values
-from ..kernel import inner_kernel
+from ..kernel import lean_kernel, subroutine
 from ..ranges import in_tasks
 from ..settings import Map
 from ..solvers.stepwise import ROWS_PER_TERM
@@ -187,7 +187,7 @@ def _of_targets(
     return chosen
 
 
-@inner_kernel
+@lean_kernel
 def _select_forward(
     windows: _Windows,
     floors: np.ndarray,
@@ -257,7 +257,7 @@ def _select_forward(
                 spare[w, own] = max(spare[w, own], n_rows[w] * floor[own] + 1e-300)
 
 
-@inner_kernel
+@subroutine
 def _add_gains(
     spare: np.ndarray,
     overlap: np.ndarray,

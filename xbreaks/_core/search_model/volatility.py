@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..costs.equations import STORED
-from ..kernel import inner_kernel
+from ..kernel import lean_kernel
 
 _MEMORY = 0.9  # of the running mean of the errors' sizes, from one sample to the next
 _FIRST_ROWS = 24  # which give that mean its start
@@ -78,7 +78,7 @@ def _sizes(
     return size, recent
 
 
-@inner_kernel
+@lean_kernel
 def _fill_sizes(
     errors: np.ndarray,
     weights: np.ndarray,
@@ -119,7 +119,7 @@ def _local_means(values: np.ndarray, counted: np.ndarray, n_trials: int) -> np.n
     return means
 
 
-@inner_kernel
+@lean_kernel
 def _slide(values: np.ndarray, counted: np.ndarray, means: np.ndarray, rows: np.ndarray) -> None:
     width = len(rows) - values.shape[1]
     for series in range(len(values)):

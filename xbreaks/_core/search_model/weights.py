@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..costs.equations import STORED, Equations, Signals, residuals
-from ..kernel import inner_kernel
+from ..kernel import lean_kernel
 
 _OUTLIER = 3.0  # local deviations, past which an error counts the less the larger it is
 _NEIGHBOURS = 24  # rows on each side that give the local deviation
@@ -26,7 +26,7 @@ def outlier_weights(errors: np.ndarray, known: np.ndarray, floor: np.ndarray) ->
     return weights
 
 
-@inner_kernel
+@lean_kernel
 def _weigh_outliers(
     errors: np.ndarray,
     known: np.ndarray,

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..kernel import inner_kernel
+from ..kernel import subroutine
 from .total_variation import denoise, new_workspace
 
 MOST_SWEEPS = 20_000
@@ -27,7 +27,7 @@ class Workspace(NamedTuple):
         return cls(by_block, solved_for, np.empty(n_predictors, bool), new_workspace(n_blocks))
 
 
-@inner_kernel
+@subroutine
 def _largest_tail_sum(values: np.ndarray, baseline: np.ndarray) -> float:
     """The largest gradient with respect to a jump, which moves the whole path after it."""
     tail = largest = 0.0
@@ -37,7 +37,7 @@ def _largest_tail_sum(values: np.ndarray, baseline: np.ndarray) -> float:
     return largest
 
 
-@inner_kernel
+@subroutine
 def solve_fused(
     gram: np.ndarray,
     cross: np.ndarray,

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..kernel import kernel
+from ..kernel import kernel, lean_kernel, subroutine
 from ..recording.design import Design, add_products, cross_products, skipped_samples
 
 MOST_SWEEPS = 200_000
 
 
-@kernel
+@subroutine
 def _descend(
     products: np.ndarray,
     target: int,
@@ -18,15 +18,18 @@ def _descend(
     tolerance: float,
     most_sweeps: int,
     slopes: np.ndarray,
+    overlap: np.ndarray,
 ) -> tuple[float, bool]:
     """Minimise half the residual sum of squares plus `penalty @ |slopes|`, in place.
 
     Stops when no coordinate alone can gain more than the share `tolerance` of the target's sum
     of squares. Returns the residual sum of squares, and whether it stopped for that reason.
+    `overlap` is left with the products of each predictor with the residuals.
     """
     width = len(slopes)
     cross, squares = products[width + target], max(products[width + target, width], 0.0)
-    overlap = cross.copy()  # of each predictor with the residuals
+    for k in range(width):
+        overlap[k] = cross[k]
     for k in range(width):
         slope = slopes[k]
         if slope != 0:
@@ -94,7 +97,7 @@ def lasso_costs(
     """The least `rss + eta * |slopes|` by (range, target). Each range starts from the last."""
     n_channels, width = len(design.values), design.table.shape[2] - 1
     costs, slopes = np.zeros((len(ranges), n_channels)), np.zeros((n_channels, width))
-    penalty = np.empty(width)
+    penalty, overlap = np.empty(width), np.empty(width)
     for k in range(width):
         penalty[k] = eta / 2
     all_converged = True
@@ -104,7 +107,9 @@ def lasso_costs(
         shared = centered(total)
         for target in range(n_channels):
             products = own_products(design, total, shared, target, start, stop)
-            cost, converged = _descend(products, target, penalty, 1e-6, most_sweeps, slopes[target])
+            cost, converged = _descend(
+                products, target, penalty, 1e-6, most_sweeps, slopes[target], overlap
+            )
             for k in range(width):
                 cost += eta * abs(slopes[target, k])
             costs[i, target] = cost
@@ -112,7 +117,7 @@ def lasso_costs(
     return costs, all_converged
 
 
-@kernel
+@lean_kernel
 def lasso_path(
     products: np.ndarray,
     target: int,
@@ -121,24 +126,26 @@ def lasso_path(
     most_links: int,
     tolerance: float,
     most_sweeps: int,
-) -> tuple[np.ndarray, np.ndarray, bool]:
-    """The slopes and the residual sum of squares at each penalty `grid[step] * unit`.
+    scratch: np.ndarray,
+    slopes: np.ndarray,
+    rss: np.ndarray,
+) -> bool:
+    """Write the slopes and the residual sum of squares at each penalty `grid[step] * unit`.
 
     After a step with more than `most_links` links, the rest get an infinite sum of squares.
+    `scratch` is (2, predictor). Returns whether every step converged.
     """
-    width = len(unit)
-    slopes, rss, penalty = np.zeros((len(grid), width)), np.empty(len(grid)), np.empty(width)
-    all_converged = True
+    penalty, overlap, all_converged = scratch[0], scratch[1], True
     for step in range(len(grid)):
         n_links = 0
-        for k in range(width):
-            penalty[k], slopes[step, k] = grid[step] * unit[k], slopes[step - 1, k]
+        for k in range(len(unit)):
+            penalty[k], slopes[step, k] = grid[step] * unit[k], slopes[step - 1, k] if step else 0.0
             n_links += slopes[step, k] != 0
         if n_links > most_links:
             rss[step] = np.inf
             continue
         rss[step], converged = _descend(
-            products, target, penalty, tolerance, most_sweeps, slopes[step]
+            products, target, penalty, tolerance, most_sweeps, slopes[step], overlap
         )
         all_converged &= converged
-    return slopes, rss, all_converged
+    return all_converged

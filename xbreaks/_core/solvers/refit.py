@@ -4,27 +4,30 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..kernel import kernel
-from .stepwise import Factor, back_substitute, new_factor, select
+from ..kernel import lean_kernel, subroutine
+from .stepwise import Factor, back_substitute, select
 
 
-@kernel
+@subroutine
 def refit_path(
     products: np.ndarray,
     target: int,
     n_rows: int,
     floor: float,
     thresholds: np.ndarray,
+    factor: Factor,
+    given: np.ndarray,
+    squares: np.ndarray,
     slopes: np.ndarray,
     rss: np.ndarray,
 ) -> None:
     """Replace each step's lasso fit by one whose links all reach that step's t statistic.
 
     The lasso misses links between collinear predictors, so forward selection adds to its
-    proposal before the weak links are dropped.
+    proposal before the weak links are dropped. `factor`, (predictor,) `given` and (2, term, term)
+    `squares` are scratch space.
     """
-    width = slopes.shape[1]
-    no_rows, given = np.zeros((0, len(products))), np.empty(width, dtype=np.int64)
+    width, no_rows = slopes.shape[1], products[:0]
     for step in range(len(thresholds)):
         n_given = 0
         for k in range(width):
@@ -33,14 +36,13 @@ def refit_path(
                 n_given += 1
         threshold = thresholds[step] ** 2
         most = max(0, min(width, n_rows - 2 if threshold == 0 else n_rows // 2, 2 * n_given + 16))
-        factor = new_factor(most, width)
         left, n_terms, _ = select(
             products, no_rows, target, n_rows, floor, given[:n_given], threshold, most, factor
         )
-        rss[step] = _prune(factor, n_terms, left, n_rows, floor, threshold, slopes[step])
+        rss[step] = _prune(factor, n_terms, left, n_rows, floor, threshold, squares, slopes[step])
 
 
-@kernel
+@lean_kernel
 def refit_on(
     products: np.ndarray,
     targets: np.ndarray,
@@ -48,23 +50,24 @@ def refit_on(
     counts: np.ndarray,
     n_rows: np.ndarray,
     floor: np.ndarray,
+    factor: Factor,
     slopes: np.ndarray,
 ) -> None:
     """Write the `slopes` of each of the `targets` on the first `counts` predictors in its `order`.
 
     A predictor that the earlier ones explain is left out.
     """
-    no_rows = np.zeros((0, len(products)))
-    for target in targets:
-        given, rows, least = order[target, : counts[target]].copy(), n_rows[target], floor[target]
-        factor = new_factor(len(given), slopes.shape[1])
+    no_rows = products[:0]
+    for place in range(len(targets)):
+        target = targets[place]
+        given, rows, least = order[target][: counts[target]], n_rows[target], floor[target]
         _, n_terms, _ = select(
             products, no_rows, target, rows, least, given, np.inf, len(given), factor
         )
         back_substitute(factor, n_terms, slopes[target])
 
 
-@kernel
+@subroutine
 def _prune(
     factor: Factor,
     n_terms: int,
@@ -72,23 +75,26 @@ def _prune(
     n_rows: int,
     floor: float,
     threshold: float,
+    squares: np.ndarray,
     slopes: np.ndarray,
 ) -> float:
     """Drop the weakest term until each gains `threshold`. Write the slopes, and return the rss."""
     terms, columns = factor.terms, factor.columns
     # Inverting the triangular factor gives the estimates and their covariance.
-    root, covariance = np.zeros((n_terms, n_terms)), np.zeros((n_terms, n_terms))
+    root, covariance = squares[0], squares[1]
     for i in range(n_terms - 1, -1, -1):
-        root[i, i] = 1 / columns[i, terms[i]]
+        own, inverse = root[i], 1 / columns[i, terms[i]]
+        for j in range(n_terms):
+            own[j] = inverse * (j == i)
         for later in range(i + 1, n_terms):
-            weight = columns[i, terms[later]] * root[i, i]
+            weight = columns[i, terms[later]] * inverse
             for j in range(n_terms):
-                root[i, j] -= weight * root[later, j]
+                own[j] -= weight * root[later, j]
         for j in range(i, n_terms):
-            slopes[terms[i]] += root[i, j] * factor.explained[j]
+            slopes[terms[i]] += own[j] * factor.explained[j]
             product = 0.0
             for k in range(n_terms):
-                product += root[i, k] * root[j, k]
+                product += own[k] * root[j, k]
             covariance[i, j] = covariance[j, i] = product
 
     for n_left in range(n_terms, 0, -1):

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import counting, distinct, rank_within
-from ..kernel import inner_kernel
+from ..kernel import lean_kernel
 from ..ranges import Numbering, gain_of, parts_of
 
 Cost = Callable[[np.ndarray], np.ndarray]  # (range, 2) -> (range,)
@@ -68,7 +68,7 @@ class SegmentGraph:
         return np.where(self.numbering.within(self.points) == 0, 0.0, np.inf)
 
 
-@inner_kernel
+@lean_kernel
 def _relax(
     arcs: np.ndarray, costs: np.ndarray, known: np.ndarray, total: np.ndarray, before: np.ndarray
 ) -> None:
@@ -78,7 +78,7 @@ def _relax(
             total[stop], before[stop] = known[start] + costs[arc], start
 
 
-@inner_kernel
+@lean_kernel
 def _walk_back(before: np.ndarray, ends: np.ndarray, is_passed: np.ndarray) -> None:
     for recording in range(len(ends)):
         point = ends[recording]

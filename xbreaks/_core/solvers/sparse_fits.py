@@ -7,9 +7,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..arrays import diagonals
-from ..kernel import kernel
+from ..kernel import lean_kernel
 from ..recording.moments import Moments, partialled, regressions_of
-from .stepwise import MOST_LINKS, ROWS_PER_TERM, new_factor, select
+from .stepwise import MOST_LINKS, ROWS_PER_TERM, Factor, new_factor, select
 
 
 def sparse_deviances(
@@ -34,11 +34,12 @@ def sparse_deviances(
                 left[:, rows, predictors],
                 diagonals(left)[:, rows],
             )
-            _forward_selection(products, segment, serves, n_rows, floor, threshold, own)
+            factor = new_factor(min(n_channels * lags, MOST_LINKS), n_channels * lags)
+            _forward_selection(products, segment, serves, n_rows, floor, threshold, factor, own)
     return costs.swapaxes(0, 1)
 
 
-@kernel
+@lean_kernel
 def _forward_selection(
     products: np.ndarray,
     segments: np.ndarray,
@@ -46,10 +47,9 @@ def _forward_selection(
     n_rows: np.ndarray,
     floor: np.ndarray,
     threshold: float,
+    factor: Factor,
     costs: np.ndarray,
 ) -> None:
-    width = products.shape[2] - 1
-    factor = new_factor(min(width, MOST_LINKS), width)
     no_rows, none_given = products[0, :0], segments[:0]
     for matrix in range(len(products)):
         for target in range(serves.shape[1]):

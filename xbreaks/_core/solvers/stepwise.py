@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..kernel import inner_kernel, kernel
+from ..kernel import subroutine
 
 MOST_LINKS = 32  # per target, while searching for breaks
 ROWS_PER_TERM = 3
@@ -28,19 +28,13 @@ def link_threshold(n_predictors: int) -> float:
     return float(2 * np.log(n_predictors) + 6)
 
 
-@kernel
 def new_factor(n_terms: int, n_predictors: int) -> Factor:
     """Room for a fit of up to `n_terms` terms."""
-    return Factor(
-        np.empty(n_terms, dtype=np.int64),
-        np.empty((n_terms, n_predictors)),
-        np.empty(n_terms),
-        np.empty(n_predictors),
-        np.empty(n_predictors),
-    )
+    by_predictor, columns = np.empty((2, n_predictors)), np.empty((n_terms, n_predictors))
+    return Factor(np.empty(n_terms, dtype=np.int64), columns, np.empty(n_terms), *by_predictor)
 
 
-@inner_kernel
+@subroutine
 def select(
     total: np.ndarray,
     lacking: np.ndarray,
@@ -112,7 +106,7 @@ def select(
     return max(rss, 0.0), n_terms, n_added
 
 
-@inner_kernel
+@subroutine
 def back_substitute(factor: Factor, n_terms: int, coefficients: np.ndarray) -> None:
     """Write the least-squares coefficient of each term that `select` has fitted."""
     terms, columns = factor.terms, factor.columns

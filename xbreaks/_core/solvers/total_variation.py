@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..kernel import inner_kernel
+from ..kernel import subroutine
 
 
 def new_workspace(length: int) -> np.ndarray:
@@ -12,7 +12,7 @@ def new_workspace(length: int) -> np.ndarray:
     return np.zeros((5, 4 * length + 4))
 
 
-@inner_kernel
+@subroutine
 def denoise(
     weight: np.ndarray,
     pull: np.ndarray,
