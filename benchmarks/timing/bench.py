@@ -13,7 +13,7 @@ from pathlib import Path
 
 import numpy as np
 
-from timing.recordings import Size, simulate
+from timing.recordings import COLLINEAR, Size, noise_covariance, simulate
 from timing.tools import PEERS
 from xbreaks import metrics
 
@@ -63,9 +63,18 @@ class Bench:
             self._truths[size] = simulation["break_index"].values
         return path
 
+    def _whitened(self, size: Size) -> Path:
+        """The recording with independent noise of variance 1, which the peers' penalties assume."""
+        path = self.file(size).with_suffix(".white.npy")
+        root = np.linalg.cholesky(noise_covariance(size))
+        np.save(path, np.load(self.file(size)) @ np.linalg.inv(root).T)
+        return path
+
     def _measure(self, tool: str, size: Size, cores: int | None) -> Run:
-        limit = self.peer_limit if tool.split()[0] in PEERS else OWN_LIMIT
-        done = python("-m", "timing.worker", tool, self.file(size), limit, cores=cores)
+        is_peer = tool.split()[0] in PEERS
+        limit = self.peer_limit if is_peer else OWN_LIMIT
+        file = self._whitened(size) if is_peer and size.scenario == COLLINEAR else self.file(size)
+        done = python("-m", "timing.worker", tool, file, limit, cores=cores)
         if done.returncode == -signal.SIGALRM:
             self._too_slow.append((tool, size))
             return Run(failure=f"over {limit:g} s")

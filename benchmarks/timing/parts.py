@@ -41,7 +41,7 @@ def _output_of(module: str, *arguments: object, **variables: str) -> Any:
 
 def peers(bench: Bench, plan: Plan) -> str:
     rows = []
-    for size in plan.peers:
+    for size in [*plan.peers, *plan.collinear]:
         own = bench.run("xbreaks", size)
         paper = ["xbreaks (paper)"] if size == plan.peers[0] else []
         for tool in ["xbreaks", *paper, *PEERS]:
@@ -55,7 +55,7 @@ def peers(bench: Bench, plan: Plan) -> str:
 
 def floors(bench: Bench, plan: Plan) -> str:
     rows = []
-    for size in plan.peers:
+    for size in [*plan.peers, *plan.collinear]:
         run, floor = bench.run("xbreaks", size), bench.run("floor", size, cores=1)
         share = run.added_bytes / (8 * size.samples * size.channels)
         ratio = figure(run.seconds / floor.seconds)

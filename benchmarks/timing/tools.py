@@ -1,8 +1,8 @@
 """Each tool as a function from samples (time, channel) to break indices.
 
-xbreaks runs with its defaults. The peers are told the true model order and noise variance, and
-get a penalty that suits them: BIC charges log(n) for each of the p * p coefficients, and with its
-default fastcpd finds no break at 300 x 20. They only find breaks; xbreaks also fits the segments.
+xbreaks runs with its defaults. The peers are told the true model order and noise covariance,
+and get a penalty that suits them: BIC charges log(n) for each of the p * p coefficients, and with
+its default fastcpd finds no break at 300 x 20. They only find breaks; xbreaks also fits segments.
 
 ruptures and skchange have no VAR cost, and their regression costs take one response at a time.
 Both are made to be extended, so they get `VarCost`, with a search that is not quadratic in the
@@ -67,7 +67,7 @@ def detect(values: np.ndarray, **options: object) -> xr.Dataset:
 
     import xbreaks  # noqa: F401  (registers the accessor)
 
-    recording = xr.DataArray(values, dims=("time", "channel"))
+    recording = xr.DataArray(values, dims=("recording", "time", "channel")[-values.ndim :])
     return recording.breaks.detect(progress=False, **options)
 
 
@@ -149,6 +149,12 @@ def map_with_xbreaks(values: np.ndarray) -> np.ndarray:
     return alone[alone >= 0]
 
 
+def batch_with_xbreaks(values: np.ndarray) -> np.ndarray:
+    """The breaks of the first of some (recording, time, channel), from a single call."""
+    first = detect(values, channel_dim="channel")["break_index"].values[0]
+    return first[first >= 0]
+
+
 def map_with(peer: Callable[[np.ndarray], np.ndarray], values: np.ndarray) -> np.ndarray:
     """The break of each series that has exactly one, from a loop."""
     found = (peer(series[:, None]) for series in np.ascontiguousarray(values.T))
@@ -169,6 +175,7 @@ TOOLS = {
     "floor": cross_products,
     **PEERS,
     "xbreaks map": map_with_xbreaks,
+    "xbreaks batch": batch_with_xbreaks,
     "fastcpd map": partial(map_with, with_fastcpd),
     "ruptures map": partial(map_with, with_ruptures),
     "skchange map": partial(map_with, with_skchange_alone),

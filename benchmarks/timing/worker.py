@@ -46,7 +46,7 @@ def peak_bytes(reset: bool = False) -> float:
 
 def measure(tool: str, file: str, limit: str) -> dict:
     values, detect = np.load(file), TOOLS[tool]
-    detect(values[:200, :4].copy())
+    detect(values[..., :200, :4].copy())
     before = peak_bytes(reset=True)
     first, found = timed(lambda: detect(values), float(limit))
     added = peak_bytes() - before

@@ -63,10 +63,8 @@ class Table:
         self._rows[start:stop] = rows
         keys = np.concatenate([self._keys, keys])
         order = keys.argsort(kind="stable")
-        self._keys, self._places = (
-            keys[order],
-            np.append(self._places, np.arange(start, stop))[order],
-        )
+        self._keys = keys[order]
+        self._places = np.append(self._places, np.arange(start, stop))[order]
 
 
 class RangeCache:

@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 
 from xbreaks._core.alike import common, in_stacks
-from xbreaks._core.limits import stack_size
 from xbreaks._core.outcomes import RecordingError, Status
 from xbreaks._core.settings import Map, Settings
 from xbreaks._execution import records
 from xbreaks._execution.blas import single_threaded_blas
+from xbreaks._execution.stacks import likely_stacks, stack_of
 from xbreaks._execution.stopping import stoppable_map
 from xbreaks._inputs.earlier import unpadded
 from xbreaks._result import Record
@@ -79,24 +79,14 @@ class Job:
                 begun[number] = self._begun(group, where)
             except RecordingError as error:
                 yield number, error
-
-        is_streamed = group.values.dtype == object
-        flat = group.values.reshape(math.prod(batch), *group.values.shape[len(batch) :])
-        if flat.ndim == 3:
-            flat = flat[:, None]  # a single trial
+        values = group.values.reshape(math.prod(batch), *group.values.shape[len(batch) :])
 
         def of_stack(numbers: np.ndarray) -> list[Record]:
-            first, last = numbers[0], numbers[-1]
-            is_run = last - first == len(numbers) - 1  # which needs no copy
-            values = (
-                flat[first] if is_streamed else flat[slice(first, last + 1) if is_run else numbers]
-            )
-            return self._records(values, [begun[number] for number in numbers.tolist()], run)
+            own = [begun[number] for number in numbers.tolist()]
+            return self._records(stack_of(values, numbers), own, run)
 
-        if begun:
-            size = 1 if is_streamed else stack_size(flat.shape[1:], self.settings)
-            for numbers in np.array_split(list(begun), math.ceil(len(begun) / size)):
-                yield from in_stacks(of_stack, numbers)
+        for numbers in likely_stacks(values, list(begun), self.settings):
+            yield from in_stacks(of_stack, numbers)
 
     def _begun(self, group: Group, where: tuple[int, ...]) -> tuple[Record, Settings]:
         if self.stage in ("screen", "fit") or self.is_shared:
@@ -108,6 +98,7 @@ class Job:
         from xbreaks._core import pipeline  # here, since they import numba
         from xbreaks._core.sharing import stages
 
+        # Only the lags can differ, where an earlier stage has chosen them.
         common(np.array([str(settings.lags) for _, settings in begun]))
         earlier, settings = [record for record, _ in begun], begun[0][1]
         if self.stage == "detect" and not self.is_shared:

@@ -6,10 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..costs.deviance import INDEX, Fits, add_deviances
+from ..costs.deviance import AFTER, BEFORE, EQUATION, INDEX, RECORDING, Fits, add_deviances
 from ..costs.equations import Equations
 from ..kernel import lean_kernel, subroutine
 from ..lanes import LANES
+
+# To the kernel, a model is these entries. Its equations start at `_EQUATION`.
+_NUMBER, _RECORDING, _EQUATION, _FIRST_EDGE, _N_BLOCKS = range(5)
 
 
 class Merges(NamedTuple):
@@ -36,8 +39,8 @@ class _State(NamedTuple):
     after: np.ndarray
     own: np.ndarray  # the cost of the segment that starts at the edge
     joined: np.ndarray  # that of both segments around it
-    # A tournament of the edges' gains: node i holds the less of nodes 2i and 2i + 1, and the leaves
-    # come after as many nodes as there are blocks.
+    # A tournament of the edges' gains: node i holds the lesser of nodes 2i and 2i + 1, and the
+    # leaves come after as many nodes as there are blocks.
     gain: np.ndarray
     stale: np.ndarray  # (range, 2) the lane and the edge whose costs are asked for
     ranges: np.ndarray  # as `add_deviances` takes them
@@ -71,7 +74,8 @@ def merge_blocks(
     models = np.column_stack(
         [number, recording, equation, first_edge[recording], n_blocks[recording]]
     )
-    n_equations, state = 1 if alone else equations.target.shape[1], _State.of(n_blocks.max())
+    n_equations = 1 if alone else equations.target.shape[1]
+    state = _State.of(n_blocks.max())
     _merge(sums, models, n_equations, equations, Fits.of(equations), state, merges)
     return merges
 
@@ -86,12 +90,12 @@ def _merge(
     state: _State,
     merges: Merges,
 ) -> None:
-    """A model is its number, recording, first equation, first row of `sums` and count of blocks."""
+    """Several models merge in step, so that there are enough regressions to solve at once."""
     before, after, own, joined, gain, stale, ranges, costs = state
     for first in range(0, len(models), LANES):
         some, most_blocks = models[first : first + LANES], 0
         for lane in range(len(some)):
-            model, n_blocks = some[lane], some[lane, 4]
+            model, n_blocks = some[lane], some[lane, _N_BLOCKS]
             for edge in range(n_blocks):
                 _ask(ranges, costs, edge, model, edge, edge + 1)
                 _ask(ranges, costs, n_blocks + edge, model, max(edge - 1, 0), edge + 1)
@@ -108,20 +112,18 @@ def _merge(
         for n_merged in range(most_blocks - 1):
             count = 0
             for lane in range(len(some)):
-                model, n_blocks, node = some[lane], some[lane, 4], 1
+                model, n_blocks, node = some[lane], some[lane, _N_BLOCKS], 1
                 if n_merged >= n_blocks - 1:
                     continue
-                while node < n_blocks:
+                while node < n_blocks:  # down to the edge that gains least
                     node = 2 * node + (gain[lane, 2 * node] > gain[lane, 2 * node + 1])
-                edge, at = node - n_blocks, (model[0], n_blocks - 2 - n_merged)
-                merges.edge[at], merges.gain[at] = model[3] + edge, gain[lane, node]
+                edge, at = node - n_blocks, (model[_NUMBER], n_blocks - 2 - n_merged)
+                merges.edge[at], merges.gain[at] = model[_FIRST_EDGE] + edge, gain[lane, node]
                 _replay(gain[lane], node, np.inf)
                 start, stop = before[lane, edge], after[lane, edge]
-                own[lane, start], after[lane, start], before[lane, stop] = (
-                    joined[lane, edge],
-                    stop,
-                    start,
-                )
+                own[lane, start] = joined[lane, edge]
+                after[lane, start] = stop
+                before[lane, stop] = start
                 for edge in (start, stop):
                     if 0 < edge < n_blocks:
                         _ask(ranges, costs, count, model, before[lane, edge], after[lane, edge])
@@ -131,9 +133,9 @@ def _merge(
                 lane, edge = stale[i, 0], stale[i, 1]
                 joined[lane, edge] = costs[i, 0]
                 loss = joined[lane, edge] - own[lane, before[lane, edge]] - own[lane, edge]
-                _replay(gain[lane], some[lane, 4] + edge, loss)
+                _replay(gain[lane], some[lane, _N_BLOCKS] + edge, loss)
         for lane in range(len(some)):
-            merges.cost[some[lane, 0]] = own[lane, 0]
+            merges.cost[some[lane, _NUMBER]] = own[lane, 0]
 
 
 @subroutine
@@ -141,12 +143,15 @@ def _ask(
     ranges: np.ndarray, costs: np.ndarray, place: int, model: np.ndarray, start: int, stop: int
 ) -> None:
     """Note that the cost of a `model` between two of its edges is wanted."""
-    ranges[place, 0], ranges[place, 1] = model[3] + start, model[3] + stop
-    ranges[place, 2], ranges[place, 3], costs[place, 0] = model[1], model[2], 0.0
+    ranges[place, BEFORE] = model[_FIRST_EDGE] + start
+    ranges[place, AFTER] = model[_FIRST_EDGE] + stop
+    ranges[place, RECORDING], ranges[place, EQUATION] = model[_RECORDING], model[_EQUATION]
+    costs[place, 0] = 0.0
 
 
 @subroutine
 def _replay(tournament: np.ndarray, leaf: int, value: float) -> None:
+    """Give a leaf a new value, and bring the nodes above it up to date."""
     node = np.uint64(leaf)
     tournament[node] = value
     while node > 1:

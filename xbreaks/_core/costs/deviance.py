@@ -3,9 +3,6 @@
 The variance is the one whose logarithm is unbiased, so a needless split gains nothing on average.
 A short range gets only the first terms, and pays for them, since many terms fit a few smooth rows
 far better than they would fit noise.
-
-Here a *range* has four entries: a row of the sums before it, a row of the sums after it, its
-recording, and the first of the equations that are wanted.
 """
 
 from __future__ import annotations
@@ -19,6 +16,9 @@ from ..lanes import LANES, load, store
 from ..solvers.stepwise import ROWS_PER_TERM
 from .equations import Equations
 
+# To the kernels, a range is a row of the sums before it, a row of the sums after it, its recording,
+# and the first of the equations that are wanted.
+BEFORE, AFTER, RECORDING, EQUATION = range(4)
 INDEX = np.uint32  # an unsigned index needs no test for wrapping around
 _SHORTNESS = 3.0  # times terms² / rows, the form of the small-sample term of AICc
 
@@ -29,7 +29,7 @@ class Fits(NamedTuple):
     wanted: np.ndarray  # (2,) the number of its range, and its equation
     counts: np.ndarray  # (2,) its rows, and the terms that they allow
     products: np.ndarray  # (entry,) the lower triangle of those terms and the target
-    inverse: np.ndarray  # (term,) of the pivots
+    inverse: np.ndarray  # (term,) of the pivots; at first, the floor that is added to each
     slopes: np.ndarray  # (term,) of one term on the earlier ones
     variance: np.ndarray
 
@@ -49,10 +49,10 @@ def range_deviances(
     `before`, and one of the sums `after`.
     """
     ranges, out = np.zeros((len(rows), 4), INDEX), np.zeros((len(rows), equations.n_targets))
-    ranges[:, 0], ranges[:, 1], ranges[:, 2] = rows[:, 0], rows[:, 1], owner
-    add_deviances(
-        before, after, ranges, equations.target.shape[1], equations, Fits.of(equations), out
-    )
+    ranges[:, BEFORE], ranges[:, AFTER] = rows.T
+    ranges[:, RECORDING] = owner
+    n_equations = equations.target.shape[1]
+    add_deviances(before, after, ranges, n_equations, equations, Fits.of(equations), out)
     return out
 
 
@@ -71,20 +71,21 @@ def add_deviances(
     for first in range(0, len(ranges), LANES):
         for offset in range(n_equations):
             for i in range(first, min(first + LANES, len(ranges))):
-                wanted[0, count], wanted[1, count] = i, ranges[i, 3] + offset
-                count += equations.n_parameters[ranges[i, 2], ranges[i, 3] + offset] > 0
-                if count < LANES and (i < len(ranges) - 1 or offset < n_equations - 1):
+                wanted[0, count], wanted[1, count] = i, ranges[i, EQUATION] + offset
+                count += (
+                    equations.n_parameters[ranges[i, RECORDING], ranges[i, EQUATION] + offset] > 0
+                )
+                is_last = i == len(ranges) - 1 and offset == n_equations - 1
+                if count < LANES and not is_last:
                     continue
                 _fit(before, after, ranges, count, equations, fits)
                 for lane in range(count):
-                    number, n_rows, n_terms = (
-                        wanted[0, lane],
-                        fits.counts[0, lane],
-                        fits.counts[1, lane],
-                    )
+                    number = wanted[0, lane]
+                    n_rows = fits.counts[0, lane]
+                    n_terms = fits.counts[1, lane]
                     shortness = _SHORTNESS * (n_terms * n_terms) / max(n_rows - n_terms - 1, 1)
                     deviance = n_rows * np.log(fits.variance[lane]) + shortness
-                    at = ranges[number, 2], wanted[1, lane]
+                    at = ranges[number, RECORDING], wanted[1, lane]
                     column = equations.target[at] if out.shape[1] > 1 else 0
                     out[number, column] += equations.weight[at] * deviance
                 count = np.int64(0)
@@ -104,12 +105,10 @@ def _fit(
     most_terms = 0
     for lane in range(count):
         number = wanted[0, lane]
-        start, stop = before[ranges[number, 0]], after[ranges[number, 1]]
-        recording, equation = ranges[number, 2], wanted[1, lane]
-        entry, last = (
-            equations.first_sum[recording, equation],
-            equations.n_parameters[recording, equation] - 1,
-        )
+        start, stop = before[ranges[number, BEFORE]], after[ranges[number, AFTER]]
+        recording, equation = ranges[number, RECORDING], wanted[1, lane]
+        entry = equations.first_sum[recording, equation]
+        last = equations.n_parameters[recording, equation] - 1
         n_rows = int(stop[entry] - start[entry])
         n_terms = min(last, n_rows // ROWS_PER_TERM)
         counts[0, lane], counts[1, lane], most_terms = n_rows, n_terms, max(most_terms, n_terms)
@@ -179,14 +178,16 @@ def _solve(
     for first in range(0, len(ranges), LANES):
         count = min(LANES, len(ranges) - first)
         for lane in range(count):
-            fits.wanted[0, lane], fits.wanted[1, lane] = first + lane, ranges[first + lane, 3]
+            fits.wanted[0, lane] = first + lane
+            fits.wanted[1, lane] = ranges[first + lane, EQUATION]
         _fit(zeros, totals, ranges, count, equations, fits)
         for lane in range(count):
-            at, n_terms = (ranges[first + lane, 1], ranges[first + lane, 3]), fits.counts[1, lane]
-            own, variance[at] = coefficients[at], fits.variance[lane]
+            wanted, n_terms = ranges[first + lane], fits.counts[1, lane]
+            own = coefficients[wanted[AFTER], wanted[EQUATION]]
+            variance[wanted[AFTER], wanted[EQUATION]] = fits.variance[lane]
             for term in range(n_terms - 1, -1, -1):
                 rest = fits.products[_row(n_terms) + term, lane]
                 for later in range(term + 1, n_terms):
                     rest -= fits.products[_row(later) + term, lane] * own[later]
                 own[term] = rest * fits.inverse[term, lane]
-            own[equations.n_parameters[ranges[first + lane, 2], at[1]] - 1] = -1.0
+            own[equations.n_parameters[wanted[RECORDING], wanted[EQUATION]] - 1] = -1.0

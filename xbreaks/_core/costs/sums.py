@@ -61,10 +61,8 @@ def _add_ranges(
             if end > high:
                 # The ranges that follow can use the same columns.
                 is_followed = i + 1 < len(ranges) and follows[i + 1]
-                low, high = (
-                    start,
-                    min(start + ROWS_AT_ONCE, weights.shape[2] if is_followed else end),
-                )
+                low = start
+                high = min(start + ROWS_AT_ONCE, weights.shape[2] if is_followed else end)
                 is_used = equations.is_used[recording]
                 fill_terms(signals, recording, equations.terms, is_used, low, high, columns)
             for equation in range(equations.target.shape[1]):

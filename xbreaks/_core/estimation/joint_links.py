@@ -126,19 +126,9 @@ def _refitted(
     slopes = np.zeros((len(order), 1 + order.shape[1]))
     factor = new_factor(counts.max(), slopes.shape[1])
     for totals, _, serves in regressions_of([moments], np.arange(len(order))):
-        for products, own in zip(
-            for_solvers(totals, moments.n_fixed, len(order)), serves, strict=True
-        ):
-            refit_on(
-                products,
-                np.flatnonzero(own),
-                1 + order,
-                counts,
-                moments.n_rows,
-                floor,
-                factor,
-                slopes,
-            )
+        matrices = for_solvers(totals, moments.n_fixed, len(order))
+        for products, targets in zip(matrices, map(np.flatnonzero, serves), strict=True):
+            refit_on(products, targets, 1 + order, counts, moments.n_rows, floor, factor, slopes)
     return slopes[:, 1:]
 
 
@@ -156,14 +146,16 @@ def _mismatch(
     left = residuals_of(segments, slopes).overlap[..., segments[0].n_fixed : -n_channels]
     left /= np.maximum([one.n_rows for one in segments], 1)[..., None]
 
-    inputs = np.zeros((n_segments, 2, width, width))
-    noise, dropped = inputs[:, 0], inputs[:, 1]
-    squares = _residual_products(products, slopes)
-    noise[:, :n_channels, :n_channels] = squares / np.sqrt(freedom[:, None] * freedom[..., None])
-    dropped[:, :n_channels] = left @ companion.mT
-    dropped += dropped.mT.copy()
+    # N and D + D' each are some first rows, with zeros below, plus their transpose.
+    halves = np.zeros((n_segments, 2, n_channels, width))
+    noise = _residual_products(products, slopes) / np.sqrt(freedom[:, None] * freedom[..., None])
+    halves[:, 0, :, :n_channels], halves[:, 1] = noise / 2, left @ companion.mT
 
-    accumulated, growth = _accumulated(companion, inputs, n_channels)
+    powers, n_doublings, growth = _squares(companion)
+    accumulated = np.zeros(halves.shape[:3])
+    for count in set(n_doublings[growth < 0].tolist()):
+        some = (n_doublings == count) & (growth < 0)
+        accumulated[some] = _accumulated([power[some] for power in powers[:count]], halves[some])
     variance = diagonals(products)[:, width:] / n_rows[:, None] + floor
     implied, lacking = accumulated.swapaxes(0, 1) / variance
     ratio = np.maximum(1 - lacking, 1e-9)
@@ -182,36 +174,31 @@ def _residual_products(products: np.ndarray, slopes: np.ndarray) -> np.ndarray:
     return overlap[..., width:] - overlap[..., :width] @ slopes.mT
 
 
-def _accumulated(
-    companion: np.ndarray, inputs: np.ndarray, n_channels: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """The sum over k of C^k Q C'^k, for each segment's C and each of its `inputs` Q.
+def _accumulated(powers: list[np.ndarray], halves: np.ndarray) -> np.ndarray:
+    """The (segment, input, channel) variances in the sum over k of C^k Q C'^k.
 
-    Returns the first `n_channels` of the diagonal. Where the sum has no limit, the second array has
-    about the log of the spectral radius, and elsewhere -1.
+    Each of the `powers` of C doubles the number of terms, in any order. So the first ones double
+    thin factors, which is cheaper: the rows that are wanted, and then the two factors of Q.
     """
-    powers, n_doublings, growth = _squares(companion)
-    sums = np.zeros((*inputs.shape[:2], n_channels))
-    for count in set(n_doublings[growth < 0].tolist()):
-        some = (n_doublings == count) & (growth < 0)
-        # Each power doubles the number of terms. It is cheaper to double the few rows that are
-        # wanted, for as long as they are fewer than all.
-        rows, total = (
-            np.eye(n_channels, companion.shape[1])[None].repeat(some.sum(), 0),
-            inputs[some],
-        )
-        for power in powers[:count]:
-            if rows.shape[1] < rows.shape[2]:
-                rows = np.hstack([rows, rows @ power[some]])
-            else:
-                total += power[some, None] @ total @ power[some, None].mT
-        terms = np.vecdot(rows[:, None] @ total, rows[:, None])
-        sums[some] = terms.reshape(*terms.shape[:2], -1, n_channels).sum(axis=2)
-    return sums, growth
+    n_segments, _, n_channels, width = halves.shape
+    rows = np.tile(np.eye(n_channels, width), (n_segments, 1, 1, 1))
+    factors, powers = np.hstack([rows, halves]), [power[:, None] for power in powers]
+    while powers and rows.shape[2] < width:
+        rows = np.concatenate([rows, rows @ powers.pop()], axis=2)
+    while powers and factors.shape[2] < width:
+        factors = np.concatenate([factors, factors @ powers.pop().mT], axis=2)
+    total = 2 * factors[:, :1].mT @ factors[:, 1:]  # a transpose adds as much to the diagonal
+    for power in powers:
+        total += power @ total @ power.mT
+    terms = np.vecdot(rows @ total, rows)
+    return terms.reshape(*terms.shape[:2], -1, n_channels).sum(axis=2)
 
 
 def _squares(companion: np.ndarray) -> tuple[list[np.ndarray], np.ndarray, np.ndarray]:
-    """The powers 1, 2, 4 and so on, how many each segment needs, and its growth if it has any."""
+    """The powers 1, 2, 4 and so on, and how many each segment takes to die away.
+
+    The last array is about the log of the spectral radius where they do not, and elsewhere -1.
+    """
     powers, count = [companion], np.zeros(len(companion), dtype=np.int64)
     growth = np.full(len(companion), -1.0)
     while not count.all():

@@ -74,10 +74,8 @@ def complete_models(
     scale, center = scaling.scale[owner], scaling.center.mean(axis=1)[owner]
     parts = portions(len(moments), moments[0].total.nbytes)
     residuals = [residuals_of(moments[part], slopes[part]) for part in parts]
-    weights, rss = (
-        np.vstack([one.weights for one in residuals]),
-        np.vstack([one.rss for one in residuals]),
-    )
+    weights = np.vstack([one.weights for one in residuals])
+    rss = np.vstack([one.rss for one in residuals])
     n_rows = np.array([segment.n_rows for segment in moments])
     freedom = np.maximum(n_rows - fits.n_parameters - (n_fixed - 1) - scaling.centered, 1)
     deviation = scale * np.sqrt(np.maximum(rss, 0) / freedom)

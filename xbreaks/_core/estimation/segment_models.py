@@ -36,10 +36,8 @@ def segment_slopes(
     models = _SparseModels(segments, owner, floor[owner], refit=settings.method == "adaptive")
     if given is None:
         grid, criterion, converged = models.bic(run)
-        rho, bic = (
-            grid[np.arange(len(grid)), first_least(criterion)],
-            Curve.of_rows(grid, criterion),
-        )
+        rho = grid[np.arange(len(grid)), first_least(criterion)]
+        bic = Curve.of_rows(grid, criterion)
     else:
         rho, converged = np.full(len(floor), float(given)), np.ones(len(floor), dtype=bool)
         bic = [Curve.empty()] * len(floor)

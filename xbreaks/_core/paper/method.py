@@ -91,11 +91,9 @@ def _interval(fitter: SparseFitter, start: int, guess: int, stop: int) -> np.nda
     def evidence_in(_: np.ndarray, windows: np.ndarray) -> np.ndarray:
         [(first, last)] = windows.tolist()
         errors = np.stack([design.errors(model, first, last) for model in sides.coefficients], 1)
-        known, errors, evidence = (
-            np.isfinite(errors[:, 0]),
-            np.nan_to_num(errors),
-            np.zeros(last - first),
-        )
+        known = np.isfinite(errors[:, 0])
+        errors = np.nan_to_num(errors)
+        evidence = np.zeros(last - first)
         for target in np.flatnonzero(informed).tolist():
             variances, floor = tuple(variance[:, target]), design.floor[target]
             add_evidence(errors[target], variances, floor, 1.0, known[target], evidence)

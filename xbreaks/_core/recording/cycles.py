@@ -46,9 +46,17 @@ def _typical_change(values: np.ndarray, lags: np.ndarray) -> np.ndarray:
 
 
 def _lines(values: np.ndarray, position: np.ndarray) -> np.ndarray:
-    n_steps = int(common(position[:, -1] - position[:, 0]))
-    if n_steps < _FEWEST_STEPS:
-        return np.empty((len(values), 0))
+    """The (recording, line) frequencies, the most prominent first."""
+    lines, spans = np.zeros((len(values), _MOST_LINES)), position[:, -1] - position[:, 0]
+    for n_steps in set(spans[spans >= _FEWEST_STEPS].tolist()):
+        some = spans == n_steps
+        own = values if some.all() else values[some]
+        lines[some] = _lines_of_span(own, position[some], n_steps)
+    return lines[:, : common(np.count_nonzero(lines, axis=1))]
+
+
+def _lines_of_span(values: np.ndarray, position: np.ndarray, n_steps: int) -> np.ndarray:
+    """The same with zeros as padding, for recordings that all last `n_steps` positions."""
     length = fft.next_fast_len(2 * n_steps, real=True)
     power = _mean_spectrum(values, position, n_steps, length)
 
@@ -66,7 +74,7 @@ def _lines(values: np.ndarray, position: np.ndarray) -> np.ndarray:
     rank = rank_within(owner, -prominence[owner, bins])
     is_kept = rank < _MOST_LINES
     lines[owner[is_kept], rank[is_kept]] = ((bins + offset) / length)[is_kept]
-    return lines[:, : common(np.count_nonzero(lines, axis=1))]
+    return lines
 
 
 def _mean_spectrum(

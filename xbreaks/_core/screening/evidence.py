@@ -29,11 +29,9 @@ def evidence_of(
     tile: WeightedTile, equations: Equations, breaks: np.ndarray, sums: np.ndarray
 ) -> Evidence:
     """Fit the two segments around each of the `breaks`, from the (break, 3, sum) at their ends."""
-    owner, totals, n_trials = (
-        tile.numbering.owner(breaks),
-        np.diff(sums, axis=1),
-        tile.signals.n_trials,
-    )
+    owner = tile.numbering.owner(breaks)
+    totals = np.diff(sums, axis=1)
+    n_trials = tile.signals.n_trials
     fits = least_squares(totals.reshape(-1, equations.n_sums), owner.repeat(2), equations)
     coefficients, variance = (one.reshape(-1, 2, *one.shape[1:]) for one in fits)
 
@@ -49,10 +47,8 @@ def evidence_of(
 
     def evidence(numbers: np.ndarray, windows: np.ndarray) -> np.ndarray:
         lengths = np.abs(windows - breaks[numbers, None])
-        by_row, rows = (
-            np.zeros(lengths.sum() * n_trials),
-            np.ascontiguousarray(tile.rows_of(windows)),
-        )
+        by_row = np.zeros(lengths.sum() * n_trials)
+        rows = np.ascontiguousarray(tile.rows_of(windows))
         scratch = equations.new_columns(), np.empty((2, ROWS_AT_ONCE))
         _add_rows(tile.signals, equations, sides, numbers, rows, *scratch, by_row)
         by_sample = by_row.reshape(-1, n_trials).sum(axis=1)

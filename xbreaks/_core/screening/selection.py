@@ -67,11 +67,10 @@ def _search(
 ) -> np.ndarray:
     count, numbering = settings.n_breaks, graph.numbering
     if settings.tuning.search == "backward":
+        candidates = numbering.apart(graph.points, graph.points)
         each = [
             eliminate_backward(points, numbering, min_size, cost, own, count)
-            for points, own in zip(
-                numbering.apart(graph.points, graph.points), penalty, strict=True
-            )
+            for points, own in zip(candidates, penalty, strict=True)
         ]
         if common(np.array([count in (None, len(breaks)) for breaks in each])):
             return np.concatenate(each)

@@ -6,27 +6,23 @@ So a term is fitted anew in each window, and is kept if it gains more in all tha
 
 from __future__ import annotations
 
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import chdtrc, chdtri
+from scipy.special import chdtri
 
 from ..arrays import union
-from ..costs.equations import INNOVATION, PRESENT, Equations, Signals, term_values
-from ..kernel import lean_kernel, subroutine
-from ..ranges import in_tasks
+from ..costs.equations import INNOVATION, PRESENT, Equations, Signals
 from ..settings import Map
-from ..solvers.stepwise import ROWS_PER_TERM
 from .signals import Basis
 from .weights import long_gaps
+from .windows import extended, windows_of
 
 # Lags 1 and 2, and then the means of lags 3 to 4, 5 to 8, 9 to 16 and 17 to 32.
 _LAGS = [(1, 1), (2, 1), (3, 2), (5, 4), (9, 8), (17, 16)]
 _MOST_LAGGED = 400  # terms in the dictionary, past which the longest lags go
 _SAMPLES_PER_LAG = 10  # so that at most a tenth of a recording lacks some of its lags
 _MOST_TERMS = 16  # in an equation, besides the drivers
-_WINDOW_ROWS_PER_TERM = 10  # with fewer, what a term gains in a window is mostly luck
 _RISK = 0.005  # that any idle term is kept; at 0.05, terms that come and go moved the breaks
 _WINDOWS, _SHORTEST_WINDOW = 16, 24  # of each length, and rows: for breaks a few dozen apart
 _MOST_IN_GAPS = 0.1  # a target with more of its rows deep in gaps is no term of the others
@@ -78,17 +74,6 @@ class Dictionary(NamedTuple):
         return offered
 
 
-class _Windows(NamedTuple):
-    products: np.ndarray  # (recording, window, term, term)
-    n_rows: np.ndarray  # (recording, window)
-
-    def joined(self, count: int) -> _Windows:
-        """With neighbours added up, so that `count` are left."""
-        if count == self.n_rows.shape[1]:
-            return self
-        return _Windows(*(one.reshape(len(one), count, -1, *one.shape[2:]).sum(2) for one in self))
-
-
 def select_terms(
     signals: Signals,
     dictionary: Dictionary,
@@ -106,9 +91,9 @@ def select_terms(
     chosen[..., : len(given)] = given
 
     n_parts = 4 if n_rows >= 4 * _SHORTEST_WINDOW else 2
-    parts = _windows(signals, terms, n_parts, n_rows // n_parts, run)
+    parts = windows_of(signals, terms, n_parts, n_rows // n_parts, run)
     for count in (1, 2, 4)[: n_parts // 2 + 1]:
-        chosen = _extended(chosen, parts.joined(count), floor, offered, eta, run)
+        chosen = extended(chosen, parts.joined(count), floor, offered, eta, run)
 
     # In a short window any slow term looks useful, since it stands in for the level.
     is_quick = (source >= 0) & (terms[:, 1] <= 1)
@@ -117,9 +102,9 @@ def select_terms(
         is_open = chosen[..., -1] < 0
         index = union(np.flatnonzero(is_quick), chosen[is_open[..., None] & (chosen >= 0)])
         among = np.where(chosen < 0, -1, index.searchsorted(chosen))
-        windows = _windows(signals, terms[index], _WINDOWS, length, run)
+        windows = windows_of(signals, terms[index], _WINDOWS, length, run)
         allowed = (offered & is_quick).take(index, axis=2)
-        among = _extended(among, windows, floor.take(index, axis=1), allowed, eta, run)
+        among = extended(among, windows, floor.take(index, axis=1), allowed, eta, run)
         chosen[is_open] = np.append(index, -1)[among[is_open]]
     targets = np.arange(len(terms) - n_targets, len(terms))
     return np.dstack([chosen, np.broadcast_to(targets, chosen.shape[:2])])
@@ -131,152 +116,3 @@ def _short_lengths(n_rows: int) -> list[int]:
     while lengths[-1] > 1.5 * _SHORTEST_WINDOW:
         lengths.append(max(lengths[-1] // 4, _SHORTEST_WINDOW))
     return lengths if lengths[0] >= _SHORTEST_WINDOW else []
-
-
-def _windows(signals: Signals, terms: np.ndarray, count: int, length: int, run: Map) -> _Windows:
-    """The products of evenly spread windows, over their usable rows."""
-    starts = np.arange(count) * (signals.n_rows - length) // (count - 1)
-    tasks = in_tasks(starts, length * len(terms) ** 2 / 40, most=2)
-    found = run(partial(_of_starts, signals, terms, length), tasks, "candidates")
-    return found[0] if len(found) == 1 else _Windows(*map(np.hstack, zip(*found, strict=True)))
-
-
-def _of_starts(signals: Signals, terms: np.ndarray, length: int, starts: np.ndarray) -> _Windows:
-    usable = signals.known.max(axis=1)[:, starts[:, None] + np.arange(length)]
-    windows = _Windows(
-        np.empty((*usable.shape[:2], len(terms), len(terms))), np.empty(usable.shape[:2], np.int64)
-    )
-    windows.n_rows[:] = usable.sum(axis=2)
-    for window, start in enumerate(starts.tolist()):
-        values = term_values(signals, terms, start, start + length)
-        values.mT[~usable[:, window]] = 0
-        np.matmul(values, values.mT, out=windows.products[:, window])
-    return windows
-
-
-def _extended(
-    chosen: np.ndarray,
-    windows: _Windows,
-    floor: np.ndarray,
-    allowed: np.ndarray,
-    eta: float,
-    run: Map,
-) -> np.ndarray:
-    """`chosen` with more terms, for as long as the best is as significant as a gain of `eta`."""
-    _, n_windows, width, _ = windows.products.shape
-    threshold = chdtri(n_windows, chdtrc(1, eta))
-    tasks = in_tasks(np.arange(chosen.shape[1]), 10 * n_windows * width, most=2)
-    found = run(
-        partial(_of_targets, chosen, windows, floor, allowed, threshold), tasks, "candidates"
-    )
-    return np.hstack(found)
-
-
-def _of_targets(
-    chosen: np.ndarray,
-    windows: _Windows,
-    floor: np.ndarray,
-    allowed: np.ndarray,
-    threshold: float,
-    targets: np.ndarray,
-) -> np.ndarray:
-    _, n_windows, width, _ = windows.products.shape
-    scratch = np.zeros((n_windows, chosen.shape[2], width)), np.zeros((3, n_windows + 1, width))
-    chosen = chosen.take(targets, axis=1)
-    _select_forward(windows, floor, allowed, threshold, targets, *scratch, chosen)
-    return chosen
-
-
-@lean_kernel
-def _select_forward(
-    windows: _Windows,
-    floors: np.ndarray,
-    allowed: np.ndarray,
-    threshold: float,
-    targets: np.ndarray,
-    along: np.ndarray,
-    left: np.ndarray,
-    chosen: np.ndarray,
-) -> None:
-    """`along` is scratch space for a growing Cholesky factor."""
-    (n_windows, most, width), n_targets = along.shape, allowed.shape[1]
-    per_term = ROWS_PER_TERM if n_windows == 1 else _WINDOW_ROWS_PER_TERM
-    # What the terms so far leave of each variable's squares, and of its product with the target.
-    spare, overlap, shares, gains = left[0], left[1], left[2, 0], left[2, 1]
-    for number in range(len(chosen) * len(targets)):
-        recording, place = number // len(targets), number % len(targets)
-        products, n_rows = windows.products[recording], windows.n_rows[recording]
-        terms, floor, target = chosen[recording, place], floors[recording], targets[place]
-        if terms[-1] >= 0:
-            continue
-        own, offered = width - n_targets + target, allowed[recording, target]
-        for w in range(n_windows):
-            for k in range(width):
-                spare[w, k] = products[w, k, k] + n_rows[w] * floor[k] + 1e-300
-                overlap[w, k] = products[w, own, k]
-        for i in range(most):
-            if terms[i] < 0:
-                for k in range(width):
-                    gains[k] = 0.0
-                for w in range(n_windows):
-                    if n_rows[w] > per_term * i:
-                        _add_gains(
-                            spare[w], overlap[w], floor, offered, own, n_rows[w], i, shares, gains
-                        )
-                best, best_gain, total, n_offered = 0, 0.0, 0.0, 0
-                for k in range(width):
-                    gain = gains[k]
-                    if gain > best_gain:
-                        best, best_gain = k, gain
-                    total += gain
-                    n_offered += gain > 0
-                # Among smooth signals, idle terms gain more in windows than they should. Keeping
-                # them would make breaks at the windows' edges.
-                inflation = (total - best_gain) / max(n_offered - 1, 1) / n_windows
-                is_inflated = n_windows > 1 and i > 1 and inflation > 1
-                if best_gain <= threshold * (inflation if is_inflated else 1.0):
-                    break
-                terms[i] = best
-            term = terms[i]
-            for w in range(n_windows):
-                column, unit = along[w, i], 1 / np.sqrt(max(spare[w, term], 1e-300))
-                if spare[w, term] <= 1e-11 * products[w, term, term]:
-                    unit = 0.0
-                for k in range(width):
-                    column[k] = products[w, term, k]
-                column[term] += n_rows[w] * floor[term]
-                for earlier in range(i):
-                    weight = along[w, earlier, term]
-                    for k in range(width):
-                        column[k] -= weight * along[w, earlier, k]
-                part = column[own] * unit
-                for k in range(width):
-                    column[k] *= unit
-                    spare[w, k] -= column[k] ** 2
-                    overlap[w, k] -= column[k] * part
-                spare[w, own] = max(spare[w, own], n_rows[w] * floor[own] + 1e-300)
-
-
-@subroutine
-def _add_gains(
-    spare: np.ndarray,
-    overlap: np.ndarray,
-    floor: np.ndarray,
-    offered: np.ndarray,
-    target: int,
-    n_rows: int,
-    n_terms: int,
-    shares: np.ndarray,
-    gains: np.ndarray,
-) -> None:
-    """Add the deviance that each term would gain in one window."""
-    freedom, left, n_large = n_rows - n_terms - 1.5, spare[target], 0
-    for k in range(len(gains)):
-        is_offered = offered[k] & (spare[k] > 2 * n_rows * floor[k])
-        share = shares[k] = overlap[k] ** 2 / (spare[k] * left) if is_offered else 0.0
-        # A series for the logarithm does for the many terms that gain little.
-        gains[k] += freedom * share * (1 + share / 2) if share <= 0.1 else 0.0
-        n_large += share > 0.1
-    for k in range(len(gains) if n_large else 0):
-        if shares[k] > 0.1:
-            gains[k] -= freedom * np.log(max(1 - shares[k], 1e-9))

@@ -114,10 +114,8 @@ class Study:
             question = partial(Opened.transition_losses, edges=self.timeline.position(edges))
             return sum(self._ask(question))
 
-        breaks, block = (
-            self._best_of(candidates, self.penalty),
-            np.array([cell_length(self.n_samples)]),
-        )
+        breaks = self._best_of(candidates, self.penalty)
+        block = np.array([cell_length(self.n_samples)])
         return sharpened(candidates, breaks, self.numbering, self._place, losses, block)
 
     def _locations(self, splits: np.ndarray) -> np.ndarray:

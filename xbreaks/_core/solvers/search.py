@@ -142,10 +142,8 @@ def _arcs_ahead(points: np.ndarray, numbering: Numbering, min_size: int, reach: 
 
 def _weak(candidates: np.ndarray, numbering: Numbering, cost: Cost) -> np.ndarray:
     """The candidates that gain less than most, and less than both their neighbours."""
-    owner, gain = (
-        numbering.owner(candidates),
-        gain_of(cost(parts_of(numbering.splits_of(candidates)))),
-    )
+    owner = numbering.owner(candidates)
+    gain = gain_of(cost(parts_of(numbering.splits_of(candidates))))
     # Ties alternate, so that a run of equal gains is halved.
     rank = rank_within(owner, gain, rank_within(owner) % 2)
     is_weak = rank <= 0.75 * numbering.count(candidates)[owner]

@@ -20,20 +20,16 @@ def sparse_deviances(
     `floor` is (segment, target).
     """
     n_channels, first = floor.shape[1], segments[0].n_fixed
-    n_rows, costs = (
-        np.array([one.n_rows for one in segments]),
-        np.zeros((len(orders), *floor.shape)),
-    )
+    n_rows = np.array([one.n_rows for one in segments])
+    costs = np.zeros((len(orders), *floor.shape))
     for total, segment, serves in regressions_of(segments, np.arange(n_channels)):
         left, _ = partialled(total, first)
         for lags, own in zip(orders, costs, strict=True):
             predictors = slice(first, first + n_channels * lags)
             rows = np.r_[predictors, left.shape[1] - n_channels : left.shape[1]]
             products = np.empty((len(left), len(rows), n_channels * lags + 1))
-            products[..., :-1], products[..., -1] = (
-                left[:, rows, predictors],
-                diagonals(left)[:, rows],
-            )
+            products[..., :-1] = left[:, rows, predictors]
+            products[..., -1] = diagonals(left)[:, rows]
             factor = new_factor(min(n_channels * lags, MOST_LINKS), n_channels * lags)
             _forward_selection(products, segment, serves, n_rows, floor, threshold, factor, own)
     return costs.swapaxes(0, 1)

@@ -1,0 +1,173 @@
+"""Forward selection of terms by what they gain in all of several windows."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import chdtrc, chdtri
+
+from ..costs.equations import Signals, term_values
+from ..kernel import lean_kernel, subroutine
+from ..ranges import in_tasks
+from ..settings import Map
+from ..solvers.stepwise import ROWS_PER_TERM
+
+_WINDOW_ROWS_PER_TERM = 10  # with fewer, what a term gains in a window is mostly luck
+
+
+class Windows(NamedTuple):
+    """Stretches of each recording, in each of which the terms are fitted anew."""
+
+    products: np.ndarray  # (recording, window, term, term)
+    n_rows: np.ndarray  # (recording, window)
+
+    def joined(self, count: int) -> Windows:
+        """With neighbours added up, so that `count` are left."""
+        if count == self.n_rows.shape[1]:
+            return self
+        return Windows(*(one.reshape(len(one), count, -1, *one.shape[2:]).sum(2) for one in self))
+
+
+def windows_of(signals: Signals, terms: np.ndarray, count: int, length: int, run: Map) -> Windows:
+    """The products of evenly spread windows, over their usable rows."""
+    starts = np.arange(count) * (signals.n_rows - length) // (count - 1)
+    tasks = in_tasks(starts, length * len(terms) ** 2 / 40, most=2)
+    found = run(partial(_of_starts, signals, terms, length), tasks, "candidates")
+    return found[0] if len(found) == 1 else Windows(*map(np.hstack, zip(*found, strict=True)))
+
+
+def _of_starts(signals: Signals, terms: np.ndarray, length: int, starts: np.ndarray) -> Windows:
+    usable = signals.known.max(axis=1)[:, starts[:, None] + np.arange(length)]
+    products = np.empty((*usable.shape[:2], len(terms), len(terms)))
+    for window, start in enumerate(starts.tolist()):
+        values = term_values(signals, terms, start, start + length)
+        values.mT[~usable[:, window]] = 0
+        np.matmul(values, values.mT, out=products[:, window])
+    return Windows(products, np.ascontiguousarray(usable.sum(axis=2)))
+
+
+def extended(
+    chosen: np.ndarray,
+    windows: Windows,
+    floor: np.ndarray,
+    allowed: np.ndarray,
+    eta: float,
+    run: Map,
+) -> np.ndarray:
+    """`chosen` with more terms, for as long as the best is as significant as a gain of `eta`."""
+    _, n_windows, width, _ = windows.products.shape
+    threshold = chdtri(n_windows, chdtrc(1, eta))
+    tasks = in_tasks(np.arange(chosen.shape[1]), 10 * n_windows * width, most=2)
+    work = partial(_of_targets, chosen, windows, floor, allowed, threshold)
+    return np.hstack(run(work, tasks, "candidates"))
+
+
+def _of_targets(
+    chosen: np.ndarray,
+    windows: Windows,
+    floor: np.ndarray,
+    allowed: np.ndarray,
+    threshold: float,
+    targets: np.ndarray,
+) -> np.ndarray:
+    _, n_windows, width, _ = windows.products.shape
+    scratch = np.zeros((n_windows, chosen.shape[2], width)), np.zeros((3, n_windows + 1, width))
+    chosen = chosen.take(targets, axis=1)
+    _select_forward(windows, floor, allowed, threshold, targets, *scratch, chosen)
+    return chosen
+
+
+@lean_kernel
+def _select_forward(
+    windows: Windows,
+    floors: np.ndarray,
+    allowed: np.ndarray,
+    threshold: float,
+    targets: np.ndarray,
+    along: np.ndarray,
+    left: np.ndarray,
+    chosen: np.ndarray,
+) -> None:
+    """`along` is scratch space for a growing Cholesky factor, and so is `left`."""
+    (n_windows, most, width), n_targets = along.shape, allowed.shape[1]
+    per_term = ROWS_PER_TERM if n_windows == 1 else _WINDOW_ROWS_PER_TERM
+    # What the terms so far leave of each variable's squares, and of its product with the target.
+    spare, overlap, shares, gains = left[0], left[1], left[2, 0], left[2, 1]
+    for number in range(len(chosen) * len(targets)):
+        recording, place = number // len(targets), number % len(targets)
+        products, n_rows = windows.products[recording], windows.n_rows[recording]
+        terms, floor, target = chosen[recording, place], floors[recording], targets[place]
+        if terms[-1] >= 0:
+            continue
+        own, offered = width - n_targets + target, allowed[recording, target]
+        for w in range(n_windows):
+            for k in range(width):
+                spare[w, k] = products[w, k, k] + n_rows[w] * floor[k] + 1e-300
+                overlap[w, k] = products[w, own, k]
+        for i in range(most):
+            if terms[i] < 0:
+                for k in range(width):
+                    gains[k] = 0.0
+                for w in range(n_windows):
+                    if n_rows[w] > per_term * i:
+                        _add_gains(
+                            spare[w], overlap[w], floor, offered, own, n_rows[w], i, shares, gains
+                        )
+                best, best_gain, total, n_offered = 0, 0.0, 0.0, 0
+                for k in range(width):
+                    if gains[k] > best_gain:
+                        best, best_gain = k, gains[k]
+                    total += gains[k]
+                    n_offered += gains[k] > 0
+                # Among smooth signals, idle terms gain more in windows than they should. Keeping
+                # them would make breaks at the windows' edges.
+                inflation = (total - best_gain) / max(n_offered - 1, 1) / n_windows
+                is_inflated = n_windows > 1 and i > 1 and inflation > 1
+                if best_gain <= threshold * (inflation if is_inflated else 1.0):
+                    break
+                terms[i] = best
+            term = terms[i]
+            for w in range(n_windows):
+                column, unit = along[w, i], 1 / np.sqrt(max(spare[w, term], 1e-300))
+                if spare[w, term] <= 1e-11 * products[w, term, term]:
+                    unit = 0.0
+                for k in range(width):
+                    column[k] = products[w, term, k]
+                column[term] += n_rows[w] * floor[term]
+                for earlier in range(i):
+                    weight = along[w, earlier, term]
+                    for k in range(width):
+                        column[k] -= weight * along[w, earlier, k]
+                part = column[own] * unit
+                for k in range(width):
+                    column[k] *= unit
+                    spare[w, k] -= column[k] ** 2
+                    overlap[w, k] -= column[k] * part
+                spare[w, own] = max(spare[w, own], n_rows[w] * floor[own] + 1e-300)
+
+
+@subroutine
+def _add_gains(
+    spare: np.ndarray,
+    overlap: np.ndarray,
+    floor: np.ndarray,
+    offered: np.ndarray,
+    target: int,
+    n_rows: int,
+    n_terms: int,
+    shares: np.ndarray,
+    gains: np.ndarray,
+) -> None:
+    """Add the deviance that each term would gain in one window."""
+    freedom, left, n_large = n_rows - n_terms - 1.5, spare[target], 0
+    for k in range(len(gains)):
+        is_offered = offered[k] & (spare[k] > 2 * n_rows * floor[k])
+        share = shares[k] = overlap[k] ** 2 / (spare[k] * left) if is_offered else 0.0
+        # A series for the logarithm does for the many terms that gain little.
+        gains[k] += freedom * share * (1 + share / 2) if share <= 0.1 else 0.0
+        n_large += share > 0.1
+    for k in range(len(gains) if n_large else 0):
+        if shares[k] > 0.1:
+            gains[k] -= freedom * np.log(max(1 - shares[k], 1e-9))
