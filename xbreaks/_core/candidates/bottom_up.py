@@ -104,7 +104,7 @@ def _merge(
                 before[lane, edge], after[lane, edge] = edge - 1, edge + 1
                 own[lane, edge], joined[lane, edge] = costs[edge, 0], costs[n_blocks + edge, 0]
                 loss = joined[lane, edge] - own[lane, edge - 1] - own[lane, edge]
-                gain[lane, n_blocks + edge] = loss if edge else np.inf
+                gain[lane, n_blocks + edge] = _finite(loss) if edge else np.inf
             for node in range(n_blocks - 1, 0, -1):
                 gain[lane, node] = min(gain[lane, 2 * node], gain[lane, 2 * node + 1])
             most_blocks = max(most_blocks, n_blocks)
@@ -133,7 +133,7 @@ def _merge(
                 lane, edge = stale[i, 0], stale[i, 1]
                 joined[lane, edge] = costs[i, 0]
                 loss = joined[lane, edge] - own[lane, before[lane, edge]] - own[lane, edge]
-                _replay(gain[lane], some[lane, _N_BLOCKS] + edge, loss)
+                _replay(gain[lane], some[lane, _N_BLOCKS] + edge, _finite(loss))
         for lane in range(len(some)):
             merges.cost[some[lane, _NUMBER]] = own[lane, 0]
 
@@ -147,6 +147,12 @@ def _ask(
     ranges[place, AFTER] = model[_FIRST_EDGE] + stop
     ranges[place, RECORDING], ranges[place, EQUATION] = model[_RECORDING], model[_EQUATION]
     costs[place, 0] = 0.0
+
+
+@subroutine
+def _finite(loss: float) -> float:
+    """Even after an overflow, an edge must come before those that have gone, which are infinite."""
+    return loss if loss < 1e300 else 1e300
 
 
 @subroutine

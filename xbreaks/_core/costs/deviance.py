@@ -71,10 +71,9 @@ def add_deviances(
     for first in range(0, len(ranges), LANES):
         for offset in range(n_equations):
             for i in range(first, min(first + LANES, len(ranges))):
-                wanted[0, count], wanted[1, count] = i, ranges[i, EQUATION] + offset
-                count += (
-                    equations.n_parameters[ranges[i, RECORDING], ranges[i, EQUATION] + offset] > 0
-                )
+                equation = ranges[i, EQUATION] + offset
+                wanted[0, count], wanted[1, count] = i, equation
+                count += equations.n_parameters[ranges[i, RECORDING], equation] > 0
                 is_last = i == len(ranges) - 1 and offset == n_equations - 1
                 if count < LANES and not is_last:
                     continue
