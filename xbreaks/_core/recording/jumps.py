@@ -21,18 +21,25 @@ _LEAST_RATIO = 2.5  # of a jump to the next step: whole numbers leave gaps of up
 def are_jumps(values: np.ndarray, leaps: np.ndarray, grain: float, n_series: int) -> np.ndarray:
     """Which `leaps` of one of `n_series` series last, and are too large for its tail of steps."""
     steps = np.diff(values)
-    drift = quantile_of(steps, 0.5)
+    drift = _median(steps)
     step = values[leaps] - values[leaps - 1] - drift
     lasting = (_shift(values, leaps) - _REACH * drift) * step > step**2 / 2
     if not lasting.any():
         return lasting
     sizes = np.maximum(np.abs(steps - drift), grain)
-    certain = _CERTAIN * quantile_of(sizes, 0.5)
+    certain = _CERTAIN * _median(sizes)
     ordinary = _largest_ordinary(sizes, int(lasting.sum()), _RISK / n_series)
     # A leap is no jump if a larger one has died away. Near an end, none has had the time to.
     ordinary = np.abs(step[~lasting]).max(initial=ordinary)
     near_end = np.minimum(leaps, len(values) - leaps) < _REACH
     return lasting & (np.abs(step) > np.where(near_end, certain, min(certain, ordinary)))
+
+
+def _median(values: np.ndarray) -> float:
+    """Several times as fast as `np.median`, which partitions at three places."""
+    middle = len(values) // 2
+    parted = np.partition(values, middle)
+    return (parted[: len(values) - middle].max() + parted[middle]) / 2
 
 
 def _shift(values: np.ndarray, samples: np.ndarray) -> np.ndarray:

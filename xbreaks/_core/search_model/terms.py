@@ -86,28 +86,52 @@ def select_terms(
 
     The shape is (recording, target, slot), and empty slots hold -1.
     """
-    (terms, floor, source), (n_recordings, n_targets, n_rows) = dictionary, signals.known.shape
+    n_terms, (n_recordings, n_targets, n_rows) = len(dictionary.terms), signals.known.shape
     chosen = np.full((n_recordings, n_targets, len(given) - 1 + _MOST_TERMS), -1)
     chosen[..., : len(given)] = given
 
-    n_parts = 4 if n_rows >= 4 * _SHORTEST_WINDOW else 2
-    parts = windows_of(signals, terms, n_parts, n_rows // n_parts, run)
-    for count in (1, 2, 4)[: n_parts // 2 + 1]:
-        chosen = extended(chosen, parts.joined(count), floor, offered, eta, run)
-
-    # In a short window any slow term looks useful, since it stands in for the level.
-    is_quick = (source >= 0) & (terms[:, 1] <= 1)
+    chosen = _over_long_windows(chosen, signals, dictionary, offered, eta, run)
     for length in _short_lengths(n_rows):
-        # Leaving out the terms that no open equation has saves most of the work.
-        is_open = chosen[..., -1] < 0
-        index = union(np.flatnonzero(is_quick), chosen[is_open[..., None] & (chosen >= 0)])
-        among = np.where(chosen < 0, -1, index.searchsorted(chosen))
-        windows = windows_of(signals, terms[index], _WINDOWS, length, run)
-        allowed = (offered & is_quick).take(index, axis=2)
-        among = extended(among, windows, floor.take(index, axis=1), allowed, eta, run)
-        chosen[is_open] = np.append(index, -1)[among[is_open]]
-    targets = np.arange(len(terms) - n_targets, len(terms))
+        chosen = _over_short_windows(chosen, signals, dictionary, offered, eta, length, run)
+    targets = np.arange(n_terms - n_targets, n_terms)
     return np.dstack([chosen, np.broadcast_to(targets, chosen.shape[:2])])
+
+
+def _over_long_windows(
+    chosen: np.ndarray,
+    signals: Signals,
+    dictionary: Dictionary,
+    offered: np.ndarray,
+    eta: float,
+    run: Map,
+) -> np.ndarray:
+    """Add the terms that gain over the whole, over its halves, and over its quarters."""
+    n_parts = 4 if signals.n_rows >= 4 * _SHORTEST_WINDOW else 2
+    parts = windows_of(signals, dictionary.terms, n_parts, signals.n_rows // n_parts, run)
+    for count in (1, 2, 4)[: n_parts // 2 + 1]:
+        chosen = extended(chosen, parts.joined(count), dictionary.floor, offered, eta, run)
+    return chosen
+
+
+def _over_short_windows(
+    chosen: np.ndarray,
+    signals: Signals,
+    dictionary: Dictionary,
+    offered: np.ndarray,
+    eta: float,
+    length: int,
+    run: Map,
+) -> np.ndarray:
+    """Add only quick terms: in a short window any slow one stands in for the level, and gains."""
+    terms, floor, source = dictionary
+    is_quick, is_open = (source >= 0) & (terms[:, 1] <= 1), chosen[..., -1:] < 0
+    # Leaving out the terms that no open equation has saves most of the work.
+    index = union(np.flatnonzero(is_quick), chosen[is_open & (chosen >= 0)])
+    among = np.where(chosen < 0, -1, index.searchsorted(chosen))
+    windows = windows_of(signals, terms[index], _WINDOWS, length, run)
+    allowed = (offered & is_quick).take(index, axis=2)
+    among = extended(among, windows, floor.take(index, axis=1), allowed, eta, run)
+    return np.where(is_open, np.append(index, -1)[among], chosen)
 
 
 def _short_lengths(n_rows: int) -> list[int]:

@@ -33,7 +33,8 @@ class Windows(NamedTuple):
 def windows_of(signals: Signals, terms: np.ndarray, count: int, length: int, run: Map) -> Windows:
     """The products of evenly spread windows, over their usable rows."""
     starts = np.arange(count) * (signals.n_rows - length) // (count - 1)
-    tasks = in_tasks(starts, length * len(terms) ** 2 / 40, most=2)
+    # The products of short, wide windows take longer to gather from tasks than to form.
+    tasks = in_tasks(starts, length * len(terms) ** 2 / 40, most=2 if length > len(terms) else 1)
     found = run(partial(_of_starts, signals, terms, length), tasks, "candidates")
     return found[0] if len(found) == 1 else Windows(*map(np.hstack, zip(*found, strict=True)))
 
