@@ -4,8 +4,8 @@
     make bench ARGS="map long"
     make bench ARGS=--quick
 
-Prints Markdown, and on stderr how long each part took. The whole run needs about six minutes on two
-idle cores. A run that includes `peers` and `growth` also draws docs/figures/speed.png.
+Prints Markdown, and on stderr how long each part took. The whole run needs about eight minutes on
+two idle cores. A run that includes `peers` and `growth` also draws docs/figures/speed.png.
 timing/tools.py says how each peer is set up, and timing/worker.py how a run is measured.
 """
 

@@ -10,6 +10,8 @@ import xarray as xr
 
 import xbreaks
 from xbreaks import _memory
+from xbreaks._core import limits
+from xbreaks._core.settings import Settings
 
 
 def noise(*shape, dims=("time", "channel")):
@@ -102,3 +104,9 @@ def test_a_plot_of_two_channels_computes_no_other_pairs():
     peak = peak_of(lambda: result.breaks.plot_spectrum(measure="pdc", channels=[0, 1]))
     pyplot.close("all")
     assert peak < 8 * 257 * 200**2
+
+
+def test_a_wide_recording_takes_about_the_memory_that_it_is_checked_against():
+    data, needed = noise(800, 160), limits.memory_needed((1, 800, 160), Settings())
+    DATA.breaks.detect()  # loads the kernels
+    assert peak_of(data.breaks.detect) < 1.3 * needed

@@ -6,6 +6,7 @@ import xarray as xr
 from scipy.optimize import linprog, minimize
 
 import xbreaks
+from xbreaks._core.candidates import fused_problem
 from xbreaks._core.solvers import fused_lasso
 from xbreaks._core.solvers.total_variation import denoise, new_workspace
 
@@ -136,3 +137,21 @@ def test_reaching_the_iteration_limit_is_reported(monkeypatch):
     with pytest.warns(RuntimeWarning, match="iteration limit"):
         status = stage_one(recording(60, 3), 1, lambda1=0.05)["status"]
     assert status.attrs["flag_meanings"].split()[int(status)] == "not_converged"
+
+
+def test_the_default_bounds_the_work_on_collinear_channels_but_not_that_on_the_path(monkeypatch):
+    calls, along_grid = [], fused_problem._along_grid
+
+    def counted(*arguments):
+        calls.append(arguments[8])  # the most sweeps, for one target
+        along_grid(*arguments)
+
+    monkeypatch.setattr(fused_problem, "_along_grid", counted)
+    rng = np.random.default_rng(0)
+    values = rng.standard_normal((200, 60)) + 3 * rng.standard_normal((200, 1)).cumsum(axis=0)
+    data = xr.DataArray(values, dims=("time", "channel"))
+    assert data.breaks.candidates()["status"] == 0
+    assert len(calls) <= 15
+    assert max(calls) < 10
+    data[:, :12].breaks.candidates(return_path=True)
+    assert calls.count(fused_lasso.MOST_SWEEPS) == 12

@@ -75,3 +75,9 @@ def test_a_damaged_cache_is_made_again(core):
 def test_kernels_work_where_no_cache_can_be_written(core):
     nowhere = "import numba.core.caching as c; c.CacheImpl._locator_classes = []"
     assert run(core, nowhere) == (1, f"{kernel._COMPILING}\n{kernel._UNCACHED}\n")
+
+
+@pytest.mark.parametrize(("setup", "is_on"), [("", "True"), ("gc.disable()", "False")])
+def test_compiling_leaves_the_garbage_collector_as_it_was(core, setup, is_on):
+    report = "atexit.register(lambda: print(gc.isenabled(), file=sys.stderr))"
+    assert run(core, f"import atexit, gc, sys\n{setup}\n{report}")[1].split()[-1] == is_on
