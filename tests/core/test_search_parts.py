@@ -24,6 +24,7 @@ from xbreaks._core.costs.sums import running_sums
 from xbreaks._core.costs.tile import block_edges
 from xbreaks._core.ranges import Numbering
 from xbreaks._core.recording.cycles import find_cycles
+from xbreaks._core.screening.location import locate
 from xbreaks._core.screening.penalty import MOST_PENALTIES, break_penalty, least_penalty
 from xbreaks._core.search_model.volatility import Volatility
 from xbreaks._core.search_model.weights import outlier_weights
@@ -206,3 +207,13 @@ def test_running_sums_can_leave_out_ranges_that_overlap():
         Numbering(40),
     )
     np.testing.assert_allclose(rest(np.arange(41))[:, 0], np.append(0, kept.cumsum()))
+
+
+def test_rounding_in_a_flat_stretch_does_not_move_an_interval():
+    before = np.append(1 + 4 * np.random.default_rng(0).standard_normal(59), 9)
+
+    def located(after):
+        return locate(lambda *_: np.append(before, after), np.array([[0, 60, 120]]))
+
+    flat = np.full(60, -2.0)
+    np.testing.assert_array_equal(located(flat), located(flat + np.resize([0, 4e-16], 60)))

@@ -127,7 +127,7 @@ def _tempering(evidence: np.ndarray, peak: int) -> float:
         for t in range(len(side)):
             squares += (side[t] - mean) ** 2
             lagged += (side[t] - mean) * (side[t - 1] - mean) if t else 0.0
-        if squares > 0:
+        if squares > 1e-20 * total * mean:  # a flat stretch varies by rounding alone
             memory = min(max(lagged / squares, 0.0), 0.9)
             drift += sign * total
             variance += squares * (1 + memory) / (1 - memory)
