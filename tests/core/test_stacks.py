@@ -43,6 +43,7 @@ CALLS = {
     "count": lambda one: one.detect(n_breaks=3, min_size=55),
     "capped": lambda one: one.detect(penalty=0.05, max_breaks=4),
     "driver": lambda one: one.detect(exog=HOLIDAY, tuning=xbreaks.Tuning(search="backward")),
+    "low rank": lambda one: one.fit([55, 58, 130], structure="low_rank"),
     "path": lambda one: one.penalty_path(),
     "crowded": lambda one: one.screen(np.arange(2, 240, 2)),
     "fit": lambda one: one.fit([55, 58, 130]),

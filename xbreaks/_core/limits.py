@@ -33,7 +33,7 @@ def tile_edges(n_positions: int, n_series: int, settings: Settings) -> np.ndarra
 def stack_size(shape: tuple[int, ...], settings: Settings) -> int:
     """The most recordings of (trial, time, variable) that go through the steps together."""
     n_trials, n_positions, n_variables = shape
-    if settings.method == "paper" or settings.structure != "sparse":
+    if settings.method == "paper":
         return 1
     # Wide recordings are mostly matrices of products, which weigh like so many samples a variable.
     per_variable = _SAMPLES_PER_VARIABLE * most_lags(n_positions, n_variables, settings)

@@ -7,7 +7,7 @@ raises `RecordingError`, and recordings that cannot stay together raise `NotAlik
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from itertools import repeat
 
 import numpy as np
@@ -206,14 +206,15 @@ def stage_three(
         "fit_start": timeline.position(ranges[:, 0]),
         "fit_stop": timeline.position(ranges[:, 1] - 1) + 1,
     }
+    low_rank: Iterable = repeat(None)
+    if fits.low_rank is not None:
+        low_rank = numbering.apart(scaling.in_input_units(fits.low_rank, owner), ranges[:, 0])
     return unstacked(
         Estimation,
         index=index,
         **{name: numbering.apart(values, breaks) for name, values in by_break.items()},
         **{name: numbering.apart(values, ranges[:, 0]) for name, values in by_segment.items()},
-        low_rank=repeat(
-            None if fits.low_rank is None else scaling.in_input_units(fits.low_rank, 0)
-        ),
+        low_rank=low_rank,
         lags=repeat(lags),
         channel_used=repeat(scaling.channel_used),
         rho=fits.rho,

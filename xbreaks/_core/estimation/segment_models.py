@@ -32,7 +32,7 @@ def segment_slopes(
     if settings.structure != "sparse":
         from .structured import structured_slopes  # here, so that the default loads none of it
 
-        return structured_slopes(segments, floor[0], settings.structure, given, run)
+        return structured_slopes(segments, owner, floor, settings.structure, given, run)
     models = _SparseModels(segments, owner, floor[owner], refit=settings.method == "adaptive")
     if given is None:
         grid, criterion, converged = models.bic(run)

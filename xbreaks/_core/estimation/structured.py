@@ -19,29 +19,44 @@ FALSE_DISCOVERIES = 0.05  # the share of the kept groups that may be there by ch
 
 
 def structured_slopes(
-    segments: list[Moments], floor: np.ndarray, structure: Structure, rho: float | None, run: Map
+    segments: list[Moments],
+    owner: np.ndarray,
+    floor: np.ndarray,
+    structure: Structure,
+    rho: float | None,
+    run: Map,
 ) -> Slopes:
-    """Select and estimate the links of each segment of one recording."""
-
-    def fit_all(rho: float) -> list[SegmentFit]:
-        return run(partial(_fit, floor, structure, rho), segments, "estimation")
-
-    if rho is None:
-        groups = groups_of(
-            structure, len(floor), len(segments[0].total) - segments[0].n_fixed - len(floor)
-        )
-        rho, fits = _step_down(fit_all, len(segments) * (int(groups.max()) + 1))
-    else:
-        fits = fit_all(rho)
+    """Select and estimate the links of each segment. `floor` is (recording, target)."""
+    rhos, fits = [], []
+    for recording, own_floor in enumerate(floor):
+        own = [segments[number] for number in np.flatnonzero(owner == recording)]
+        own_rho, own_fits = _of_recording(own, own_floor, structure, rho, run)
+        rhos.append(own_rho)
+        fits += own_fits
     slopes, low_rank, n_parameters, _, converged = map(np.array, zip(*fits, strict=True))
     return Slopes(
         slopes=slopes,
         low_rank=low_rank if structure == "low_rank" else None,
         n_parameters=n_parameters,
-        rho=np.array([rho]),
-        bic=[Curve.empty()],
-        converged=np.array([converged.all()]),
+        rho=np.array(rhos),
+        bic=[Curve.empty()] * len(floor),
+        converged=np.bincount(owner, ~converged) == 0,
     )
+
+
+def _of_recording(
+    segments: list[Moments], floor: np.ndarray, structure: Structure, rho: float | None, run: Map
+) -> tuple[float, list[SegmentFit]]:
+    """One recording's rho, and the fits of its segments."""
+
+    def fit_all(rho: float) -> list[SegmentFit]:
+        return run(partial(_fit, floor, structure, rho), segments, "estimation")
+
+    if rho is not None:
+        return rho, fit_all(rho)
+    n_predictors = len(segments[0].total) - segments[0].n_fixed - len(floor)
+    groups = groups_of(structure, len(floor), n_predictors)
+    return _step_down(fit_all, len(segments) * (int(groups.max()) + 1))
 
 
 def _fit(floor: np.ndarray, structure: Structure, rho: float, moments: Moments) -> SegmentFit:
