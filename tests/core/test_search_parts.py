@@ -64,8 +64,8 @@ def penalty_of(gains, n_parameters, n_samples):
 def test_a_term_is_a_mean_of_earlier_samples_of_the_same_trial(n_trials):
     rows = np.arange(30, 60)
     expected = (VALUES[1, rows - 3 * n_trials] + VALUES[1, rows - 4 * n_trials]) / 2
-    signals = SIGNALS._replace(n_trials=n_trials)
-    np.testing.assert_allclose(term_values(signals, TERMS, 30, 60)[0, 3], expected, atol=1e-6)
+    signals = SIGNALS._replace(values=VALUES[None], n_trials=n_trials)
+    np.testing.assert_allclose(term_values(signals, TERMS, 30, 60)[0, 3], expected)
 
 
 def test_the_equations_are_weighted_least_squares():
@@ -159,9 +159,9 @@ def test_blocks_stay_where_they_are_when_the_start_is_cut():
 
 def test_an_innovation_is_what_the_common_memory_leaves():
     noise = np.random.default_rng(0).standard_normal((2, 300))
-    signals = SIGNALS._replace(values=lfilter([1], [1, -0.8], noise)[None].astype(STORED))
+    signals = SIGNALS._replace(values=lfilter([1], [1, -0.8], noise)[None])
     innovations = term_values(signals, np.array([(0, *INNOVATION), (1, *INNOVATION)]), 1, 300)
-    np.testing.assert_allclose(innovations[0], noise[:, 1:], atol=1e-6)
+    np.testing.assert_allclose(innovations[0], noise[:, 1:])
 
 
 def test_volatility_is_damped_where_it_clusters_and_not_at_a_lasting_change():
