@@ -63,10 +63,11 @@ class Curve:
         return [cls(grid[is_tried], value[is_tried]) for grid, value, is_tried in rows]
 
 
-def first_least(values: np.ndarray) -> np.ndarray:
-    """The first step at which each recording's criterion is least, up to rounding."""
+def best_on_grid(grids: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """The first point of each recording's grid at which its criterion is least, up to rounding."""
     least = values.min(axis=1, keepdims=True)
-    return (values <= least + 1e-9 * np.abs(least)).argmax(axis=1)
+    step = (values <= least + 1e-9 * np.abs(least)).argmax(axis=1)
+    return grids[np.arange(len(grids)), step]
 
 
 def unstacked(outcome: Callable[..., Outcome], **fields: Iterable) -> list[Outcome]:

@@ -198,7 +198,7 @@ def stage_three(
     by_break = {"lower": lower, "upper": upper, "kind": kind}
     # A segment starts and stops at the very positions that were given.
     edges = timeline.position(numbering.segments_of(breaks))
-    before = np.arange(len(breaks)) + numbering.owner(breaks)
+    before = numbering.segment_before(breaks)
     edges[before, 1] = edges[before + 1, 0] = np.concatenate(index)
     by_segment = models._asdict() | {
         "segment_start": edges[:, 0],

@@ -41,6 +41,10 @@ class Numbering:
         """How far each sample is from the start of its recording."""
         return samples % (self.n_samples + 1)
 
+    def start_of(self, samples: np.ndarray) -> np.ndarray:
+        """The first sample of each one's recording."""
+        return samples - self.within(samples)
+
     def count(self, samples: np.ndarray) -> np.ndarray:
         """How many of the `samples` each recording has."""
         return np.bincount(self.owner(samples), minlength=self.n_recordings)
@@ -65,12 +69,16 @@ class Numbering:
         is_segment = self.owner(edges[:-1]) == self.owner(edges[1:])
         return np.column_stack([edges[:-1][is_segment], edges[1:][is_segment]])
 
+    def segment_before(self, breaks: np.ndarray) -> np.ndarray:
+        """The place among `segments_of` of the segment that each of the sorted `breaks` ends."""
+        return np.arange(len(breaks)) + self.owner(breaks)
+
     def splits_of(self, breaks: np.ndarray, choice: np.ndarray | None = None) -> np.ndarray:
         """The (start, break, stop) of the two segments around each break.
 
         Where a recording has several rival sets of breaks, `choice` tells them apart.
         """
-        start = breaks - self.within(breaks)
+        start = self.start_of(breaks)
         splits = np.column_stack([start, breaks, start + self.n_samples])
         choice = start if choice is None else choice
         earlier = np.flatnonzero(choice[:-1] == choice[1:])

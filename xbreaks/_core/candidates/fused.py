@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..limits import CV_STEPS, fused_block
-from ..outcomes import Curve, first_least
+from ..outcomes import Curve, best_on_grid
 from ..recording.series import Scaling, Series
 from ..settings import Map, Settings
 from .fused_problem import Effort, FusedProblem
@@ -69,7 +69,7 @@ def fit_fused_lasso(
     if tuning.lambda1 is None:
         grid, effort = _grid(series, problem, noise), _ROUGH if is_paper else bounded
         errors, converged = _cross_validate(problem, sample, grid, effort, settings.seed, run)
-        lambda1 = grid[np.arange(len(grid)), first_least(errors)]
+        lambda1 = best_on_grid(grid, errors)
         cv = Curve.of_rows(grid, errors)
     else:
         lambda1, converged = np.full(len(noise), tuning.lambda1), np.ones(len(noise), dtype=bool)

@@ -81,8 +81,8 @@ class FusedProblem:
 
         The grid falls, so that each solution starts the next. A task takes some of the targets.
         """
-        work_each = 100 * grid.size * len(self.edges) * self.width
-        tasks = in_tasks(targets.T, work_each / len(grid), fewest=fewest_tasks, most=4)
+        work_each = 100 * grid.shape[1] * len(self.edges) * self.width
+        tasks = in_tasks(targets.T, work_each, fewest=fewest_tasks, most=4)
         found = run(partial(self._solve, grid, effort, keep_paths), tasks, "candidates")
         moves, errors, converged, paths = zip(*found, strict=True)
         return Solution(np.sum(moves, 0), np.sum(errors, 0), np.all(converged, 0), np.hstack(paths))

@@ -20,7 +20,7 @@ from ..kernel import lean_kernel, subroutine
 PRESENT, INNOVATION = (0, 1), (0, 0)  # as first lag and number of lags
 ROWS_AT_ONCE = 256  # so that the values of all the terms stay in the cache
 # Signals and weights take most of the memory. Their rounding is far below any target's floor, and
-# all that is computed from them has double precision.
+# the sums that are taken of them have double precision.
 STORED = np.float32
 
 

@@ -49,7 +49,7 @@ class RunningSums:
 
     def remember(self, tile: int, samples: np.ndarray, sums: np.ndarray) -> None:
         """Keep the `sums` that a tile has given. Those up to its start must be known."""
-        tile_start = samples - self.stack.numbering.within(samples) + self.stack.edges[tile]
+        tile_start = self.stack.numbering.start_of(samples) + self.stack.edges[tile]
         self._known.add(samples, self._known[tile_start] + sums)
 
 

@@ -27,9 +27,11 @@ def range_sums(
     weights: np.ndarray,
     owner: np.ndarray,
     ranges: np.ndarray,
-    follows: np.ndarray,
+    follows: np.ndarray | None = None,
 ) -> np.ndarray:
     """The (range, sum) over (range, 2) rows. A range that `follows` the last adds to its sums."""
+    if follows is None:
+        follows = np.zeros(len(ranges), dtype=bool)
     sums = np.zeros((len(ranges), equations.n_sums))
     scratch = equations.new_columns(), np.empty(ROWS_AT_ONCE)
     _add_ranges(signals, equations, weights, owner, ranges, follows, *scratch, sums)

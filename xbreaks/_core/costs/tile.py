@@ -30,15 +30,15 @@ class WeightedTile:
 
     def clipped(self, splits: np.ndarray) -> np.ndarray:
         """The (split, 3), with their starts and stops moved inside the tile's rows."""
-        first = splits[:, :1] - self.numbering.within(splits[:, :1]) + self.first
+        first = self.numbering.start_of(splits[:, :1]) + self.first
         return splits.clip(first, first + self.signals.n_rows // self.signals.n_trials)
 
     def sums_up_to(self, samples: np.ndarray, equations: Equations) -> np.ndarray:
         """The (sample, sum) from the tile's first edge."""
         blocks = self.edges.searchsorted(samples, "right") - 1
         rows = self.rows_of(np.column_stack([self.edges[blocks], samples]))
-        owner, follows = self.numbering.owner(samples), np.zeros(len(samples), dtype=bool)
-        found = range_sums(self.signals, equations, self.weights, owner, rows, follows)
+        owner = self.numbering.owner(samples)
+        found = range_sums(self.signals, equations, self.weights, owner, rows)
         found += self.sums[blocks]
         return found
 

@@ -55,7 +55,7 @@ def trimmed(
     A segment keeps the share `kept` of its samples, and enough to be fitted: its margins give way.
     """
     segments = numbering.segments_of(breaks)
-    cuts, before = np.zeros_like(segments), np.arange(len(breaks)) + numbering.owner(breaks)
+    cuts, before = np.zeros_like(segments), numbering.segment_before(breaks)
     cuts[before, 1], cuts[before + 1, 0] = margins.T
     length = segments[:, 1] - segments[:, 0]
     fewest = np.maximum((length * kept + 1e-9).astype(np.int64), fewest_samples(lags))

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..kernel import lean_kernel
 from ..limits import BIC_STEPS
-from ..outcomes import Curve, first_least
+from ..outcomes import Curve, best_on_grid
 from ..ranges import in_tasks
 from ..recording.moments import Moments, for_solvers, regressions_of
 from ..settings import Map, Settings
@@ -36,7 +36,7 @@ def segment_slopes(
     models = _SparseModels(segments, owner, floor[owner], refit=settings.method == "adaptive")
     if given is None:
         grid, criterion, converged = models.bic(run)
-        rho = grid[np.arange(len(grid)), first_least(criterion)]
+        rho = best_on_grid(grid, criterion)
         bic = Curve.of_rows(grid, criterion)
     else:
         rho, converged = np.full(len(floor), float(given)), np.ones(len(floor), dtype=bool)

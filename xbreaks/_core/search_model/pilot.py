@@ -53,8 +53,8 @@ def fit_pilot(
 ) -> tuple[Pilot, PilotErrors]:
     """Fit to the (recording, target, row) that have their lags. The errors are those of all."""
     owner = np.arange(len(has_lags))
-    whole, follows = np.tile([0, signals.n_rows], (len(owner), 1)), np.zeros(len(owner), bool)
-    sums = range_sums(signals, equations, has_lags.astype(STORED), owner, whole, follows)
+    whole = np.tile([0, signals.n_rows], (len(owner), 1))
+    sums = range_sums(signals, equations, has_lags.astype(STORED), owner, whole)
     coefficients, variance = least_squares(sums, owner, equations)
     errors = residuals(signals, equations, coefficients)
     start = start_weights(signals, equations, coefficients, errors, longest_lag)
