@@ -175,10 +175,16 @@ def fill_errors(
     """Write an equation's errors. `coefficients` has one for each slot, and -1 for the target."""
     for t in range(len(errors)):
         errors[t] = 0.0
-    for slot in range(len(chosen)):
-        weight, term = coefficients[slot], chosen[slot]
-        for t in range(len(errors) if weight else 0):
-            errors[t] -= weight * columns[term, t]
+    # Four slots at a time spare most of the writing. Any past the last get no weight.
+    last = len(chosen) - 1
+    for first in range(0, len(chosen), 4):
+        a, b, c, d = first, min(first + 1, last), min(first + 2, last), min(first + 3, last)
+        of_a, of_b = coefficients[a], coefficients[b] * (b > a)
+        of_c, of_d = coefficients[c] * (c > b), coefficients[d] * (d > c)
+        a, b, c, d = chosen[a], chosen[b], chosen[c], chosen[d]
+        for t in range(len(errors) if of_a or of_b or of_c or of_d else 0):
+            of_two = of_a * columns[a, t] + of_b * columns[b, t]
+            errors[t] -= of_two + of_c * columns[c, t] + of_d * columns[d, t]
 
 
 def residuals(signals: Signals, equations: Equations, coefficients: np.ndarray) -> np.ndarray:

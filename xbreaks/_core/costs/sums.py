@@ -88,21 +88,26 @@ def _add_products(
     for t in range(len(weight)):
         count += weight[t] > 0
     sums[0] += count
-    entry = 1
-    for i in range(len(chosen)):
-        own = columns[chosen[i], first:]
-        # Four sums at a time share their loads, and do not wait for one another.
+    # Two terms u and v times four terms a to d: the eight sums share their loads, and do not wait
+    # for one another. Unsigned indices need no test for wrapping around.
+    for i in range(len(chosen) - 1, -1, -2):
+        u, v = np.uint64(chosen[i]), np.uint64(chosen[max(i - 1, 0)])
         for j in range(0, i + 1, 4):
-            a, b = columns[chosen[j], first:], columns[chosen[min(j + 1, i)], first:]
-            c, d = columns[chosen[min(j + 2, i)], first:], columns[chosen[min(j + 3, i)], first:]
-            of_a = of_b = of_c = of_d = 0.0
-            for t in range(len(weight)):
-                weighted = weight[t] * own[t]
-                of_a, of_b = of_a + weighted * a[t], of_b + weighted * b[t]
-                of_c, of_d = of_c + weighted * c[t], of_d + weighted * d[t]
+            a, b = np.uint64(chosen[j]), np.uint64(chosen[min(j + 1, i)])
+            c, d = np.uint64(chosen[min(j + 2, i)]), np.uint64(chosen[min(j + 3, i)])
+            ua = ub = uc = ud = va = vb = vc = vd = 0.0
+            for t in range(np.uint64(len(weight))):
+                row = np.uint64(first) + t
+                of_u, of_v = weight[t] * columns[u, row], weight[t] * columns[v, row]
+                ua, va = ua + of_u * columns[a, row], va + of_v * columns[a, row]
+                ub, vb = ub + of_u * columns[b, row], vb + of_v * columns[b, row]
+                uc, vc = uc + of_u * columns[c, row], vc + of_v * columns[c, row]
+                ud, vd = ud + of_u * columns[d, row], vd + of_v * columns[d, row]
+            entry = 1 + i * (i + 1) // 2 + j
             for k in range(min(4, i + 1 - j)):
-                sums[entry] += (of_a, of_b, of_c, of_d)[k]
-                entry += 1
+                sums[entry + k] += (ua, ub, uc, ud)[k]
+            for k in range(min(4, i - j)):
+                sums[entry - i + k] += (va, vb, vc, vd)[k]
 
 
 def square_layout(first_sum: np.ndarray, n_parameters: np.ndarray, size: int) -> np.ndarray:

@@ -14,6 +14,7 @@ from ..kernel import kernel
 from .series import Series
 
 ROWS_AT_ONCE = 512  # so that their variables stay in the cache
+_PANEL = 48  # variables, enough for BLAS to run at full speed
 
 
 class Lagged(NamedTuple):
@@ -88,7 +89,12 @@ def _add_products(
             n_rows += counted[owner[i], row]
             if n_rows == len(rows) or (n_rows and row == ranges[i, 1] - 1):
                 variables = variables_at(lagged, owner[i], rows[:n_rows])
-                products, n_rows = np.dot(variables, variables.T), 0
-                for one in range(len(products)):
-                    for other in range(len(products)):
-                        totals[i, one, other] += products[one, other]
+                n_rows = 0
+                # The products are symmetric, so each panel of variables needs only those up to it.
+                for low in range(0, len(variables), _PANEL):
+                    high = min(low + _PANEL, len(variables))
+                    products = np.dot(variables[low:high], variables[:high].T)
+                    for one in range(low, high):
+                        for other in range(one + 1):
+                            totals[i, one, other] += products[one - low, other]
+                            totals[i, other, one] = totals[i, one, other]
