@@ -66,14 +66,14 @@ class _Scratch(NamedTuple):
     for_lasso: np.ndarray
     factor: Factor
     given: np.ndarray
-    squares: np.ndarray
+    root: np.ndarray
 
     @classmethod
     def of(cls, n_steps: int, width: int, n_terms: int) -> _Scratch:
         for_refit = (
             new_factor(n_terms, width),
             np.empty(width, np.int64),
-            np.empty((2, n_terms, n_terms)),
+            np.empty((n_terms, n_terms)),
         )
         return cls(np.empty((n_steps, width)), np.ones(width), np.empty((2, width)), *for_refit)
 
@@ -191,7 +191,7 @@ def _refitted_paths(
     path: _Path,
 ) -> None:
     """The same, with least squares on the links that are significant."""
-    slopes, unit, for_lasso, factor, given, squares = scratch
+    slopes, unit, for_lasso, factor, given, root = scratch
     width = len(unit)
     for job in range(len(jobs)):
         products, grid, target = matrices[jobs[job, 0]], grids[jobs[job, 1]], jobs[job, 2]
@@ -209,7 +209,7 @@ def _refitted_paths(
         path.converged[at] = lasso_path(
             products, target, grid, unit, width, 1e-7, most_sweeps, for_lasso, slopes, rss
         )
-        refit_path(products, target, rows, least, grid, factor, given, squares, slopes, rss)
+        refit_path(products, target, rows, least, grid, factor, given, root, slopes, rss)
         n_links, last = path.n_links[at], path.slopes[at]
         for step in range(len(grid)):
             for k in range(width):

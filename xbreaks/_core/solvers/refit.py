@@ -17,15 +17,15 @@ def refit_path(
     thresholds: np.ndarray,
     factor: Factor,
     given: np.ndarray,
-    squares: np.ndarray,
+    root: np.ndarray,
     slopes: np.ndarray,
     rss: np.ndarray,
 ) -> None:
     """Replace each step's lasso fit by one whose links all reach that step's t statistic.
 
     The lasso misses links between collinear predictors, so forward selection adds to its
-    proposal before the weak links are dropped. `factor`, (predictor,) `given` and (2, term, term)
-    `squares` are scratch space.
+    proposal before the weak links are dropped. `factor`, (predictor,) `given` and (term, term)
+    `root` are scratch space.
     """
     width, no_rows = slopes.shape[1], products[:0]
     for step in range(len(thresholds)):
@@ -39,7 +39,7 @@ def refit_path(
         left, n_terms, _ = select(
             products, no_rows, target, n_rows, floor, given[:n_given], threshold, most, factor
         )
-        rss[step] = _prune(factor, n_terms, left, n_rows, floor, threshold, squares, slopes[step])
+        rss[step] = _prune(factor, n_terms, left, n_rows, floor, threshold, root, slopes[step])
 
 
 @lean_kernel
@@ -75,13 +75,13 @@ def _prune(
     n_rows: int,
     floor: float,
     threshold: float,
-    squares: np.ndarray,
+    root: np.ndarray,
     slopes: np.ndarray,
 ) -> float:
     """Drop the weakest term until each gains `threshold`. Write the slopes, and return the rss."""
     terms, columns = factor.terms, factor.columns
-    # Inverting the triangular factor gives the estimates and their covariance.
-    root, covariance = squares[0], squares[1]
+    # The inverse of the triangular factor gives the estimates. The products of its rows are their
+    # covariances, in units of the noise.
     for i in range(n_terms - 1, -1, -1):
         own, inverse = root[i], 1 / columns[i, terms[i]]
         for j in range(n_terms):
@@ -90,27 +90,31 @@ def _prune(
             weight = columns[i, terms[later]] * inverse
             for j in range(n_terms):
                 own[j] -= weight * root[later, j]
-        for j in range(i, n_terms):
-            slopes[terms[i]] += own[j] * factor.explained[j]
-            product = 0.0
-            for k in range(n_terms):
-                product += own[k] * root[j, k]
-            covariance[i, j] = covariance[j, i] = product
+        slopes[terms[i]] = _product(own, factor.explained, n_terms)
 
     for n_left in range(n_terms, 0, -1):
-        weakest, loss = -1, np.inf
+        weakest, loss, variance = -1, np.inf, 1.0
         for i in range(n_terms):
-            if slopes[terms[i]] != 0 and slopes[terms[i]] ** 2 / covariance[i, i] < loss:
-                weakest, loss = i, slopes[terms[i]] ** 2 / covariance[i, i]
+            own_variance = _product(root[i], root[i], n_terms)
+            if slopes[terms[i]] != 0 and slopes[terms[i]] ** 2 / own_variance < loss:
+                weakest, loss, variance = i, slopes[terms[i]] ** 2 / own_variance, own_variance
         noise = max(rss, 1e-3 * n_rows * floor)
         if weakest < 0 or (n_rows - n_left - 1.5) * np.log1p(loss / noise) >= threshold:
             break
         slope, slopes[terms[weakest]] = slopes[terms[weakest]], 0.0
         for i in range(n_terms):
             if slopes[terms[i]] != 0:
-                share = covariance[i, weakest] / covariance[weakest, weakest]
+                share = _product(root[i], root[weakest], n_terms) / variance
                 slopes[terms[i]] -= share * slope
                 for j in range(n_terms):
-                    covariance[i, j] -= share * covariance[weakest, j]
+                    root[i, j] -= share * root[weakest, j]
         rss += loss
     return rss
+
+
+@subroutine
+def _product(one: np.ndarray, other: np.ndarray, length: int) -> float:
+    total = 0.0
+    for i in range(length):
+        total += one[i] * other[i]
+    return total
