@@ -123,7 +123,8 @@ def _examples(data: Any, breaks: Any, options: dict[str, Any]) -> Iterator[_Exam
     path = run(call)
     index, lower = path["break_index"].values, path["penalty_lower"].values
     for where in np.ndindex(path["status"].shape):
-        if (real := ~np.isnan(lower[where])).any():
+        real = ~np.isnan(lower[where])
+        if real.any():
             steps = [row[row >= 0] for row in index[where][real]]
             own = np.unique(truth[where][truth[where] >= 0])
             yield _Example(own, call.recordings.n_samples, steps, lower[where][real])

@@ -16,8 +16,8 @@ def require_memory(n_bytes: float, what: str, cure: str, max_memory: float = mat
     """Raise if `what` needs more than `max_memory`, or more than this process can have."""
     if n_bytes > max_memory:
         limit = f"max_memory is {_in_words(max_memory)}"
-    elif n_bytes > _ALWAYS_THERE and n_bytes > (most := most_memory()):
-        limit = f"this process can have {_in_words(most)}"
+    elif n_bytes > _ALWAYS_THERE and n_bytes > most_memory():
+        limit = f"this process can have {_in_words(most_memory())}"
     else:
         return
     raise ValueError(f"{what} needs about {_in_words(n_bytes)}, and {limit}. {cure}")
@@ -38,7 +38,8 @@ def most_memory() -> float:
     with suppress(OSError):  # only Linux tells
         pages_used = [*map(int, Path("/proc/self/statm").read_text().split())]
     for kind, used in ((resource.RLIMIT_AS, pages_used[0]), (resource.RLIMIT_DATA, pages_used[5])):
-        if (cap := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
+        cap = resource.getrlimit(kind)[0]
+        if cap != resource.RLIM_INFINITY:
             limits.append(max(cap - page * used, 0))
     return min(limits)
 

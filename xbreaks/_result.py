@@ -170,7 +170,8 @@ def field_variable(name: str, values: Any, batch: Iterable[Hashable], dim: str) 
     field = FIELDS[name]
     dims = (*batch, *(dim if one == TIME else one for one in field.dims))
     attrs: dict[str, Any] = {"long_name": field.long_name}
-    if flags := _FLAGS.get(name):
+    flags = _FLAGS.get(name)
+    if flags:
         attrs["flag_values"] = [int(flag) for flag in flags]
         attrs["flag_meanings"] = " ".join(flag.name.lower() for flag in flags)
     # What zarr reads where nothing was written. Unlike `_FillValue`, it leaves integers alone.

@@ -152,7 +152,8 @@ def _with_future_drivers(
     times = None if times is None or calendar is None else extended(times, steps, calendar)
     if times is not None:
         places = places_in(exog, dim, times)
-        if len(lacking := times[stop : stop + steps][places[stop : stop + steps] < 0]):
+        lacking = times[stop : stop + steps][places[stop : stop + steps] < 0]
+        if len(lacking):
             raise ValueError(
                 f"A forecast needs the drivers at its own times, and exog lacks "
                 f"{some(lacking, str)}. Extend exog to those times, or ask for fewer steps."

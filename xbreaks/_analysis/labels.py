@@ -37,7 +37,8 @@ def labels(
     starts = inputs[0][0]
     if states is not None:
         names = state_of_each_segment(result, states).variable
-        if lacking := [one for one in batch_dims(result) if one not in names.dims]:
+        lacking = [one for one in batch_dims(result) if one not in names.dims]
+        if lacking:
             raise ValueError(f"states lacks {lacking[0]!r}. Pass the states of this result.")
         names = names if batch_dims(result) else names.compute()
     elif renumber:
@@ -45,7 +46,8 @@ def labels(
     else:
         names = kept_numbers(result).variable
     inputs.append((xr.DataArray(names.set_dims(starts.sizes)), ["segment"]))
-    if chunks := _chunks_of_long(data, dim):
+    chunks = _chunks_of_long(data, dim)
+    if chunks:
         numbers = per_chunk(_number_samples, inputs, batch_dims(result), dim, chunks, {}, np.int64)
     else:
         number = partial(_number_samples, first=0, last=data.sizes[dim])

@@ -59,7 +59,8 @@ def change_tests(
         count = result.sizes["breakpoint"]
     else:
         find, sources = partial(_between, pair=_checked_pair(result, between)), ["segment_start"]
-        sources += ["n_breaks"] * (option(result, "share") is not None)
+        if option(result, "share") is not None:
+            sources.append("n_breaks")
         result, count = result.drop_dims("breakpoint"), 1
     sizes: dict[Any, int] = {"breakpoint": max(count, 1), "<side>": 2}
     pairs = per_recording(find, fields(result, *sources), sizes, np.int64)
@@ -71,8 +72,10 @@ def change_tests(
 
 def _names(result: xr.Dataset, across: Any) -> list[str]:
     check_format(result)
-    is_counted = across is not None or option(result, "share") is not None
-    return ["coefficients", "spectral_radius", *["n_breaks"] * is_counted]
+    names = ["coefficients", "spectral_radius"]
+    if across is not None or option(result, "share") is not None:
+        names.append("n_breaks")
+    return names
 
 
 def _matrices(regression: Regression) -> int:

@@ -42,7 +42,8 @@ def matched(result: xr.Dataset, data: Data, *names: str) -> tuple[xr.Dataset, Re
         data = data.expand_dims({DRAW: result[DRAW].values})
     result = match_recordings(result, data)
     recordings = recordings_of(result, data)
-    if extra := [dim for dim in batch_dims(result) if dim not in recordings.batch]:
+    extra = [dim for dim in batch_dims(result) if dim not in recordings.batch]
+    if extra:
         raise ValueError(
             f"The result has a dimension {extra[0]!r} that data lacks. "
             f"Select the recording first, as in result.isel({extra[0]}=0)."
@@ -57,7 +58,8 @@ def check_is_data(result: xr.Dataset, data: Data) -> None:
     """Raise unless `data` is labelled and has the result's time dimension and length."""
     check_has_time(result, data, SAME_DATA)
     dim = option(result, "dim")
-    if data.sizes[dim] != (expected := result.attrs["xbreaks_samples"]):
+    expected = result.attrs["xbreaks_samples"]
+    if data.sizes[dim] != expected:
         raise ValueError(
             f"data has {data.sizes[dim]} samples, but the result came from {expected}. {SAME_DATA}"
         )
@@ -67,7 +69,8 @@ def check_has_time(result: xr.Dataset, data: Data, cure: str) -> None:
     """Raise unless `data` is labelled and has the result's time dimension."""
     if not isinstance(data, xr.DataArray | xr.Dataset):
         raise TypeError(f"data must be a DataArray or Dataset, not {type(data).__name__}.")
-    if (dim := option(result, "dim")) not in data.dims:
+    dim = option(result, "dim")
+    if dim not in data.dims:
         raise ValueError(f"data has no dimension {dim!r}, only {list(data.dims)}. {cure}")
 
 
@@ -85,7 +88,8 @@ def match_channels(result: xr.Dataset, channels: pd.Index, cure: str = SAME_DATA
     if known.equals(channels):
         return result
     order = positions(known, channels, "channel", cure=cure)
-    if len(lacking := known.difference(channels, sort=False)):
+    lacking = known.difference(channels, sort=False)
+    if len(lacking):
         raise ValueError(f"data lacks the result's channel(s) {some(lacking)}. {cure}")
     return result.isel(target=order, source=order, missing_dims="ignore")
 
@@ -156,7 +160,8 @@ def recordings_of(result: xr.Dataset, data: Data) -> Recordings:
 def _position_of_selected(result: xr.Dataset, data: Data, dim: Hashable) -> int:
     if data.sizes[dim] == 1:
         return 0
-    if len(found := places_of(result, data, dim)) == 1:
+    found = places_of(result, data, dim)
+    if len(found) == 1:
         return int(found[0])
     raise ValueError(
         f"data has a dimension {dim!r} that the result lacks. "

@@ -93,7 +93,8 @@ def recordings_anew(result: xr.Dataset, data: Data) -> Recordings:
 
 def _check_time(result: xr.Dataset, recordings: Recordings) -> None:
     """Refuse too short a recording, and warn of another sampling rate."""
-    if (n_samples := recordings.n_samples) <= result.sizes["lag"]:
+    n_samples = recordings.n_samples
+    if n_samples <= result.sizes["lag"]:
         raise ValueError(
             f"data has {n_samples} sample(s), and needs more than the model's "
             f"{result.sizes['lag']} lag(s)."

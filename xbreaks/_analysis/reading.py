@@ -44,14 +44,16 @@ def select(result: xr.Dataset, *names: str, optional: Sequence[str] = ()) -> xr.
             "one step, as in data.breaks.fit(path.isel(step=2))."
         )
     names = ("status", "lags", *names)
-    if lacking := [name for name in names if name not in result]:
+    lacking = [name for name in names if name not in result]
+    if lacking:
         raise ValueError(
             f"This result has no {lacking[0]!r}. Use the whole result of detect() or fit(); "
             "candidates() and screen() stop short of it."
         )
     names += tuple(name for name in optional if name in result)
     for name in FIELDS.keys() & names:
-        if lost := [dim for dim in FIELDS[name].dims if dim not in result[name].dims]:
+        lost = [dim for dim in FIELDS[name].dims if dim not in result[name].dims]
+        if lost:
             raise ValueError(
                 f"This result has lost its dimension {lost[0]!r}. "
                 "Select only along the dimensions that count recordings."
@@ -104,7 +106,8 @@ def only_recording(result: xr.Dataset, but: Collection[Hashable] = ()) -> xr.Dat
 def one_recording(result: xr.Dataset) -> xr.Dataset:
     """The result of a single recording, in memory and without padding."""
     result = only_recording(result)
-    if (lags := int(result["lags"])) < 0:
+    lags = int(result["lags"])
+    if lags < 0:
         status = Status(int(result["status"])).name.lower()
         raise ValueError(f"This recording has no result: its status is {status!r}.")
     kept: dict[str, Any] = {"lag": slice(lags)}
@@ -150,7 +153,8 @@ def kept_numbers(result: xr.Dataset) -> xr.DataArray:
 
 
 def _known_numbers(start: np.ndarray, n_breaks: int, breaks: np.ndarray) -> np.ndarray:
-    if (numbers := segment_numbers(start, n_breaks, breaks)) is None:
+    numbers = segment_numbers(start, n_breaks, breaks)
+    if numbers is None:
         raise ValueError(
             "renumber=False counts the breaks before each segment, and some have been dropped. "
             "Select along 'segment' alone, and not along 'breakpoint'."

@@ -72,9 +72,11 @@ def _sampling_rate(result: xr.Dataset) -> tuple[float, str]:
     for part in (edges.isel(dict.fromkeys(batch_dims(result), 0)), edges):
         part = part.compute().transpose(*part["segment_start"].dims)
         start, stop, start_time, end_time = (part[name].values.ravel() for name in EDGES)
-        if (real := np.flatnonzero(start >= 0)).size:
+        real = np.flatnonzero(start >= 0)
+        if real.size:
             first, last = real[start[real].argmin()], real[stop[real].argmax()]
-            if (count := int(stop[last] - 1 - start[first])) > 0:
+            count = int(stop[last] - 1 - start[first])
+            if count > 0:
                 attrs = result["segment_start_time"].attrs
                 return _rate(count, end_time[last] - start_time[first], attrs.get("units"))
     return np.nan, "1/sample"
@@ -101,7 +103,8 @@ def _checked_frequencies(frequencies: Any, rate: float, unit: str) -> np.ndarray
     axis = np.atleast_1d(np.asarray(frequencies))
     if axis.dtype.kind not in "iuf" or axis.ndim > 1 or not axis.size:
         raise TypeError(f"frequencies must be a flat list of numbers, not {frequencies!r}.")
-    if (outside := axis[~(axis >= 0) | (axis > rate / 2 * (1 + 1e-6))]).size:
+    outside = axis[~(axis >= 0) | (axis > rate / 2 * (1 + 1e-6))]
+    if outside.size:
         raise ValueError(
             f"frequencies run from 0 to half the sampling rate, which is {rate / 2:g} ({unit}), "
             f"so they cannot hold {outside[0]:g}. If that rate is wrong, check the time coordinate."

@@ -41,7 +41,9 @@ def states(result: xr.Dataset, data: Data, n_states: int | None, exog: Data | No
     else:
         work = partial(_of_own_data, n_states=n_states, own_offset=has_offsets(result))
         find, inputs = regression.feeding(work)
-        inputs += fields(result, *_MODEL, *["exog_coefficients"] * (exog is not None))
+        inputs += fields(result, *_MODEL)
+        if exog is not None:
+            inputs += fields(result, "exog_coefficients")
     numbers = per_recording(find, inputs, {"segment": max(count, 1)}, np.int64)
     numbers = numbers.transpose(*batch_dims(result), ...).isel(segment=slice(count))
     numbers = numbers.assign_coords(coords_along(result, *numbers.dims))

@@ -95,7 +95,8 @@ def build_parser() -> argparse.ArgumentParser:
         group = detect.add_argument_group(title)
         for name, settings in flags.items():
             group.add_argument(_flag(name), **settings)
-            if meaning := _SWITCHED_OFF.get(name):
+            meaning = _SWITCHED_OFF.get(name)
+            if meaning:
                 group.add_argument(
                     f"--no-{name}", dest=name, action="store_const", const=False, help=meaning
                 )

@@ -106,7 +106,8 @@ def _check_lags(result: xr.Dataset, asked: int | str | None) -> None:
     if "residual_autocorrelation" not in result.data_vars:
         return
     left = result["residual_autocorrelation"]
-    if n_poor := int((left > _MOST_AUTOCORRELATION).sum()):
+    n_poor = int((left > _MOST_AUTOCORRELATION).sum())
+    if n_poor:
         cure = "a larger number" if asked == "auto" else "a larger number, or lags=auto"
         _tell(
             "warning",
@@ -116,7 +117,8 @@ def _check_lags(result: xr.Dataset, asked: int | str | None) -> None:
 
 
 def _given(arguments: argparse.Namespace, names: Iterable[str]) -> dict[str, Any]:
-    return {name: value for name in names if (value := getattr(arguments, name)) is not None}
+    values = {name: getattr(arguments, name) for name in names}
+    return {name: value for name, value in values.items() if value is not None}
 
 
 def _report(result: xr.Dataset, recording: xr.DataArray) -> str:
@@ -127,9 +129,11 @@ def _report(result: xr.Dataset, recording: xr.DataArray) -> str:
         f"samples: {n_samples}, channels: {n_channels}, lags: {int(result['lags'])}, "
         f"breaks: {int(result['n_breaks'])}, status: {status}"
     ]
-    if unused := result["target"].values[~result["channel_used"].values.astype(bool)].tolist():
+    unused = result["target"].values[~result["channel_used"].values.astype(bool)].tolist()
+    if unused:
         lines.append(f"constant or empty, so left out: {', '.join(map(str, unused))}")
-    if len(table := result.breaks.summary()):
+    table = result.breaks.summary()
+    if len(table):
         rounded = table.round({"break_score": 2, "top_contribution": 2})
         lines.append(rounded.to_string(index=False))
     return "\n".join(lines)

@@ -121,7 +121,8 @@ def _job(
     if stage == "penalty_path":
         check_open_count(settings)
     is_unbounded = settings.n_breaks is None and settings.max_breaks is None
-    if is_cap_ours := is_lazy and is_unbounded and stage not in ("candidates", "fit"):
+    is_cap_ours = is_lazy and is_unbounded and stage not in ("candidates", "fit")
+    if is_cap_ours:
         settings = replace(settings, max_breaks=LAZY_MAX_BREAKS)
     on_error = choice("on_error", options["on_error"], ("raise", "flag", None))
     is_shared = recordings.share is not None
@@ -209,7 +210,8 @@ def _check_memory(job: Job, recordings: Recordings, padded_bytes: int, limit: fl
     if n_channels > n_samples:
         cure = f"If the array is transposed, name the dimension of time with dim=. {cure}"
     what = f"A recording of {n_samples:,} samples and {n_channels:,} channels"
-    what += f" in {recordings.n_trials:,} trials" * (recordings.pool is not None)
+    if recordings.pool is not None:
+        what += f" in {recordings.n_trials:,} trials"
     # Who raises the limit, or leaves the work to dask's workers, knows their memory best.
     is_here = not recordings.is_lazy and limit <= memory_limit(DEFAULTS["max_memory"])
     if is_here or working + padded_bytes > limit:
@@ -256,6 +258,7 @@ def _attrs(job: Job, recordings: Recordings, on_error: str | None) -> dict[str, 
         "xbreaks_channels": recordings.n_channels,
     }
     # The other stages have the times of their segments to be recognised by.
-    if "segment_start" not in job.fields and (span := time_span(recordings.data, recordings.dim)):
+    span = None if "segment_start" in job.fields else time_span(recordings.data, recordings.dim)
+    if span:
         attrs["xbreaks_times"] = span
     return attrs

@@ -76,7 +76,8 @@ def share_of_workers(n_recordings: int, *, needs_cluster: bool) -> Iterator[Work
             return
         with cluster.worker_client() as client:  # gives up this task's thread while it waits
             yield Workers(client.get, max(count, 1))
-    elif client := active_client():
+    elif active_client():
+        client = active_client()
         yield Workers(client.get, max(_n_threads(client), 1))
     elif _scheduler() is dask.local.get_sync:
         yield Workers(dask.local.get_sync, 1)
@@ -96,7 +97,8 @@ def run_graph(
 ) -> list:
     """Compute the keys of `amounts`, and call `advance` with each one's amount as it ends."""
     keys, scheduler = list(amounts), scheduler or _scheduler()
-    if client := _client_of(scheduler):
+    client = _client_of(scheduler)
+    if client:
         return _run_on_cluster(client, graph, amounts, advance)
 
     def on_task_end(key: Any, *_: Any) -> None:

@@ -53,7 +53,8 @@ class Progress:
             is_new = stage != self._bar.desc
             for name, value in self._looks.items():
                 setattr(self._bar, name, value)
-            if widget := getattr(self._bar, "container", None):
+            widget = getattr(self._bar, "container", None)
+            if widget:
                 widget.children[1].max = self._bar.total  # a notebook's bar keeps its own total
             if is_new:
                 self._bar.refresh()

@@ -49,7 +49,8 @@ def label(call: Call, arrays: Mapping[str, Any], time: TimeLabels) -> xr.Dataset
     # A name that is new since 0.1.0 may be one of the input's, and then gives way.
     for taken in (*coords, *call.recordings.batch):
         variables.pop(taken, None)
-    if lagged := [one for one in variables.values() if "lag" in one.dims]:
+    lagged = [one for one in variables.values() if "lag" in one.dims]
+    if lagged:
         lags = np.arange(1, lagged[0].sizes["lag"] + 1)
         coords["lag"] = xr.Variable("lag", lags, {"long_name": "lag in samples"})
     return xr.Dataset(variables, coords, call.attrs)

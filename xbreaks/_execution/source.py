@@ -114,7 +114,8 @@ def _ancestors(graph: Mapping, keys: Iterable) -> dict[Any, Any]:
     """The part of `graph` that `keys` need. What a cluster holds already is not in it."""
     found, waiting = {}, list(keys)
     while waiting:
-        if (key := waiting.pop()) in graph and key not in found:
+        key = waiting.pop()
+        if key in graph and key not in found:
             found[key] = graph[key]
             waiting += get_dependencies(graph, key)
     return found

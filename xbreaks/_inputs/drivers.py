@@ -23,7 +23,8 @@ def with_drivers(recordings: Recordings, exog: Any) -> Recordings:
         return recordings
     data, dim = recordings.data, recordings.dim
     check_is_exog(exog, dim)
-    if (times := times_of(data, dim)) is None or times_of(exog, dim) is None:
+    times = times_of(data, dim)
+    if times is None or times_of(exog, dim) is None:
         if exog.sizes[dim] != recordings.n_samples:
             raise ValueError(
                 f"exog has {exog.sizes[dim]} samples and data has {recordings.n_samples}. Give "
@@ -31,7 +32,8 @@ def with_drivers(recordings: Recordings, exog: Any) -> Recordings:
             )
         return attached(recordings, exog, np.arange(recordings.n_samples))
     places = places_in(exog, dim, times)
-    if len(lacking := times[places < 0]):
+    lacking = times[places < 0]
+    if len(lacking):
         raise ValueError(
             f"exog lacks {len(lacking)} of the {len(times)} times of data: {some(lacking, str)}. "
             f"exog.reindex({dim}=data[{dim!r}]) marks those samples as missing, and with "

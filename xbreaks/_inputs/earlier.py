@@ -154,7 +154,8 @@ def _sorted_breaks(record: Record) -> Record:
     positions = record["break_index"]
     order = np.argsort(positions)
     order = order[positions[order] != -1]
-    if (repeated := positions[order][1:][np.diff(positions[order]) == 0]).size:
+    repeated = positions[order][1:][np.diff(positions[order]) == 0]
+    if repeated.size:
         raise ValueError(f"Two breaks fall on the sample at position {repeated[0]}. Drop one.")
     names = ("break_index", "break_score", "break_contribution", *OF_SHARED_BREAKS)
     return {name: record[name][order] for name in names if name in record}
@@ -194,7 +195,8 @@ def _matched(result: xr.Dataset, recordings: Recordings) -> xr.Dataset:
     data = recordings.data
     result = paired(result, data, result["status"].dims if "status" in result else ())
     batch = result["status"].dims if "status" in result else ()
-    if extra := [dim for dim in batch if dim not in recordings.batch]:
+    extra = [dim for dim in batch if dim not in recordings.batch]
+    if extra:
         raise ValueError(
             f"That result is of a batch along {extra}, and the input is not. Select the same "
             "recordings in both."

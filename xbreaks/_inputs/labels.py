@@ -28,7 +28,8 @@ def storable(variable: xr.Variable) -> xr.Variable:
     attrs = storable_attrs(variable.attrs)
     if variable.chunks is not None:
         return _storable_lazily(variable, attrs)
-    if zone := getattr(variable.dtype, "tz", None):
+    zone = getattr(variable.dtype, "tz", None)
+    if zone:
         attrs["time_zone"] = str(zone)
     values = _plain_values(variable)
     plain = xr.Variable(variable.dims, values, attrs, fastpath=True)

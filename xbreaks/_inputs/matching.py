@@ -74,7 +74,8 @@ def check_same_recording(result: Data, data: Data, apart: Collection[Hashable]) 
 
 def places_of(result: xr.Dataset, data: Data, dim: Hashable) -> np.ndarray:
     """The positions along `dim` of `data` that a result without that dimension could be of."""
-    if names := _shared_names(data, result, dim, ()):
+    names = _shared_names(data, result, dim, ())
+    if names:
         return np.flatnonzero(_labels(data, names).isin(_labels(result, names)))
     return np.arange(data.sizes[dim])
 
@@ -125,7 +126,8 @@ def positions(
     known: pd.Index, given: pd.Index, what: str, holder: str = "The result", cure: str = SAME_DATA
 ) -> np.ndarray:
     """Where in `known` each label of `given` is."""
-    if len(unknown := given[~given.isin(known)]):
+    unknown = given[~given.isin(known)]
+    if len(unknown):
         raise ValueError(f"{holder} has no {what} {some(unknown)}, only {some(known)}. {cure}")
     if not known.is_unique:
         raise ValueError(f"A {what} is repeated, so data must keep the order of {holder.lower()}.")

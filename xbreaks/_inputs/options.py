@@ -45,7 +45,8 @@ INHERIT: Any = _Inherit()
 
 def with_defaults(given: Mapping[str, Any], inherited: Mapping[str, Any]) -> dict[str, Any]:
     """Every option: as given, or else as the earlier stage recorded it, or else its default."""
-    if unknown := given.keys() - DEFAULTS.keys():
+    unknown = given.keys() - DEFAULTS.keys()
+    if unknown:
         raise TypeError(f"There is no option {min(unknown)!r}. The options are {list(DEFAULTS)}.")
     options = {name: inherited.get(name, default) for name, default in DEFAULTS.items()}
     return options | {name: value for name, value in given.items() if value is not INHERIT}
@@ -186,9 +187,9 @@ def _tuning(value: Any) -> Tuning:
     if not isinstance(value, Tuning):
         raise TypeError(f"tuning must be an xbreaks.Tuning, as in Tuning(rho=0.1), not {value!r}.")
     penalties = {
-        name: _number(f"Tuning.{name}", penalty, zero=name not in ("lambda1", "omega"))
+        name: _number(f"Tuning.{name}", getattr(value, name), zero=name not in ("lambda1", "omega"))
         for name in ("lambda1", "lambda2", "eta", "omega", "rho")
-        if (penalty := getattr(value, name)) is not None
+        if getattr(value, name) is not None
     }
     return Tuning(
         **penalties,

@@ -254,7 +254,8 @@ def _check_series(
 ) -> None:
     subject = "The input" if name is None else f"Variable {name!r}"
     check_numbers(subject, variable)
-    if lacking := [dim for dim in (*channel_dims, pool) if dim not in (*variable.dims, None)]:
+    lacking = [dim for dim in (*channel_dims, pool) if dim not in (*variable.dims, None)]
+    if lacking:
         part = "pool" if lacking[0] == pool else "channel"
         raise ValueError(
             f"{subject} lacks the {part} dimension {lacking[0]!r}. "

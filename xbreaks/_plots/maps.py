@@ -111,7 +111,8 @@ def _axes_of(result: xr.Dataset, x: str | None, y: str | None) -> tuple[xr.DataA
     y = guess_y or first(x, spare)
     if x is None or y is None or x == y:
         raise ValueError(f"A map needs two coordinates. Name them with x= and y=, from {known}.")
-    if extra := [dim for dim in dims if dim not in (*status[x].dims, *status[y].dims)]:
+    extra = [dim for dim in dims if dim not in (*status[x].dims, *status[y].dims)]
+    if extra:
         raise ValueError(
             f"The result has a dimension {extra[0]!r} beside those of the map. "
             f"Select along it first, as in result.isel({extra[0]}=0)."

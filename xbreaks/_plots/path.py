@@ -60,7 +60,8 @@ def plot_path(path: xr.Dataset, data: Data, kind: str, ax: Any) -> np.ndarray:
         raise ValueError("This is not a path. Use the whole of what penalty_path() returns.")
     check_is_data(path, data)
     path, title = match_recordings(path, data), ""
-    if (shared := option(path, "share")) in path["status"].dims and path["status"].ndim == 1:
+    shared = option(path, "share")
+    if shared in path["status"].dims and path["status"].ndim == 1:
         # All have the same path, so the first that was used stands for the study.
         path = path.compute()
         first = {shared: int(np.argmax(path["lags"].values > 0))}
@@ -129,7 +130,8 @@ def _draw_penalties(ax: Axes, place: Place, lines: list[_Line]) -> None:
         (False, "0.55", "at other penalties"),
         (True, figures.VERMILION, "break at the default"),
     ):
-        if chosen := [line for line in lines if line.is_at_default == at_default]:
+        chosen = [line for line in lines if line.is_at_default == at_default]
+        if chosen:
             x = place(np.array([line.position for line in chosen]))
             low, high = np.vstack([line.ranges for line in chosen]).T
             repeated = x.repeat([len(line.ranges) for line in chosen])

@@ -131,9 +131,11 @@ def _chosen_channels(recording: xr.Dataset, channels: Any, most: int) -> tuple[l
         used = np.flatnonzero(recording["channel_used"].values).tolist()
         return used[:most], f"first {most} of {len(used)} channels" if len(used) > most else ""
     known = labels_along(recording, "target").tolist()
-    if not (wanted := np.ravel(np.asarray(channels, dtype=object)).tolist()):
+    wanted = np.ravel(np.asarray(channels, dtype=object)).tolist()
+    if not wanted:
         raise ValueError("channels is empty. Name at least one, or leave it out.")
-    if unknown := [channel for channel in wanted if channel not in known]:
+    unknown = [channel for channel in wanted if channel not in known]
+    if unknown:
         raise ValueError(
             f"There is no channel {unknown[0]!r}. Use the labels of 'target', such as {known[0]!r}."
         )

@@ -52,7 +52,8 @@ def segment_titles(recording: xr.Dataset) -> list[str]:
     """Each segment's number, if that is known, over the times that it spans."""
     starts, ends, unit = edge_times(recording)
     spans = [f"{start} to {end} {unit}".rstrip() for start, end in zip(starts, ends, strict=True)]
-    if (numbers := shown_numbers(recording)) is None:
+    numbers = shown_numbers(recording)
+    if numbers is None:
         return spans
     return [f"Segment {number}\n{span}" for number, span in zip(numbers, spans, strict=True)]
 

@@ -42,7 +42,8 @@ def distinct(names: Sequence[str]) -> list[str]:
             count += 1
             label = f"{name}_{count}"
         unique[label] = name
-    if renamed := [label for label, name in unique.items() if label != name]:
+    renamed = [label for label, name in unique.items() if label != name]
+    if renamed:
         warn(f"Some channels share a name, so the later ones are called {listing(renamed)}.")
     return list(unique)
 

@@ -14,7 +14,8 @@ def check_length(file: Path) -> None:
     """Refuse a classic file that is shorter than its header says."""
     with file.open("rb") as stream:
         declared = _declared_length(stream) if stream.read(3) == b"CDF" else 0
-    if (size := file.stat().st_size) < declared:
+    size = file.stat().st_size
+    if size < declared:
         raise ValueError(f"it is cut short, with {size:,} bytes of {declared:,}")
 
 
@@ -23,7 +24,8 @@ def _declared_length(stream: BinaryIO) -> int:
     version = stream.read(1)[0]
 
     def number(size: int = 8 if version == 5 else 4) -> int:
-        if len(digits := stream.read(size)) < size:
+        digits = stream.read(size)
+        if len(digits) < size:
             raise ValueError("it is cut short in its header")
         return int.from_bytes(digits, signed=True)
 

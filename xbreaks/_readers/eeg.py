@@ -32,7 +32,8 @@ def read_with_mne(file: Path, request: Request) -> xr.DataArray:
     picks = request.select(raw.ch_names)
     if request.channels is None:
         good = _good_data(raw, picks)
-        if others := [raw.ch_names[i] for i in picks if i not in good]:
+        others = [raw.ch_names[i] for i in picks if i not in good]
+        if others:
             warn(
                 f"Left out {listing(others)}: marked as bad, or no data channels. "
                 "Choose the channels with channels= or exclude=."
@@ -77,7 +78,8 @@ def _good_data(source: Any, among: Sequence[int]) -> list[int]:
 
 def _from_raw(raw: Any, picks: list[int], chunks: int | str | None) -> xr.DataArray:
     marks = zip(raw.annotations.onset - raw.first_time, raw.annotations.description, strict=True)
-    if joins := [f"{at:g} s" for at, name in marks if at > 0 and _JOIN.fullmatch(name)]:
+    joins = [f"{at:g} s" for at, name in marks if at > 0 and _JOIN.fullmatch(name)]
+    if joins:
         warn(
             f"The recording was joined from parts at {listing(joins)}. A break there may be no "
             "more than the join: detect in each part alone."

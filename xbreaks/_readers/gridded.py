@@ -33,8 +33,8 @@ def read_gridded(file: Path, kind: str, request: Request) -> xr.DataArray:
         if not dataset.sizes[dim]:
             raise ValueError(f"{file.name} has no samples along {dim!r}.")
         # `exclude` may confirm a variable that is left out anyway.
-        idle = dataset.keys() - {one.name for one in variables}
-        request = replace(request, exclude=tuple(n for n in request.exclude if n not in idle))
+        unread = dataset.keys() - {one.name for one in variables}
+        request = replace(request, exclude=tuple(n for n in request.exclude if n not in unread))
         load = partial(_load, file, kind)
         if len(variables) == 1 and variables[0].ndim > 1:
             # Channels are chosen first, so that the others are never read.
@@ -49,7 +49,8 @@ def read_gridded(file: Path, kind: str, request: Request) -> xr.DataArray:
         recording = recording.drop_encoding()
     if request.time is False:
         return recording.drop_vars("time", errors="ignore")
-    if "time" in recording.indexes and (unknown := recording.indexes["time"].isna()).any():
+    if "time" in recording.indexes and recording.indexes["time"].hasnans:
+        unknown = recording.indexes["time"].isna()
         warn(f"Left out {unknown.sum()} sample(s) without a time. time=False keeps them.")
         recording = recording.isel(time=~unknown)
     return oldest_first(recording)
@@ -143,7 +144,8 @@ def _variables_along(dataset: xr.Dataset, dim: str, request: Request) -> list[xr
     if not numeric:
         raise ValueError(f"No variable holds real numbers along {dim!r}.")
     kept = wide or numeric
-    if others := [a.name for a in along if a.name not in [k.name for k in kept]]:
+    others = [a.name for a in along if a.name not in [k.name for k in kept]]
+    if others:
         warn(
             f"Read {listing(array.name for array in kept)} and left out {listing(others)}. "
             "variable= picks one variable."

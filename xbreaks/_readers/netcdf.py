@@ -124,7 +124,8 @@ def _outside_valid_range(array: xr.DataArray, stored: np.dtype) -> list[xr.Varia
     if len(limits) != 2:
         limits = [array.attrs.get("valid_min"), array.attrs.get("valid_max")]
     for limit, side in zip(limits, (-1, 1), strict=True):
-        if limit is None or pd.isna(number := pd.to_numeric(np.ravel(limit), errors="coerce")[0]):
+        number = np.nan if limit is None else pd.to_numeric(np.ravel(limit), errors="coerce")[0]
+        if pd.isna(number):
             continue
         # Limits are packed like the data, unless their type shows that they are not.
         if stored.kind == "f" or np.asarray(number).dtype.kind in "iu":

@@ -114,7 +114,8 @@ def _indexed_by_time(frame: pd.DataFrame) -> pd.DataFrame:
         elif _was_reordered(frame):
             frame = frame.reset_index(drop=True)
     if frame.index.dtype.kind not in "iuf":
-        if (times := _as_dates(frame.index)) is None:
+        times = _as_dates(frame.index)
+        if times is None:
             raise ValueError(
                 f"The index must hold times, not labels such as {listing(frame.index[:1])}. "
                 "Convert it with pd.to_datetime, or drop it with reset_index(drop=True)."

@@ -56,7 +56,8 @@ def _sheet(file: Path, request: Request) -> pd.DataFrame:
     if request.variable is not None:
         return sheets[names[locate(request.variable, names, "variable")]]
     fullest = max(names, key=lambda name: sheets[name].size)
-    if others := [name for name in names if name != fullest and sheets[name].size]:
+    others = [name for name in names if name != fullest and sheets[name].size]
+    if others:
         warn(f"Read the sheet {fullest!r} and left out {listing(others)}. variable= picks one.")
     return sheets[fullest]
 

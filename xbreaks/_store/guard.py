@@ -31,9 +31,11 @@ _TRACEABLE = sys.stdlib_module_names | {
 def check_not_input(store: Any, recordings: Recordings, kind: Kind) -> None:
     """Raise unless the zarr group at `store` can go without harm to the recordings."""
     sources = _Sources(recordings)
-    if any(is_within(path, address(store)) for path in sources.paths):
+    is_source = any(is_within(path, address(store)) for path in sources.paths)
+    others = [] if is_source else _other_arrays(store, kind)
+    if is_source:
         reason = "the input is read from it"
-    elif not (others := _other_arrays(store, kind)):
+    elif not others:
         return
     elif sources.is_partial:
         reason = "it holds data that the input may be read from"

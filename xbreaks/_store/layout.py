@@ -179,7 +179,8 @@ def _check_same_run(root: Any, store: Any, call: Call, study: str) -> None:
     # An option that is newer than the store was at its default.
     before = _flat_options(to_json("time", (), Settings(), None)) | before
     names = [name for name in now | before if name != "on_error"]
-    if changed := [name for name in names if before.get(name) != now.get(name)]:
+    changed = [name for name in names if before.get(name) != now.get(name)]
+    if changed:
         differences = ", ".join(
             f"{name}={before.get(name)!r}, not {now.get(name)!r}" for name in changed
         )

@@ -93,7 +93,8 @@ def _compute(array: dask.array.Array, blocks: Blocks, progress: Progress, schedu
 
 
 def _refuse_changed(store: Any, is_changed: np.ndarray, call: Call) -> None:
-    if not (n_changed := int(is_changed.sum())):
+    n_changed = int(is_changed.sum())
+    if not n_changed:
         return
     labels = zip(recording_names(call).items(), np.argwhere(is_changed)[0], strict=True)
     first = ", ".join(f"{dim}={names[position]}" for (dim, names), position in labels)

@@ -85,7 +85,8 @@ def complete_models(
     level = -weights[..., 0] * scaling.centered
     level -= np.vecdot(slopes, np.tile(center / scale, lags)[:, None])
     effects = np.zeros((*level.shape, stack.n_exog))
-    if exog := stack.exog_scaling:
+    exog = stack.exog_scaling
+    if exog:
         used = -weights[..., 1:n_fixed] / exog.scale[owner, None]
         level -= np.vecdot(used, exog.center.mean(axis=1)[owner, None])
         effects = exog.spread_channels(used * scale[..., None], 2)

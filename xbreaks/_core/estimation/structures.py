@@ -83,7 +83,7 @@ def _grouped(products: SegmentProducts, structure: Structure, rho: float) -> Seg
     inflation = np.ones(len(sizes))
     proposal = group_lasso(products, groups, np.sqrt(critical_deviance(rho, sizes, inflation)))
     if structure == "by_source" and n_channels > 1:
-        # Targets with correlated noise gain from an idle source together.
+        # Targets with correlated noise gain from an irrelevant source together.
         squares = products.noise_correlation(proposal)[~np.eye(n_channels, dtype=bool)] ** 2
         by_chance = 1 / max(products.freedom.max(), 1)
         inflation[n_channels:] += (n_channels - 2) * max(squares.mean() - by_chance, 0)
@@ -104,15 +104,16 @@ def _low_rank(products: SegmentProducts, rho: float) -> SegmentFit:
     sparse, low_rank = sparse_plus_low_rank(products, rho, penalty)
     fit = _alternate(products, reduced, sparse, reduced.factors_of(low_rank), rho)
     # A factor can pass its test by standing in for a few links, which then fail theirs.
-    while len(factors := reduced.factors_of(fit.low_rank)):
+    factors = reduced.factors_of(fit.low_rank)
+    while len(factors):
         other = _alternate(products, reduced, fit.slopes - fit.low_rank, factors[:-1], rho)
         loss = _criterion(products, other, rho) - _criterion(products, fit, rho)
         loadings = fit.low_rank @ products.gram @ factors[-1]
         noise = loadings @ products.noise_correlation(fit.slopes) @ loadings / (loadings @ loadings)
-        is_lower = len(reduced.factors_of(other.low_rank)) < len(factors)
-        if not is_lower or loss > penalty**2 * max(noise, 1):
+        fewer = reduced.factors_of(other.low_rank)
+        if len(fewer) >= len(factors) or loss > penalty**2 * max(noise, 1):
             break
-        fit = other
+        fit, factors = other, fewer
     return fit
 
 

@@ -70,7 +70,8 @@ class Baseline:
         """The second half of `watch`."""
         for rows in self._scores.blocks(0, len(index)):
             block = self._scores(innovations[rows], predictions[rows])
-            if (calm := self.cusums.advance(block, index[rows])) < len(block):
+            calm = self.cusums.advance(block, index[rows])
+            if calm < len(block):
                 return rows.start + calm
         return len(index)
 

@@ -93,7 +93,8 @@ def _center_and_spread(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Each column's median, and a deviation that outliers do not inflate. 0 and 1 if empty."""
     center, spread = np.zeros(values.shape[1]), np.ones(values.shape[1])
     for channel, column in enumerate(values.T):
-        if len(known := column[column == column]):
+        known = column[column == column]
+        if len(known):
             center[channel] = np.median(known)
             distance = np.abs(known - center[channel])
             # A channel of rare events is at its median nine times in ten.

@@ -87,7 +87,8 @@ def capped_costs(cost: Cost, ranges: np.ndarray, own: OwnBreaks, prices: np.ndar
     costs, breaks, reach, prices = cost(ranges), own.position[pays], own.reach[pays], prices[pays]
     first = breaks.searchsorted(ranges[:, 0], "right")
     last = breaks.searchsorted(ranges[:, 1]) - 1
-    if not (has_break := first <= last).any():
+    has_break = first <= last
+    if not has_break.any():
         return costs
     (start, stop), first, last = ranges[has_break].T, first[has_break], last[has_break]
     between = cost(np.column_stack([breaks[:-1], breaks[1:]]))

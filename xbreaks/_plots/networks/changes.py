@@ -86,7 +86,8 @@ def plot_changes(
 def _one_study(result: xr.Dataset, dim: str) -> xr.Dataset:
     """The result in memory, if `dim` is its only batch dimension."""
     others = [name for name in batch_dims(result) if name != dim]
-    if several := [name for name in others if result.sizes[name] > 1]:
+    several = [name for name in others if result.sizes[name] > 1]
+    if several:
         raise ValueError(
             f"This result holds a study for each {several[0]!r}. "
             f"Select one first, as in result.isel({several[0]}=0)."

@@ -82,10 +82,10 @@ def lay_out(recording: xr.Dataset, positions: Any, head: bool | None, stretch: b
         kind, (points, labels) = "plane", _given(recording, positions)
         aspect = aspect_for(np.ptp(points.real), np.ptp(points.imag)) if stretch else 1.0
         points = points.real + 1j * aspect * points.imag
-    elif head in (None, True) and (on_head := electrodes(recording, bool(head))) is not None:
-        kind, points = "head", on_head
     else:
-        kind, points = "circle", 1j * np.exp(-2j * np.pi * np.arange(count) / count)
+        on_head = electrodes(recording, bool(head)) if head in (None, True) else None
+        on_circle = 1j * np.exp(-2j * np.pi * np.arange(count) / count)
+        kind, points = ("circle", on_circle) if on_head is None else ("head", on_head)
     extent = float(max(np.ptp(points.real), np.ptp(points.imag))) or 1.0
     distance = np.abs(points - points[:, None])
     nearest = np.where(distance > 0, distance, np.inf).min(axis=1)
@@ -130,7 +130,8 @@ def _given(recording: xr.Dataset, positions: Any) -> tuple[np.ndarray, list[str]
 
 def _looked_up(recording: xr.Dataset, positions: Mapping[Any, Any]) -> list:
     channels = labels_along(recording, "target").tolist()
-    if lacking := [channel for channel in channels if channel not in positions]:
+    lacking = [channel for channel in channels if channel not in positions]
+    if lacking:
         raise ValueError(f"positions lacks {len(lacking)} channel(s), such as {lacking[0]!r}.")
     return [positions[channel] for channel in channels]
 
@@ -142,6 +143,7 @@ def _coordinate(recording: xr.Dataset, name: str) -> xr.DataArray:
         for key, coord in recording["target"].coords.items()
         if str(key).startswith("target_")
     }
-    if (name := name.removeprefix("target_")) not in known:
+    name = name.removeprefix("target_")
+    if name not in known:
         raise ValueError(f"The channels have no coordinate {name!r}, only {list(known)}.")
     return known[name]

@@ -92,7 +92,8 @@ def _number_segments(ax: Axes, view: View, recording: xr.Dataset) -> None:
     seen, spans = view.spans(
         recording["segment_start"].values, recording["segment_stop"].values - 1
     )
-    if (numbers := shown_numbers(recording)) is None:
+    numbers = shown_numbers(recording)
+    if numbers is None:
         return
     room = np.ptp(ax.get_xlim()) * 0.22 / figures.inches(ax)[0]
     ticks: dict[float, str] = {}
@@ -115,7 +116,8 @@ def _draw_states(ax: Axes, view: View, runs: Runs, name: str) -> list[Any]:
     above = blended_transform_factory(ax.transData, inches_above)
     key = []
     for state, colour in enumerate(figures.colours(states.max(initial=0) + 1)):
-        if (own := states[seen] == state).any():
+        own = states[seen] == state
+        if own.any():
             style: dict[str, Any] = {"facecolor": colour, "alpha": 0.55, "label": f"{name} {state}"}
             bars = _left_and_width(spans[own])
             ax.broken_barh(bars, (0, STRIP), transform=above, clip_on=False, zorder=-1, **style)

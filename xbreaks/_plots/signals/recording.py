@@ -95,7 +95,8 @@ def _plot_labels(
     """Any recording with the labels of its samples, and none of the result's own breaks."""
     check_has_time(result, data, "Rename its time dimension.")
     recording, dim = recordings_anew(result, data), option(result, "dim")
-    if several := [name for name, size in recording.batch.items() if size > 1]:
+    several = [name for name, size in recording.batch.items() if size > 1]
+    if several:
         raise ValueError(f"Select one recording first, as in data.isel({several[0]}=0).")
     recording = recordings_anew(result, data.squeeze(list(recording.batch)))
     labels = paired(labels, recording.data, [one for one in labels.dims if one != dim], "states")
@@ -162,7 +163,8 @@ def _units(recording: Recordings) -> list[str] | None:
     if len(units) > 1 and not any(units):
         return None
     units = np.repeat(units, recording.n_channels // len(units))
-    if (own := recording.channel_coords("target").get("target_units")) is not None:
+    own = recording.channel_coords("target").get("target_units")
+    if own is not None:
         units = own.values
     return [text.literal(unit) for unit in units]
 

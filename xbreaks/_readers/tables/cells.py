@@ -59,9 +59,11 @@ _WITH_UNIT = re.compile(
 def split_unit(cell: str) -> tuple[str, str]:
     """A would-be number in plain characters, sign first, and the unit written with it."""
     cell = unicodedata.normalize("NFKC", cell).translate(_SIGNS).strip().rstrip(_FOOTNOTES)
-    if negative := _NEGATIVE.fullmatch(cell):
+    negative = _NEGATIVE.fullmatch(cell)
+    if negative:
         cell = f"-{negative[1] or negative[2]}"
-    if not (found := _WITH_UNIT.fullmatch(cell)):
+    found = _WITH_UNIT.fullmatch(cell)
+    if not found:
         return cell, ""
     if found[2]:
         return found[1] + found[3], found[2]

@@ -36,7 +36,8 @@ def to_recording(table: Table) -> xr.DataArray:
                 f"{table.empty_lines[0]}. To count one as a missing sample, write NaN in it."
             )
         return _from_wide(table, None)
-    if keys := long.find_keys(table, time.values, time.columns):
+    keys = long.find_keys(table, time.values, time.columns)
+    if keys:
         recording, times = _from_long(table, time, keys)
     else:
         recording, times = _from_wide(table, time), spread_packets(time)
@@ -50,7 +51,8 @@ def _from_wide(table: Table, time: TimeAxis | None) -> xr.DataArray:
         used = [name for name in used if name not in time.guessed]
     names = [name for name in table.names if name not in used]
     names = [names[i] for i in request.select(names, also=used)]
-    if not (names := [name for name in names if request.channels or _is_signal(name, table, time)]):
+    names = [name for name in names if request.channels or _is_signal(name, table, time)]
+    if not names:
         raise ValueError(_NO_NUMBERS)
     return assemble(
         np.column_stack([_checked(name, table).to_numpy(float) for name in names]),

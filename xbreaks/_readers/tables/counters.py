@@ -23,7 +23,8 @@ _ENOUGH_ROWS = 10  # for values alone to show what a column is
 
 def is_time_stamp(name: str, values: pd.Series) -> bool:
     """Whether `values` run one way, where seconds since 1970 or the like would be."""
-    if not (kind := epoch_of(values)):
+    kind = epoch_of(values)
+    if not kind:
         return False
     # A population can be as large, but grows by more from row to row than samples lie apart.
     pace = np.ptp(values) / len(values) * EPOCHS[kind][1]

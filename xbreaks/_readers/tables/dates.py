@@ -79,7 +79,8 @@ def full_years(short: pd.Series) -> pd.Series:
 
 def report_century(dates: pd.Series, name: str) -> None:
     """Say how two-digit years were read, unless they all fall in this century."""
-    if (first := dates.min().year) < 2000:
+    first = dates.min().year
+    if first < 2000:
         warn(
             f"The years in {name!r} have two digits, and are read as {first} to "
             f"{dates.max().year}. If that is wrong, write them in full."

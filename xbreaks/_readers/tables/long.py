@@ -33,7 +33,8 @@ def find_keys(table: Table, times: pd.Series, used: Sequence[str]) -> list[str]:
     keys = [n for n in [*named, *texts] if 2 <= frame[n].nunique() <= len(frame) / 2]
     keys = [name for name in keys if not frame[name].hasnans]
     for chosen in [*([key] for key in keys), *(keys[:n] for n in range(2, len(keys) + 1))]:
-        if not (repeated := pd.concat([times, frame[chosen]], axis=1).duplicated()).any():
+        repeated = pd.concat([times, frame[chosen]], axis=1).duplicated()
+        if not repeated.any():
             return chosen
     if keys and keys[0] in named and repeated.mean() < 0.1:
         line = repeated.idxmax()

@@ -37,7 +37,8 @@ class Numbers(NamedTuple):
 
 def find_decimal(cells: Sequence[str], sep: str) -> str:
     """The decimal mark of a file, from a sample of its cells."""
-    if proven := _proven_marks(cells):
+    proven = _proven_marks(cells)
+    if proven:
         return proven.most_common(1)[0][0]
     # All that is left is 1,234 and 1.234, which are numbers under either mark.
     for mark, usual_with in ((",", ";"), (".", ";\t, |")):

@@ -46,13 +46,13 @@ def find_time(table: Table) -> TimeAxis | None:
     names = [name for name in table.names if name not in request.exclude]
     if request.time:
         axis = _read(table.names[locate(request.time, table.names, "time")], table)
-    elif guess := _guess(names, table):
-        axis = guess
-    elif request.date_format or request.date_order:
+        return _with_clock(axis, names, table)
+    guess = _guess(names, table)
+    if guess:
+        return _with_clock(guess, names, table)
+    if request.date_format or request.date_order:
         raise ValueError("Found no time column to read dates from. Name it with time=.")
-    else:
-        return None
-    return _with_clock(axis, names, table)
+    return None
 
 
 def _guess(names: list[str], table: Table) -> TimeAxis | None:
@@ -66,7 +66,8 @@ def _guess(names: list[str], table: Table) -> TimeAxis | None:
     if len(parts) > 1:
         guessed = calendar.report_guesses(parts)
         return TimeAxis(calendar.from_parts(table, parts), list(parts.values()), guessed=guessed)
-    if clocks := [*named, *(name for name in names if table.holds(name, is_clock))]:
+    clocks = [*named, *(name for name in names if table.holds(name, is_clock))]
+    if clocks:
         return _read(clocks[0], table)
     if len(table.names) < 2 or len(table.columns) < 3:
         return None
@@ -99,9 +100,11 @@ def _read(name: str, table: Table) -> TimeAxis:
     if table.holds(name, is_clock):
         return TimeAxis(dates.past_midnight(dates.parse_clock(_cells(column))), [name])
     numbers = table.numbers(name)
-    if not (finite := np.isfinite(numbers.values)).all():
+    finite = np.isfinite(numbers.values)
+    if not finite.all():
         dates.require_all(numbers.values.where(finite), _cells(column))
-    if (when := _as_dates(numbers.values.rename(name), table)) is not None:
+    when = _as_dates(numbers.values.rename(name), table)
+    if when is not None:
         return TimeAxis(when, [name])
     found = _TIME_NAME.fullmatch(name) or _COUNTER_NAME.fullmatch(name)
     in_name = (found["bracketed"] or found["bare"] or "") if found else ""
@@ -118,8 +121,11 @@ def _with_clock(axis: TimeAxis, names: list[str], table: Table) -> TimeAxis:
         if name in names and table.holds(name, is_clock):
             clock = dates.parse_clock(_cells(table.columns[name]))
             return axis._replace(values=days + clock, columns=[*axis.columns, name])
+    if days.is_unique:
+        return axis
     others = [name for name in names if name not in axis.columns]
-    if days.is_unique or not (parts := calendar.find_parts(table, others, days.rename(every[at]))):
+    parts = calendar.find_parts(table, others, days.rename(every[at]))
+    if not parts:
         return axis
     added = tuple(parts.values())
     calendar.report_guesses(parts)
@@ -134,11 +140,13 @@ def _as_dates(numbers: pd.Series, table: Table) -> pd.Series | None:
     if request.date_format:
         is_epoch = request.date_format in dates.EPOCHS
         return dates.from_epoch(numbers, request.date_format) if is_epoch else None
-    if (when := dates.from_packed(numbers)) is not None:
+    when = dates.from_packed(numbers)
+    if when is not None:
         return when
     like_excel = numbers.between(*_EXCEL_RANGE).all()
     says_date = re.search(_DATE_NAME, name, re.I)
-    if kind := "excel" if like_excel and says_date else dates.epoch_of(numbers):
+    kind = "excel" if like_excel and says_date else dates.epoch_of(numbers)
+    if kind:
         warn(
             f"Read {name!r} as {dates.EPOCHS[kind][2]}. date_format={kind!r} confirms "
             "that, and date_format='number' keeps the numbers."
@@ -162,7 +170,8 @@ def _find_counter(names: list[str], table: Table) -> str | None:
     for name in [*named, *first, *(name for name in values if values[name].min() > 1e7)]:
         if values[name].nunique() > 1 and dates.from_packed(values[name]) is not None:
             return name
-    if stamps := [name for name in values if is_time_stamp(name, values[name])]:
+    stamps = [name for name in values if is_time_stamp(name, values[name])]
+    if stamps:
         return stamps[0]
     for name in [*named, *first]:
         steps = np.diff(values[name].to_numpy(float))
@@ -187,8 +196,11 @@ def spread_packets(axis: TimeAxis) -> pd.Series:
     is_number = times.dtype.kind in "iuf"
     elapsed = ((times - times.iloc[0]) / (1 if is_number else pd.Timedelta(1, "s"))).to_numpy()
     stamps, starts = np.unique(elapsed, return_index=True)
+    if len(stamps) < 3:
+        return times
+    step = np.median(np.diff(stamps))
     # Rows that share a day or an hour are rather of different places or subjects.
-    if len(stamps) < 3 or ((step := np.median(np.diff(stamps))) > 60 and not is_number):
+    if step > 60 and not is_number:
         return times
     rows, pace = np.arange(len(times)), step / np.median(np.diff(starts))
     within = np.interp(rows, starts, stamps) + pace * np.maximum(rows - starts[-1], 0)

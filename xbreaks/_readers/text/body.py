@@ -79,8 +79,10 @@ def _sample_rows(rows: Iterator[Row], header: Header, sep: str) -> tuple[dict[in
             misfits.append(row)
         else:
             samples[row.line] = row.text
-            short += [row.line] * (len(row.cells) < needed)
-            remarked += [row.line] * (row.width > width)
+            if len(row.cells) < needed:
+                short.append(row.line)
+            if row.width > width:
+                remarked.append(row.line)
     # A few rows of another shape at the very end are notes, or were cut off.
     if misfits and (len(misfits) > RUN or misfits[0].line < max(samples, default=math.inf)):
         raise ValueError(_misfit(misfits[0], header))

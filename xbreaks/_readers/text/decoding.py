@@ -106,7 +106,8 @@ def _marked_encoding(raw: bytes) -> str | None:
 
 
 def _check_is_text(text: str, file: Path) -> None:
-    if found := _CONTROL.search(text):
+    found = _CONTROL.search(text)
+    if found:
         line = text.count("\n", 0, found.start()) + 1
         raise ValueError(
             f"{file.name} is neither text nor of a known format: line {line} holds binary data."

@@ -170,7 +170,8 @@ def _as_names(row: Row, sep: str, width: int) -> Row:
     cells = split(text, sep)
     if sep == " " and len(cells) > width:
         for gap in (r" {2,}", r" +(?![ \[(])"):  # "flow rate  level", "time (s) flow"
-            if len(wider := re.split(gap, text)) == width:
+            wider = re.split(gap, text)
+            if len(wider) == width:
                 return row._replace(cells=wider)
     return row._replace(cells=cells)
 

@@ -68,7 +68,8 @@ def _swallows_rows(text: str, sep: str) -> bool:
 
 def find_separator(lines: Sequence[str]) -> str:
     """The character between cells; a tab if there is only one column."""
-    if declared := _DECLARED.fullmatch(lines[0].strip(" ")):
+    declared = _DECLARED.fullmatch(lines[0].strip(" "))
+    if declared:
         return declared[1]
     filled = [line for line in lines if line.strip()]
     # A long file may open with a long preamble, and end with notes.
