@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xbreaks._analysis.reading import batch_dims, labels_along
+from xbreaks._analysis.reading import labels_along
+from xbreaks._execution.job import name_at
 from xbreaks._warnings import warn
 
 _MOST_NAMED = 12
@@ -54,10 +55,7 @@ class Notices:
         if status.size == 1:
             return text
         where = np.unravel_index(recordings[0], status.shape)
-        first = ", ".join(
-            f"{dim}={labels_along(self._result, dim)[position]}"
-            for dim, position in zip(batch_dims(self._result), where, strict=True)
-        )
+        first = name_at({dim: labels_along(self._result, dim) for dim in status.dims}, where)
         if len(recordings) == 1:
             return f"{text} of {first}"
         count = f"{len(recordings):,} of the {status.size:,} recordings"

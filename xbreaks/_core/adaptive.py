@@ -23,7 +23,7 @@ from .screening.refinement import refined, sharpened, transition_losses
 from .screening.selection import Criterion
 from .search_model.model import SearchModel
 from .settings import Map, Settings
-from .solvers.search import segment_graph
+from .solvers.search import best_breaks, segment_graph
 
 _PER_JUMP = 1.2 * MOST_PENALTIES  # least penalties, so that a jump always pays the default
 
@@ -131,8 +131,7 @@ class AdaptiveMethod:
         return sharpened(candidates, breaks, self._numbering, self._place, losses, self.model.block)
 
     def _best_of(self, candidates: np.ndarray, min_size: int) -> np.ndarray:
-        graph = segment_graph(candidates, self._numbering, min_size, self.costs)
-        return graph.cheapest(self.costs(graph.ranges), self.penalty)
+        return best_breaks(candidates, self._numbering, min_size, self.costs, self.penalty)
 
 
 def costs_of(

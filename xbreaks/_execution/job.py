@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -150,6 +150,12 @@ def warn_if_not_converged(statuses: Any) -> None:
         )
 
 
+def name_at(names: Mapping[Any, Any], where: Iterable[int]) -> str:
+    """Such as "subject=s3", from the labels along each batch dimension and a place among them."""
+    labels = zip(names.items(), where, strict=True)
+    return ", ".join(f"{dim}={along[position]}" for (dim, along), position in labels)
+
+
 def _is_known(record: Record) -> np.ndarray:
     """Only a break that a search found has a score."""
     return np.isnan(record.get("break_score", np.full(len(record["break_index"]), np.nan)))
@@ -172,6 +178,4 @@ def _intervals_in(earlier: list[Record]) -> list[np.ndarray] | None:
 def _named(error: RecordingError, group: Group, where: tuple[int, ...]) -> RecordingError:
     if not where:
         return error
-    labels = zip(group.names.items(), where, strict=True)
-    name = ", ".join(f"{dim}={names[position]}" for (dim, names), position in labels)
-    return RecordingError(f"Recording {name}: {error}", error.status)
+    return RecordingError(f"Recording {name_at(group.names, where)}: {error}", error.status)

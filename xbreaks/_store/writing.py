@@ -29,7 +29,7 @@ from xbreaks._execution.graphs import (
     rows_of_groups,
 )
 from xbreaks._execution.groups import regions
-from xbreaks._execution.job import Group, Job
+from xbreaks._execution.job import Group, Job, name_at
 from xbreaks._execution.parallel import run_graph
 from xbreaks._execution.progress import Progress
 from xbreaks._execution.stopping import stop_if_abandoned
@@ -96,8 +96,7 @@ def _refuse_changed(store: Any, is_changed: np.ndarray, call: Call) -> None:
     n_changed = int(is_changed.sum())
     if not n_changed:
         return
-    labels = zip(recording_names(call).items(), np.argwhere(is_changed)[0], strict=True)
-    first = ", ".join(f"{dim}={names[position]}" for (dim, names), position in labels)
+    first = name_at(recording_names(call), np.argwhere(is_changed)[0])
     others = f" and {n_changed - 1} more" if n_changed > 1 else ""
     which = f"recording {first}{others}" if first else "the recording"
     raise ValueError(f"{store} was made from other values of {which}. {AFRESH}")

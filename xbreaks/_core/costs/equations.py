@@ -178,10 +178,11 @@ def fill_errors(
     # Four slots at a time spare most of the writing. Any past the last get no weight.
     last = len(chosen) - 1
     for first in range(0, len(chosen), 4):
-        a, b, c, d = first, min(first + 1, last), min(first + 2, last), min(first + 3, last)
-        of_a, of_b = coefficients[a], coefficients[b] * (b > a)
-        of_c, of_d = coefficients[c] * (c > b), coefficients[d] * (d > c)
-        a, b, c, d = chosen[a], chosen[b], chosen[c], chosen[d]
+        second, third, fourth = min(first + 1, last), min(first + 2, last), min(first + 3, last)
+        a, of_a = chosen[first], coefficients[first]
+        b, of_b = chosen[second], coefficients[second] if second > first else 0.0
+        c, of_c = chosen[third], coefficients[third] if third > second else 0.0
+        d, of_d = chosen[fourth], coefficients[fourth] if fourth > third else 0.0
         for t in range(len(errors) if of_a or of_b or of_c or of_d else 0):
             of_two = of_a * columns[a, t] + of_b * columns[b, t]
             errors[t] -= of_two + of_c * columns[c, t] + of_d * columns[d, t]

@@ -21,8 +21,9 @@ from ..settings import Map
 from .residuals import residuals_of
 
 _LAGS_CHECKED = 10
-_MOST_ROWS, _FEWEST_ROWS = 2**15, 2**11  # of a long recording and of each segment in it, for the
-# correlations of the residuals
+# The residuals' correlations use at most so many rows of a long recording, and at least so many of
+# each segment.
+_MOST_ROWS, _FEWEST_ROWS = 2**15, 2**11
 
 
 class Slopes(NamedTuple):

@@ -44,8 +44,8 @@ def best_orders(stack: Stack, segments: np.ndarray, most: int) -> np.ndarray:
         segments[:, 1] = np.minimum(segments[:, 1], segments[:, 0] + _MOST_ROWS // counts[owner])
 
     threshold = link_threshold(1 + n_channels * most)
-    lucky = counts * n_channels**2 * np.exp(-threshold / 2)  # false links at each lag
-    per_lag = 2 * (lucky + 3 * np.sqrt(lucky)) + np.log(stack.n_samples)
+    n_false = counts * n_channels**2 * np.exp(-threshold / 2)  # links expected at each lag
+    per_lag = 2 * (n_false + 3 * np.sqrt(n_false)) + np.log(stack.n_samples)
     costs, moments = np.outer(per_lag, np.arange(most)), segment_moments(stack, segments, most)
     deviances = sparse_deviances(moments, stack.scaling.floor[owner], range(1, most + 1), threshold)
     np.add.at(costs, owner, deviances.sum(axis=2))

@@ -10,6 +10,8 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy.signal.windows import blackmanharris
 
+from ..arrays import quantile_of
+
 _MOST_SAMPLES, _MOST_SERIES = 8192, 256  # more would not change the answer
 _FEWEST_VALUES = 256  # with fewer, chance alone can make a cliff
 _WINDOWS = (64, 1024)  # the shortest and the longest, in samples
@@ -29,18 +31,10 @@ def is_band_limited(values: np.ndarray, start: int, stop: int, channels: np.ndar
     low_pass = [(slice(edge // 3, 4 * edge // 5), slice(edge, 5 * edge // 4)) for edge in edges]
     high_pass = [(slice(edge, 2 * edge), slice(edge // 4, edge // 2)) for edge in edges]
     falls = [
-        _lower_quartile(power[:, passed]) / power[:, stopped].mean(axis=1)
+        quantile_of(power[:, passed], 0.25) / power[:, stopped].mean(axis=1)
         for passed, stopped in low_pass + high_pass
     ]
     return bool(np.median(falls, axis=1).max() > _CLIFF)
-
-
-def _lower_quartile(values: np.ndarray) -> np.ndarray:
-    """Of each row, as `np.quantile` has it. Its overhead would double the time of a small test."""
-    ordered = np.sort(values, axis=1)
-    below, quarters = divmod(ordered.shape[1] - 1, 4)
-    above = below + (quarters > 0)
-    return ordered[:, below] + quarters / 4 * (ordered[:, above] - ordered[:, below])
 
 
 def _spectra(samples: np.ndarray) -> np.ndarray:

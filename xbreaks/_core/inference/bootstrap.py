@@ -146,7 +146,7 @@ def _sampler(
     for residuals, left_out, influence, _ in residual_blocks(rows, solution):
         # With random signs, the rows of a bin add their variances, as if each had its own weight.
         signed = left_out * np.sign(rng.random((len(left_out), 1)) - 0.5)
-        # Rows are dealt out in turn, so that a loud stretch does not rest on a few weights.
+        # Rows are dealt out in turn, so that a noisy stretch does not rest on a few weights.
         for row in range(min(n_bins, len(signed))):
             pulls[(first + row) % n_bins] += influence[row::n_bins].T @ signed[row::n_bins]
         own_edges = (edges - first).clip(0, len(residuals))

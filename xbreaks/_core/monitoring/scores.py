@@ -82,7 +82,7 @@ def _score(
     for t in range(len(innovations)):
         row = scores[t]
         for i in range(n_channels):
-            # A loud spell is for the sizes to judge. It would make all other terms stray further.
+            # High volatility is for the sizes to judge. It would inflate all the other terms.
             now[i] = innovations[t, i] / np.sqrt(max(volatility[i], 1.0))
             row[levels + i], row[sizes + i] = now[i], innovations[t, i] ** 2
         _follow(row[sizes:], volatility, 1 / _VOLATILITY_MEMORY)

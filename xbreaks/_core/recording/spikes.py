@@ -59,9 +59,9 @@ def blank_spikes(
 
 
 def _isolated(sizes: np.ndarray, height: float, grain: np.ndarray) -> np.ndarray:
-    """Mark the (series, step) `sizes` that tower over their neighbours on both sides.
+    """Mark the (series, step) `sizes` that are far above their neighbours on both sides.
 
-    The start of a loud stretch has loud neighbours on one side, so it is not marked.
+    The start of a noisy stretch has large neighbours on one side, so it is not marked.
     """
     marked = np.zeros(sizes.shape, dtype=bool)
     _mark_isolated(sizes, height, grain, np.zeros((2, sizes.shape[1])), marked)
@@ -76,7 +76,7 @@ def _mark_isolated(
     for series in range(len(sizes)):
         size = sizes[series]
         # A first test that vectorises, and that nearly every step fails: a size that seven of the
-        # next neighbours reach, one in each three, is too loud a background.
+        # next neighbours reach, one in each three, is too noisy a background.
         for t in range(n - 2):
             largest = 0.0
             for ahead in range(3):
@@ -97,9 +97,9 @@ def _mark_isolated(
             for first in (t + 1, t - _NEIGHBOURS):
                 start = max(0, min(first, n - _NEIGHBOURS))
                 window = size[start : start + _NEIGHBOURS * is_isolated]
-                quiet = loud = 0
+                n_below = n_above = 0
                 for i in range(len(window)):
-                    quiet += window[i] < bar
-                    loud += window[i] >= bar
-                is_isolated = quiet >= max(3 * loud, _NEIGHBOURS // 3)
+                    n_below += window[i] < bar
+                    n_above += window[i] >= bar
+                is_isolated = n_below >= max(3 * n_above, _NEIGHBOURS // 3)
             marked[series, t] = is_isolated

@@ -64,7 +64,7 @@ def _centres(
 ) -> np.ndarray:
     """The middle of the places around each `best` that cost about the least.
 
-    Where the cost is flat, a trifle can move its minimum far, but not that middle.
+    Where the cost is flat, a small change can move its minimum far, but not that middle.
     """
     owner, each = tile.numbering.owner(best), np.arange(len(best))
     at_guess, at_best = np.split(tile.sums_up_to(np.append(splits[:, 1], best), equations), 2)

@@ -143,7 +143,7 @@ def _credit(gains: np.ndarray, n_rows: int) -> np.ndarray:
 
 
 def _extra_weights(equations: Equations, gains: np.ndarray, n_samples: int) -> np.ndarray:
-    """Raise the few equations that show a break alone, which the sum over all would drown.
+    """Raise the few equations that show a break alone, which would be lost in the sum over all.
 
     With the full extra weight they pay the least penalty of all when they would pay their own.
     """

@@ -23,7 +23,7 @@ LONGEST_LAG = 32
 _FEWEST_FOR_FACTORS = 8  # among fewer channels, regression on the others does as well
 _CHANNELS_PER_FACTOR, _MOST_FACTORS = 6, 10  # so that each channel keeps noise of its own
 _NOISE_FLOOR = 0.08  # of the steps that a channel shares with no other: none is predicted closer
-_LOUDEST = 10  # median steps that can count towards that, so that an artefact does not deafen
+_LARGEST_STEP = 10  # median steps that count towards that, so that an artefact does not raise it
 _ROWS_AT_ONCE = 4096
 
 SignalTile = tuple[Signals, int]  # with the sample of the first row
@@ -193,9 +193,9 @@ def _of_steps(
     products = steps @ steps.mT / steps.shape[2]
     size, steps = np.sqrt(diagonals(products) + floor), np.abs(steps, out=steps)
     # The median is slow to find, and seldom matters.
-    matters = 2 * (steps < size[..., None] / _LOUDEST).sum(axis=2) >= steps.shape[2]
+    matters = 2 * (steps < size[..., None] / _LARGEST_STEP).sum(axis=2) >= steps.shape[2]
     typical = size.copy()
-    typical[matters] = np.minimum(size[matters], _LOUDEST * quantile_of(steps[matters], 0.5))
+    typical[matters] = np.minimum(size[matters], _LARGEST_STEP * quantile_of(steps[matters], 0.5))
     return products, size, typical
 
 

@@ -23,7 +23,7 @@ _LAGS = [(1, 1), (2, 1), (3, 2), (5, 4), (9, 8), (17, 16)]
 _MOST_LAGGED = 400  # terms in the dictionary, past which the longest lags go
 _SAMPLES_PER_LAG = 10  # so that at most a tenth of a recording lacks some of its lags
 _MOST_TERMS = 16  # in an equation, besides the drivers
-_RISK = 0.005  # that any idle term is kept; at 0.05, terms that come and go moved the breaks
+_RISK = 0.005  # that any irrelevant term is kept; low, since terms that come and go move breaks
 _WINDOWS, _SHORTEST_WINDOW = 16, 24  # of each length, and rows: for breaks a few dozen apart
 _MOST_IN_GAPS = 0.1  # a target with more of its rows deep in gaps is no term of the others
 

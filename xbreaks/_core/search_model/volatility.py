@@ -54,7 +54,7 @@ class Volatility(NamedTuple):
         return cls(power, usual, floor, n_trials)
 
     def damp(self, errors: np.ndarray, weights: np.ndarray) -> None:
-        """Lower the `weights` where a target has lately been loud, and raise them where quiet."""
+        """Lower the `weights` after a target's large errors, and raise them after small ones."""
         some = np.flatnonzero(self.power)
         if len(some):
             _, recent = _sizes(errors[some], weights[some], self.floor[some], self.n_trials)

@@ -15,9 +15,9 @@ _RESTARTS = 16  # places at which the cost of missing lags is measured
 
 
 def outlier_weights(errors: np.ndarray, known: np.ndarray, floor: np.ndarray) -> np.ndarray:
-    """Weights that fall from 1 as a (..., row) error towers over the `known` ones around it.
+    """Weights that fall from 1 as a (..., row) error grows beyond the `known` ones around it.
 
-    The louder side counts, so the start of a loud stretch is no outlier.
+    The noisier side counts, so the start of a noisy stretch is no outlier.
     """
     n_rows, weights = errors.shape[-1], np.zeros(errors.shape, STORED)
     scratch = np.zeros((2, n_rows), STORED), np.zeros(n_rows + _NEIGHBOURS + 1)

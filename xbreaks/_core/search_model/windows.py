@@ -14,7 +14,7 @@ from ..ranges import in_tasks
 from ..settings import Map
 from ..solvers.stepwise import ROWS_PER_TERM
 
-_WINDOW_ROWS_PER_TERM = 10  # with fewer, what a term gains in a window is mostly luck
+_WINDOW_ROWS_PER_TERM = 10  # with fewer, what a term gains in a window is mostly chance
 
 
 class Windows(NamedTuple):
@@ -122,8 +122,8 @@ def _select_forward(
                         best, best_gain = k, gains[k]
                     total += gains[k]
                     n_offered += gains[k] > 0
-                # Among smooth signals, idle terms gain more in windows than they should. Keeping
-                # them would make breaks at the windows' edges.
+                # Among smooth signals, irrelevant terms gain more in windows than they should.
+                # Keeping them would make breaks at the windows' edges.
                 inflation = (total - best_gain) / max(n_offered - 1, 1) / n_windows
                 is_inflated = n_windows > 1 and i > 1 and inflation > 1
                 if best_gain <= threshold * (inflation if is_inflated else 1.0):

@@ -22,7 +22,7 @@ from ..screening.penalty import least_penalty
 from ..screening.refinement import refined, sharpened
 from ..screening.selection import Criterion
 from ..settings import Settings, serial_map
-from ..solvers.search import Cost, segment_graph
+from ..solvers.search import Cost, best_breaks, segment_graph
 from .own_breaks import agreed_breaks, prices_of
 from .subject import Ignored, Opened, Subject, answer
 from .windows import cell_length, window_peaks
@@ -106,8 +106,7 @@ class Study:
         return self._place(self.numbering.splits_of(breaks))[:, 1:]
 
     def _best_of(self, candidates: np.ndarray, penalty: np.ndarray) -> np.ndarray:
-        graph = segment_graph(candidates, self.numbering, self.min_size, self._known_costs)
-        return graph.cheapest(self._known_costs(graph.ranges), penalty)
+        return best_breaks(candidates, self.numbering, self.min_size, self._known_costs, penalty)
 
     def _sharpened(self, candidates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         def losses(edges: np.ndarray) -> Any:

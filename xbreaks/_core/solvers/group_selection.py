@@ -13,7 +13,7 @@ _MOST_ENTRIES = 3  # of one group, which ends any cycle of adding and dropping
 
 
 def critical_deviance(rho: float, n_links: np.ndarray, inflation: np.ndarray) -> np.ndarray:
-    """What `n_links` idle links gain as rarely as one does `rho` squared.
+    """What `n_links` absent links gain as rarely as one does `rho` squared.
 
     Where their gains are correlated, the sum has `inflation` times the variance of a chi-square,
     and is taken for a scaled one with the same two moments (Satterthwaite).

@@ -115,6 +115,14 @@ def segment_graph(
     return SegmentGraph.of(numbering, points, np.concatenate(ranges))
 
 
+def best_breaks(
+    candidates: np.ndarray, numbering: Numbering, min_size: int, cost: Cost, penalty: np.ndarray
+) -> np.ndarray:
+    """The `candidates` with the least total of segment costs and each recording's `penalty`."""
+    graph = segment_graph(candidates, numbering, min_size, cost)
+    return graph.cheapest(cost(graph.ranges), penalty)
+
+
 def widened(graph: SegmentGraph, min_size: int, cost: Cost, penalty: np.ndarray) -> SegmentGraph:
     """`graph` with enough segments that moving, adding or dropping one best break gains nothing.
 

@@ -24,7 +24,7 @@ class Factor(NamedTuple):
 
 
 def link_threshold(n_predictors: int) -> float:
-    """A gain in deviance that the best of so many idle predictors seldom reaches."""
+    """A gain in deviance that the best of so many irrelevant predictors seldom reaches."""
     return float(2 * np.log(n_predictors) + 6)
 
 
