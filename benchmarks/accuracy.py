@@ -26,9 +26,19 @@ def runs_of(name: str, n_runs: int) -> list[tuple[Sequence[int], xr.Dataset]]:
     return runs
 
 
-def calm_row(name: str, n_runs: int) -> str:
-    counts = np.array([int(result["n_breaks"]) for _, result in runs_of(name, n_runs)])
-    return f"| {name} | {np.count_nonzero(counts)} of {n_runs} | {counts.max()} |"
+def counts_of(name: str, n_runs: int) -> np.ndarray:
+    return np.array([int(result["n_breaks"]) for _, result in runs_of(name, n_runs)])
+
+
+def false_alarms(counts: dict[str, np.ndarray]) -> str:
+    """A row for each kind of recording that had a false break, and then the names of the rest."""
+    lines = ["| Recording with no break | Runs with a false break | Most breaks |", "|---|--:|--:|"]
+    for name, own in sorted(counts.items(), key=lambda item: -np.mean(item[1] > 0)):
+        if own.any():
+            lines.append(f"| {name} | {np.count_nonzero(own)} of {len(own)} | {own.max()} |")
+    others = [name for name, own in counts.items() if not own.any()]
+    lines.append(f"\nNone in the other {len(others)} of {len(counts)} kinds: {'; '.join(others)}.")
+    return "\n".join(lines)
 
 
 def changing_row(name: str, n_runs: int) -> str:
@@ -52,9 +62,12 @@ def main() -> None:
     parser.add_argument("--runs", type=int, default=100, help="a tenth of this on large recordings")
     n_runs = parser.parse_args().runs
     with ProcessPoolExecutor() as pool:
-        print("| Recording with no break | Runs with a false break | Most breaks |\n|---|--:|--:|")
+        counts = {}
         for names, count in ((CALM, n_runs), (LARGE, max(1, n_runs // 10))):
-            print(*pool.map(partial(calm_row, n_runs=count), names), sep="\n", flush=True)
+            counts.update(
+                zip(names, pool.map(partial(counts_of, n_runs=count), names), strict=True)
+            )
+        print(false_alarms(counts), flush=True)
         print("\n| Change | Right count | Score | Error | Coverage | Width |\n|---|" + "--:|" * 5)
         print(*pool.map(partial(changing_row, n_runs=n_runs), CHANGING), sep="\n")
 

@@ -25,7 +25,7 @@ from timing.recordings import FULL, QUICK
 ROOT = Path(__file__).parent.parent
 PARTS = {
     "peers": parts.peers,
-    "floors": parts.floors,
+    "baseline": parts.baseline,
     "growth": parts.growth,
     "map": parts.series_map,
     "long": parts.long_recording,

@@ -53,19 +53,19 @@ def peers(bench: Bench, plan: Plan) -> str:
     return section("Beside other tools", columns, rows, note)
 
 
-def floors(bench: Bench, plan: Plan) -> str:
+def baseline(bench: Bench, plan: Plan) -> str:
     rows = []
     for size in [*plan.peers, *plan.collinear]:
-        run, floor = bench.run("xbreaks", size), bench.run("floor", size, cores=1)
+        run, baseline = bench.run("xbreaks", size), bench.run("baseline", size, cores=1)
         share = run.added_bytes / (8 * size.samples * size.channels)
-        ratio = figure(run.seconds / floor.seconds)
-        rows.append([size, _time(run), _time(floor), ratio, _megabytes(run), figure(share)])
-    columns = ["Recording", "Seconds", "Floor, seconds", "Floors", "Added MB", "Times the input"]
+        ratio = figure(run.seconds / baseline.seconds)
+        rows.append([size, _time(run), _time(baseline), ratio, _megabytes(run), figure(share)])
+    columns = ["Recording", "Seconds", "Baseline, seconds", "Ratio", "Added MB", "Times the input"]
     note = (
-        "A floor is one core's time to form a recording's lagged cross-products once, as any VAR\n"
-        "fit has to. Times in floors depend less on the machine than times in seconds."
+        "The baseline is one core's time to form a recording's lagged cross-products once, as any\n"
+        "VAR fit has to. The ratio to it depends less on the machine than the seconds do."
     )
-    return section("Floors and memory", columns, rows, note)
+    return section("Baseline and memory", columns, rows, note)
 
 
 def growth(bench: Bench, plan: Plan) -> str:

@@ -26,7 +26,7 @@ class Size(NamedTuple):
 
 
 class Plan(NamedTuple):
-    peers: list[Size]  # smallest first; the floors are measured on these too
+    peers: list[Size]  # smallest first; the baseline is measured on these too
     collinear: list[Size]  # with the peers too
     growth: dict[str, list[Size]]  # a title begins with the field of `Size` that grows
     cores: list[tuple[str, Size]]  # tool and recording

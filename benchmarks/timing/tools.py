@@ -162,7 +162,7 @@ def map_with(peer: Callable[[np.ndarray], np.ndarray], values: np.ndarray) -> np
 
 
 def cross_products(values: np.ndarray) -> np.ndarray:
-    """The floor: form the lagged cross-products once, as any VAR fit has to. Finds no break."""
+    """The baseline: form the lagged cross-products once, as any VAR fit has to."""
     rows = np.hstack([values[:-1], values[1:]], dtype=float)
     rows.T @ rows
     return np.array([])
@@ -172,7 +172,7 @@ PEERS = {"fastcpd": with_fastcpd, "ruptures": with_ruptures, "skchange": with_sk
 TOOLS = {
     "xbreaks": with_xbreaks,
     "xbreaks (paper)": partial(with_xbreaks, method="paper"),
-    "floor": cross_products,
+    "baseline": cross_products,
     **PEERS,
     "xbreaks map": map_with_xbreaks,
     "xbreaks batch": batch_with_xbreaks,
