@@ -81,14 +81,23 @@ def build_parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"xbreaks {version()}")
     detect = parser.add_subparsers(required=True, metavar="COMMAND").add_parser(
         "detect",
-        help="find the breaks in a file",
-        description="Find the breaks in one recording, and print them.",
-        usage="xbreaks detect FILE [-o RESULT] [--plot FIGURE] [options]",
+        help="find the breaks in one file or several",
+        description="Find the breaks in each file, and print them.",
+        usage="xbreaks detect FILE [FILE ...] [-o RESULT] [--plot FIGURE] [options]",
+        epilog="In RESULT and FIGURE, {name} stands for each file's name without its suffix.",
         allow_abbrev=False,  # a later flag would break a script that abbreviates
     )
     detect.prog = "xbreaks detect"
-    detect.add_argument("file", type=Path, metavar="FILE", help=_FILES)
-    detect.add_argument("-o", "--output", type=Path, metavar="RESULT", help="save as .nc or .zarr")
+    detect.add_argument("files", type=Path, nargs="+", metavar="FILE", help=_FILES)
+    detect.add_argument(
+        "-o",
+        "--output",
+        type=Path,
+        action="append",
+        default=[],
+        metavar="RESULT",
+        help="save the result (.nc, .zarr) or the table of breaks (.csv); repeat for both",
+    )
     detect.add_argument("--plot", type=Path, metavar="FIGURE", help="draw as .png, .pdf or .svg")
     detect.add_argument("--overwrite", action="store_true", help="replace RESULT and FIGURE")
     for title, flags in (("detection", DETECTING), ("reading FILE", READING)):

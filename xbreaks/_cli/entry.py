@@ -1,4 +1,4 @@
-"""``xbreaks detect FILE``: read, detect, save and print."""
+"""``xbreaks detect FILE ...``: read, detect, save and print."""
 
 from __future__ import annotations
 
@@ -7,20 +7,25 @@ import io
 import os
 import sys
 import warnings
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
 import xarray as xr
 
 from xbreaks._cli import outputs
 from xbreaks._cli.arguments import DETECTING, READING, build_parser, in_terms_of_flags
+from xbreaks._cli.table import save_table
+from xbreaks._core.outcomes import Status
 from xbreaks._execution import streaming
 from xbreaks._execution.call import prepare
 from xbreaks._execution.run import run
 from xbreaks._extras import require
 from xbreaks._readers import can_stay_on_disk, open_recording
+from xbreaks._warnings import warn
 
 _USER_ERRORS = (ValueError, TypeError, OSError, ModuleNotFoundError, MemoryError)
 _MOST_AUTOCORRELATION = 0.1  # in the residuals of a model that has enough lags
@@ -32,42 +37,85 @@ def main(argv: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # channel names come in any script
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("default", UserWarning)
-            # zarr's remarks on its own standard are nothing that a user could act on.
-            warnings.filterwarnings("ignore", "Consolidated metadata")
-            warnings.showwarning = lambda message, *_, **__: _tell("warning", message)
-            return _detect(arguments)
+        return _detect_all(arguments)
     except _USER_ERRORS as error:
-        _tell("error", str(error) or type(error).__name__)
+        _tell("error", _describe(error))
         return 1
     except KeyboardInterrupt:
         return 130
 
 
-def _tell(kind: str, message: object) -> None:
-    print(f"xbreaks: {kind}: {in_terms_of_flags(str(message))}", file=sys.stderr)
+def _tell(kind: str, message: object, prefix: str = "") -> None:
+    print(f"xbreaks: {kind}: {prefix}{in_terms_of_flags(str(message))}", file=sys.stderr)
 
 
-def _detect(arguments: argparse.Namespace) -> int:
-    """Do the work, and return the exit status. An output that fails takes no other with it."""
-    file, overwrite = arguments.file, arguments.overwrite
-    if arguments.output:
-        outputs.check_target(arguments.output, outputs.RESULT_SUFFIXES, file, overwrite)
+def _describe(error: Exception) -> str:
+    return str(error) or type(error).__name__
+
+
+@contextmanager
+def _warnings_as_lines(prefix: str) -> Iterator[None]:
+    with warnings.catch_warnings():
+        warnings.simplefilter("default", UserWarning)
+        # zarr's remarks on its own standard are nothing that a user could act on.
+        warnings.filterwarnings("ignore", "Consolidated metadata")
+        warnings.showwarning = lambda message, *_, **__: _tell("warning", message, prefix)
+        yield
+
+
+def _detect_all(arguments: argparse.Namespace) -> int:
+    """Do the work, and return the exit status. A file or an output that fails stops no other."""
+    files, overwrite = list(dict.fromkeys(arguments.files)), arguments.overwrite
+    results, figures, tables = _checked_outputs(arguments, files)
+    summaries: dict[Path, dict[Path, pd.DataFrame]] = {}  # by table, and then by file
+    succeeded = []
+    for file in files:
+        prefix = f"{file}: " if len(files) > 1 else ""
+        with _warnings_as_lines(prefix):
+            try:
+                recording = _open(file, _given(arguments, READING))
+                # A lazy result would be capped, since it needs its size beforehand.
+                result = run(prepare("detect", recording, _given(arguments, DETECTING), lazy=False))
+            except _USER_ERRORS as error:
+                _tell("error", _describe(error), prefix)
+                succeeded.append(False)
+                continue
+            if file in results:
+                save = partial(outputs.save_result, result)
+                succeeded.append(_write(results[file], save, overwrite))
+            if file in figures:
+                save = partial(outputs.save_figure, result, recording)
+                succeeded.append(_write(figures[file], save, overwrite))
+            if file in tables:
+                summaries.setdefault(tables[file], {})[file] = result.breaks.summary()
+            succeeded.append(_print(prefix + _report(result, recording)))
+            _check_lags(result, arguments.lags)
+    for target, of_files in summaries.items():
+        succeeded.append(_write(target, partial(save_table, of_files), overwrite))
+    return 0 if all(succeeded) else 1
+
+
+def _checked_outputs(arguments: argparse.Namespace, files: list[Path]) -> list[dict[Path, Path]]:
+    """Where each file's result, figure and table go. Of several of a kind, the last counts."""
+    result = table = None
+    for target in arguments.output:
+        if target.suffix.lower() == outputs.TABLE_SUFFIX:
+            table = target
+        else:
+            result = target
+    if result:
+        outputs.check_suffix(result, outputs.RESULT_SUFFIXES)
     if arguments.plot:
-        outputs.check_target(arguments.plot, outputs.FIGURE_SUFFIXES, file, overwrite)
+        outputs.check_suffix(arguments.plot, outputs.FIGURE_SUFFIXES)
         require("matplotlib", "plot")
-    recording = _open(file, _given(arguments, READING))
-    # A lazy result would be capped, since it needs its size beforehand.
-    result = run(prepare("detect", recording, _given(arguments, DETECTING), lazy=False))
-    saves = [
-        (arguments.output, partial(outputs.save_result, result)),
-        (arguments.plot, partial(outputs.save_figure, result, recording)),
+    kinds = [
+        outputs.targets_of(result, files),
+        outputs.targets_of(arguments.plot, files),
+        outputs.table_targets_of(table, files),
     ]
-    written = [_write(target, save, overwrite) for target, save in saves if target]
-    _print(_report(result, recording))
-    _check_lags(result, arguments.lags)
-    return 0 if all(written) else 1
+    targets = [target for kind in kinds for target in kind.values()]
+    outputs.check_targets(targets, files, arguments.overwrite)
+    return kinds
 
 
 def _open(file: Path, options: dict[str, Any]) -> xr.DataArray:
@@ -77,7 +125,7 @@ def _open(file: Path, options: dict[str, Any]) -> xr.DataArray:
             recording = open_recording(file, chunks="auto", **options)
         if recording.size > streaming.GATHERED_VALUES:
             for warning in caught:
-                _tell("warning", warning.message)
+                warnings.showwarning(warning.message, warning.category, "", 0)
             return recording
     return open_recording(file, **options)
 
@@ -92,14 +140,16 @@ def _write(target: Path, save: Callable[[Path], None], overwrite: bool) -> bool:
     return True
 
 
-def _print(report: str) -> None:
+def _print(report: str) -> bool:
     try:
         print(report, flush=True)
     except OSError as error:
         # Python would try to flush again at exit, and complain.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         if not isinstance(error, BrokenPipeError):  # a reader such as `head` has had enough
-            raise OSError(f"Cannot print the breaks: {error.strerror}.") from None
+            _tell("error", f"Cannot print the breaks: {error.strerror}.")
+            return False
+    return True
 
 
 def _check_lags(result: xr.Dataset, asked: int | str | None) -> None:
@@ -109,10 +159,9 @@ def _check_lags(result: xr.Dataset, asked: int | str | None) -> None:
     n_poor = int((left > _MOST_AUTOCORRELATION).sum())
     if n_poor:
         cure = "a larger number" if asked == "auto" else "a larger number, or lags=auto"
-        _tell(
-            "warning",
+        warn(
             f"lags={int(result['lags'])} looks too low: the residuals of {n_poor} of {left.size} "
-            f"segments are autocorrelated, by up to {float(left.max()):.2f}. Try {cure}.",
+            f"segments are autocorrelated, by up to {float(left.max()):.2f}. Try {cure}."
         )
 
 
@@ -123,8 +172,7 @@ def _given(arguments: argparse.Namespace, names: Iterable[str]) -> dict[str, Any
 
 def _report(result: xr.Dataset, recording: xr.DataArray) -> str:
     n_samples, n_channels = recording.shape
-    flags = result["status"].attrs
-    status = flags["flag_meanings"].split()[list(flags["flag_values"]).index(result["status"])]
+    status = Status(int(result["status"])).name.lower()
     lines = [
         f"samples: {n_samples}, channels: {n_channels}, lags: {int(result['lags'])}, "
         f"breaks: {int(result['n_breaks'])}, status: {status}"

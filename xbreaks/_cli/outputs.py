@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import tempfile
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 
 import xarray as xr
@@ -12,26 +12,71 @@ import xarray as xr
 from xbreaks._extras import require
 from xbreaks._readers import is_zarr_store
 
-RESULT_SUFFIXES = (".nc", ".zarr")
+TABLE_SUFFIX = ".csv"
+RESULT_SUFFIXES = (".nc", ".zarr", TABLE_SUFFIX)
 FIGURE_SUFFIXES = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps", ".tif", ".tiff")
+_NAME = "{name}"  # in an output's path, it stands for a file's name without its suffix
 
 
-def check_target(target: Path, suffixes: Iterable[str], source: Path, overwrite: bool) -> None:
-    """Refuse a `target` that cannot be written, or whose writing would destroy something."""
+def targets_of(pattern: Path | None, files: Sequence[Path]) -> dict[Path, Path]:
+    """The output of each file, if any is wanted."""
+    if pattern is None:
+        return {}
+    if len(files) > 1 and _NAME not in str(pattern):
+        example = pattern.with_name(_NAME + pattern.suffix)
+        raise ValueError(f"Each file needs an output of its own. Name it {example}, not {pattern}.")
+    targets = {file: Path(str(pattern).replace(_NAME, file.stem)) for file in files}
+    # Some file systems ignore case.
+    writers: dict[str, Path] = {}
+    for file, target in targets.items():
+        other = writers.setdefault(str(target.resolve()).casefold(), file)
+        if other != file:
+            raise ValueError(f"{other} and {file} would both write {target}. Run them apart.")
+    return targets
+
+
+def table_targets_of(pattern: Path | None, files: Sequence[Path]) -> dict[Path, Path]:
+    """The same for a table, which all the files can share."""
+    if pattern is None or _NAME in str(pattern):
+        return targets_of(pattern, files)
+    return dict.fromkeys(files, pattern)
+
+
+def check_suffix(target: Path, suffixes: Sequence[str]) -> None:
     if target.suffix.lower() not in suffixes:
         raise ValueError(f"{target} must end in one of {', '.join(suffixes)}.")
-    if not target.parent.is_dir():
-        raise FileNotFoundError(f"There is no folder {target.parent} to write {target.name} in.")
-    new, old = target.resolve(), source.resolve()
-    is_source = new.exists() and old.exists() and new.samefile(old)
-    if is_source or new.is_relative_to(old) or old.is_relative_to(new):
-        raise ValueError(f"Writing {target} would damage the recording. Choose another name.")
+
+
+def check_targets(targets: Iterable[Path], sources: Sequence[Path], overwrite: bool) -> None:
+    """Refuse a target that cannot be written, or whose writing would destroy something."""
+    paths = {source.expanduser().resolve() for source in sources}
+    folders = {folder for path in paths for folder in path.parents}
+    identities = {_identity(path) for path in paths if path.exists()}
+    for target in dict.fromkeys(targets):
+        if not target.parent.is_dir():
+            raise FileNotFoundError(
+                f"There is no folder {target.parent} to write {target.name} in."
+            )
+        new = target.resolve()
+        is_source = new.exists() and _identity(new) in identities
+        if is_source or new in folders or not paths.isdisjoint([new, *new.parents]):
+            raise ValueError(f"Writing {target} would damage the recording. Choose another name.")
+        _check_free(target, overwrite)
+
+
+def _identity(path: Path) -> tuple[int, int]:
+    """What all the names of one file have in common."""
+    status = path.stat()
+    return status.st_dev, status.st_ino
+
+
+def _check_free(target: Path, overwrite: bool) -> None:
     if target.is_dir() and not is_zarr_store(target):
         raise IsADirectoryError(f"{target} is a folder but not a zarr store. Choose another name.")
     if target.exists() and not overwrite:
         raise FileExistsError(f"{target} exists. Choose another name, or add --overwrite.")
     try:
-        _scratch_beside(new).cleanup()
+        _scratch_beside(target.resolve()).cleanup()
     except OSError as error:
         raise OSError(failure(target, error)) from None
 
