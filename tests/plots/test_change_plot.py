@@ -36,6 +36,26 @@ def test_only_links_that_changed_are_drawn_by_which_way_they_went(three):
     assert_nothing_is_cut_off(onset.figure)
 
 
+def test_a_list_of_breaks_chooses_the_panels(three):
+    result, data = three
+    [ax] = result.breaks.plot_changes(data, breaks=[-1], alpha=1e-4)
+    assert changes_in(ax) == {(0, 1): STRONGER, (2, 3): WEAKER}
+    with pytest.raises(ValueError, match="no break 500"):
+        result.breaks.plot_changes(data, breaks=[500])
+    with pytest.raises(ValueError, match="only one"):
+        result.breaks.plot_changes(data, (0, 1), breaks=[0])
+
+
+@pytest.mark.parametrize(("breaks", "n_drawn"), [([250, 500, 1000, 1250], 2), ([150, 300], 0)])
+def test_a_break_with_no_change_of_links_gets_a_line_and_no_panel(three, breaks, n_drawn):
+    data = three[1] if n_drawn else three[1][:500]
+    axes = data.breaks.fit(breaks).breaks.plot_changes(data, alpha=1e-4)
+    assert [ax.get_title().split()[2].strip(",") for ax in axes] == list(map(str, breaks))
+    assert sum(bool(ax.collections) for ax in axes) == n_drawn
+    assert "no link changed" in axes[0].get_title()
+    assert_nothing_is_cut_off(axes[0].figure)
+
+
 def test_the_links_are_those_of_the_tests(three):
     result, data = three
     significant = result.breaks.test_changes(data)["q_value"].values < 0.9

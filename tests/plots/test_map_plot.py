@@ -72,7 +72,7 @@ def test_counts_lie_at_their_pixels_and_no_break_is_not_no_result(grid, change):
             "2020-02-01",
         ),
         (pd.timedelta_range(0, periods=60, freq="h"), STRONGEST, "30"),
-        (xr.date_range("2000", periods=60, calendar="360_day"), STRONGEST, "2000-02-01"),
+        (xr.date_range("2000", periods=60, calendar="360_day"), 30 * 360 + STRONGEST, "2000-02-01"),
     ],
 )
 def test_the_time_is_that_of_the_strongest_break(time, expected, tick):
@@ -82,6 +82,26 @@ def test_the_time_is_that_of_the_strongest_break(time, expected, tick):
     np.testing.assert_allclose(times[~np.isnan(times)], expected)
     assert_nothing_is_cut_off(ax.figure)
     assert tick in texts(ax.child_axes[0].get_yticklabels())
+
+
+@pytest.mark.parametrize("calendar", ["standard", "360_day", "noleap"])
+def test_the_dates_on_the_colour_bar_are_round(calendar):
+    years = xr.date_range("1953-07", periods=60, freq="YS-JUL", calendar=calendar)
+    ax = pixels(years).breaks.plot_map("break_time")
+    assert texts(ax.child_axes[0].get_yticklabels()) == ["1975", "1980", "1985", "1990", "1995"]
+
+
+def test_the_score_and_the_kind_are_those_of_the_strongest_break(grid):
+    scores = layers(grid.breaks.plot_map("break_score"))[0]
+    np.testing.assert_array_equal(scores, [[np.nan, 3, 5], [4, np.nan, np.nan]])
+
+    kinds = grid["break_kind"].copy(
+        data=[[[-1, -1], [3, -1], [0, 2]], [[1, 0], [-1, -1], [-1, -1]]]
+    )
+    ax = grid.assign(break_kind=kinds).breaks.plot_map("break_kind")
+    np.testing.assert_array_equal(layers(ax)[0], [[np.nan, 3, 2], [1, np.nan, np.nan]])
+    assert texts(ax.child_axes[0].get_yticklabels()) == kinds.attrs["flag_meanings"].split()
+    assert_nothing_is_cut_off(ax.figure)
 
 
 def test_stations_are_dots(grid):

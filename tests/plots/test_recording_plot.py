@@ -10,6 +10,8 @@ import xarray as xr
 from drawn import assert_nothing_is_cut_off, collection, key, texts
 from matplotlib.colors import to_hex
 
+from xbreaks._plots.text import amount
+
 
 def stretched(result, values):
     """The result and a recording of `values`, whose last segment is that much longer."""
@@ -113,8 +115,38 @@ def test_a_scale_bar_is_as_long_as_the_amplitude_that_it_names(result, data, gai
         own = min(lane, len(bars) - 1)
         size, unit = ax.texts[own].get_text().split()
         gain = line.get_ydata().std() / scaled.values[:, lane].std()
-        assert (np.ptp(bars[own]), unit) == (pytest.approx(gain * float(size)), "mV")
+        millivolts = float(size) * {"V": 1e3, "mV": 1, "µV": 1e-3, "nV": 1e-6}[unit]
+        assert np.ptp(bars[own]) == pytest.approx(gain * millivolts)
     assert_nothing_is_cut_off(ax.figure)
+
+
+@pytest.mark.parametrize(
+    ("size", "unit", "expected"),
+    [
+        (0.0005, "V", "500 µV"),
+        (0.001, "uV", "1 nV"),
+        (2e-11, "T/m", "20 pT/m"),
+        (50_000, "Pa", "50 kPa"),
+        (0.5, "V", "0.5 V"),
+        (0.005, "m²", "0.005 m²"),
+        (0.005, "min", "0.005 min"),
+        (0.005, "", "0.005"),
+    ],
+)
+def test_a_scale_bar_takes_an_si_prefix(size, unit, expected):
+    assert amount(size, unit) == expected
+
+
+def test_the_strip_shows_each_state_by_its_number_and_a_hue_of_its_own():
+    data = xr.DataArray(np.random.default_rng(0).normal(size=600), dims="time")
+    states = [*range(10), 3, 0]
+    ax = data.breaks.fit(np.arange(50, 600, 50)).breaks.plot(data, states=states)
+    [top] = ax.child_axes
+    assert (top.get_xlabel(), texts(top.get_xticklabels())) == ("state", list(map(str, states)))
+    strips = [one for one in ax.collections if one.get_label().startswith("state")]
+    colours = np.array([one.get_facecolor()[0, :3] for one in strips])
+    assert np.linalg.norm(np.diff(colours, axis=0), axis=1).min() > 0.3
+    assert len(np.unique(colours, axis=0)) == 10
 
 
 def test_channels_in_different_units_have_a_bar_each(result, data):

@@ -26,13 +26,17 @@ def test_a_directed_measure_is_high_in_the_panel_of_its_link(result):
     assert axes[0].lines[0].get_xdata().tolist() == [1, 2]
 
 
-def test_an_unstable_segment_is_named_in_the_key(result):
+def test_an_unstable_segment_is_left_out_of_the_key(result):
     exploding = result.assign(coefficients=result["coefficients"].copy())
     exploding["coefficients"][1, 0] = 2 * np.eye(4)
     _, ax = plt.subplots()
     with pytest.warns(UserWarning, match="unstable"):
         exploding.breaks.plot_spectrum(channels="a", ax=ax)
-    assert [name.endswith("(unstable)") for name in key(ax)] == [False, True]
+    assert [name.partition(":")[0] for name in key(ax)] == ["Segment 0"]
+    assert ax.get_legend().get_title().get_text() == "1 segment left out (unstable)"
+    with pytest.warns(UserWarning, match="unstable"):
+        [empty] = exploding.breaks.plot_spectrum(1, channels="a")
+    assert not empty.lines
     exploding.breaks.plot_spectrum(0, channels="a")  # which does not warn of the other segment
 
 

@@ -18,8 +18,11 @@ from xbreaks._analysis.reading import segment_number
 VERMILION = "#D55E00"
 BLUE = "#0072B2"
 PALETTE = (BLUE, VERMILION, "#009E73", "#E69F00", "#CC79A7", "#56B4E9", "#F0E442")
+# Further hues, for things that have no order. A state's number is also written on its colour.
+_MORE_HUES = ("#332288", "#882255", "#999933", "#44AA99", "#AA4499", "#8C564B", "#7F7F7F")
 INK = "0.2"
 MISSING = "0.85"
+_LINE_HEIGHT = 0.2  # inches
 DIVERGING = plt.get_cmap("RdBu_r").with_extremes(bad=MISSING)
 KEY: dict[str, Any] = {
     "frameon": False,
@@ -74,6 +77,22 @@ def _columns(count: int, size: tuple[float, float]) -> int:
     return math.ceil(math.sqrt(count * size[1] / size[0]))
 
 
+def lines_above(figure: Any, lines: list[str], width: float) -> list[Axes]:
+    """Make room for `lines` of text, `width` inches long, each the title of bare axes."""
+    old_width, old_height = figure.get_size_inches()
+    height = old_height + _LINE_HEIGHT * (len(lines) + 0.5)
+    figure.set_size_inches(max(old_width, width), height)
+    if figure.axes:
+        figure.get_layout_engine().set(rect=(0, 0, 1, old_height / height))
+    axes = []
+    for number, line in enumerate(lines, start=1):
+        ax = figure.add_axes((0, 1 - number * _LINE_HEIGHT / height, 1, 1e-3))
+        ax.set_axis_off()
+        ax.set_title(line, fontsize="small", color=INK, pad=0)
+        axes.append(ax)
+    return axes
+
+
 def chosen_segments(recording: xr.Dataset, segments: Any) -> list[int]:
     """The positions of the segments to draw."""
     if segments is None:
@@ -95,8 +114,14 @@ def robust_limit(values: np.ndarray, share: float = 0.99) -> float:
     return float(np.quantile(sizes, share, method="higher")) if sizes.size else 1.0
 
 
+def state_colour(state: int) -> str:
+    """The same in every figure. States have no order, so neighbours in number differ in hue."""
+    hues = (*PALETTE, *_MORE_HUES)
+    return hues[state % len(hues)]
+
+
 def colours(count: int) -> list[Any]:
-    """Colours that tell `count` things apart: the palette's, or else from dark to light."""
+    """Colours that tell `count` segments apart: the palette's, or else from dark to light."""
     if count <= len(PALETTE):
         return list(PALETTE[:count])
     return list(plt.get_cmap("viridis")(np.linspace(0, 0.95, count)))

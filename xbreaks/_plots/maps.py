@@ -2,11 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable
-from typing import Any, NamedTuple
+from collections.abc import Hashable
+from typing import Any
 
-import matplotlib.dates as mdates
-import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -14,13 +12,12 @@ from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.colors import ListedColormap
 from matplotlib.patches import Patch
-from matplotlib.ticker import MaxNLocator
 
-from xbreaks._analysis.reading import batch_dims, option, select
-from xbreaks._analysis.times import as_text, in_own_zone, in_readable_unit, without_zone
+from xbreaks._analysis.reading import batch_dims, select
 from xbreaks._core.outcomes import Status
 from xbreaks._plots import figures, text
 from xbreaks._plots.networks.layout import aspect_for
+from xbreaks._plots.shadings import NO_SHADING, SHADINGS
 
 NO_BREAK = "white"
 # The names, standard names and units by which a coordinate is taken for an axis.
@@ -28,29 +25,20 @@ _EAST = {"lon", "long", "longitude", "degrees_east"}
 _NORTH = {"lat", "latitude", "degrees_north"}
 
 
-class Shading(NamedTuple):
-    """A number for each recording that has a break, and how to show them."""
-
-    values: np.ndarray  # (recording with a break,)
-    label: str
-    style: dict[str, Any]
-    set_ticks: Callable[[Axis], Any]
-
-
 def plot_map(
     result: xr.Dataset, show: str, x: str | None, y: str | None, ax: Any, style: dict[str, Any]
 ) -> Axes:
     """One colour for each recording. See ``PlotMethods.plot_map``."""
-    if show not in ("n_breaks", "break_time"):
-        raise ValueError(f"show must be 'n_breaks' or 'break_time', not {show!r}.")
-    timing = ("break_index", "break_time", "break_score") if show == "break_time" else ()
-    result = select(result, "n_breaks", *timing)
+    if show not in SHADINGS:
+        raise ValueError(f"show must be one of {list(SHADINGS)}, not {show!r}.")
+    of_breaks = () if show == "n_breaks" else {"break_index", "break_score", show}
+    result = select(result, "n_breaks", *of_breaks)
     across, up = _axes_of(result, x, y)
     dims = list(dict.fromkeys([*up.dims, *across.dims]))
     result = result.squeeze([dim for dim in batch_dims(result) if dim not in dims])
     result = result.transpose(*dims, ...).compute()
     counts = result["n_breaks"].where(result["status"] != Status.PENDING, -1).values
-    shading = _times(result, counts > 0) if timing else _counts(counts[counts > 0])
+    shading = SHADINGS[show](result, counts > 0) if (counts > 0).any() else NO_SHADING
 
     east, north = _places(across), _places(up)
     width, height = (float(one.max() - one.min()) for one in (east, north))
@@ -141,64 +129,6 @@ def _draw(ax: Axes, grid: list[np.ndarray], values: np.ndarray, style: dict[str,
         dots = {"s": float(np.clip(20_000 / values.size, 4, 60)), "edgecolors": figures.INK}
         return ax.scatter(grid[0], grid[1], c=values, **{"linewidths": 0.3, **dots, **style})
     return ax.pcolormesh(*grid, values, **{"shading": "nearest", "rasterized": True, **style})
-
-
-def _counts(counts: np.ndarray) -> Shading:
-    most = int(counts.max(initial=1))
-    shades = ListedColormap(plt.get_cmap("YlOrRd")(np.linspace(0.25, 1, most)))
-    style = {"cmap": shades, "vmin": 0.5, "vmax": most + 0.5}
-    whole = MaxNLocator(integer=True, min_n_ticks=1)
-    return Shading(counts, "number of breaks", style, lambda axis: axis.set_major_locator(whole))
-
-
-def _times(result: xr.Dataset, has_break: np.ndarray) -> Shading:
-    """The time of each recording's strongest break."""
-    style = {"cmap": "viridis"}
-    if not has_break.any():
-        return Shading(np.array([]), "", style, lambda axis: None)
-    index, score = (result[name].values[has_break] for name in ("break_index", "break_score"))
-    if (np.isnan(score) & (index >= 0))[(index >= 0).sum(axis=1) > 1].any():
-        raise ValueError(
-            "These breaks were given to fit(), so they have no scores by which to find the "
-            "strongest. Use a result of detect() or screen(), or give one break for each pixel."
-        )
-    strongest = np.arange(len(index)), np.where(np.isnan(score), -np.inf, score).argmax(axis=1)
-    attrs = result["break_time"].attrs
-    times = xr.Variable("time", result["break_time"].values[has_break][strongest]).to_index()
-    name = f"{option(result, 'dim')} of the strongest break"
-    if isinstance(times, pd.DatetimeIndex):
-        zone = in_own_zone(times, attrs).tz
-        label = text.axis_label(name, {"units": zone and str(zone)})
-        days = mdates.date2num(without_zone(times))
-        if np.ptp(days):
-            return Shading(days, label, style, lambda axis: _tick_dates(axis, zone, attrs))
-        return Shading(days, label, style, lambda axis: _tick_some(axis, days, times, attrs))
-    if isinstance(times, xr.CFTimeIndex):
-        positions, label = index[strongest], text.literal(name)
-        return Shading(
-            positions, label, style, lambda axis: _tick_some(axis, positions, times, attrs)
-        )
-    is_duration = isinstance(times, pd.TimedeltaIndex)
-    values, unit = in_readable_unit(times) if is_duration else (times.values, attrs.get("units"))
-    return Shading(values, text.axis_label(name, {"units": unit}), style, lambda axis: None)
-
-
-def _tick_dates(axis: Axis, zone: Any, attrs: dict) -> None:
-    """Round dates, each written in full."""
-    low, high = axis.get_view_interval()
-    ticks = np.asarray(
-        mdates.AutoDateLocator(zone).tick_values(*mdates.num2date([low, high], zone))
-    )
-    ticks = ticks[(ticks >= low) & (ticks <= high)]
-    dates = pd.DatetimeIndex(mdates.num2date(ticks, "UTC")).tz_convert(None)
-    axis.set_ticks(ticks, as_text(dates, attrs)[0])
-
-
-def _tick_some(axis: Axis, values: np.ndarray, times: pd.Index, attrs: dict) -> None:
-    """Label a few well-spread `values` with their own `times`."""
-    spread = np.linspace(values.min(), values.max(), 5)
-    chosen = np.unique(np.abs(values - spread[:, None]).argmin(axis=1))
-    axis.set_ticks(values[chosen], as_text(times[chosen], attrs)[0])
 
 
 def _label_axis(axis: Axis, coord: xr.DataArray) -> None:

@@ -182,6 +182,7 @@ class PlotMethods:
         data: xr.DataArray | xr.Dataset,
         between: tuple[int, int] | None = None,
         *,
+        breaks: int | Sequence[int] | None = None,
         exog: xr.DataArray | xr.Dataset | None = None,
         across: str | None = None,
         groups: str | None = None,
@@ -201,6 +202,9 @@ class PlotMethods:
         ----------
         data, between, exog, across, groups
             As in `test_changes`. With `groups`, the colour shows in which group the link rose more.
+        breaks : int or sequence of int, optional
+            The breaks to draw, by their numbers from 0, as in `summary`. By default each break at
+            which something changed gets a panel, and each of the others a line of text.
         alpha : float
             Draw the links whose ``q_value`` is below this.
         positions, head, max_links, col_wrap, ax
@@ -216,7 +220,17 @@ class PlotMethods:
 
         options = {"exog": exog, "across": across, "groups": groups}
         return plot_changes(
-            self._obj, data, between, options, alpha, positions, head, max_links, col_wrap, ax
+            self._obj,
+            data,
+            between,
+            breaks,
+            options,
+            alpha,
+            positions,
+            head,
+            max_links,
+            col_wrap,
+            ax,
         )
 
     def plot_spectrum(
@@ -264,7 +278,7 @@ class PlotMethods:
 
     def plot_map(
         self,
-        show: Literal["n_breaks", "break_time"] = "n_breaks",
+        show: Literal["n_breaks", "break_time", "break_score", "break_kind"] = "n_breaks",
         *,
         x: str | None = None,
         y: str | None = None,
@@ -275,8 +289,8 @@ class PlotMethods:
 
         Parameters
         ----------
-        show : {"n_breaks", "break_time"}
-            The number of breaks, or the time of the one with the highest score.
+        show : {"n_breaks", "break_time", "break_score", "break_kind"}
+            The number of breaks, or the time, score or kind of the one with the highest score.
         x, y : str, optional
             The dimensions or coordinates along the axes. Default: longitude and latitude, or
             else the last dimension and the first.

@@ -64,21 +64,18 @@ def plot_spectrum(
     lines = _band(spectra, level, is_power) if has_bands else [spectra] * 3
     curves, lower, upper = (one.values.reshape(len(segments), -1, len(titles)) for one in lines)
     names = [title.replace("\n", ": ") for title in text.segment_titles(recording)]
-    lacking = " (no draws)" if has_bands else " (unstable)"
-    names = [
-        names[segment] + lacking * bool(np.isnan(curve).all())
-        for segment, curve in zip(segments, curves, strict=True)
-    ]
-    if has_bands:
-        note = "; ".join(filter(None, [f"with {100 * level:g}% bands", note]))
+    has_curve = ~np.isnan(curves).all(axis=(1, 2))
+    names = [names[segment] for segment in np.compress(has_curve, segments)]
+    curves, lower, upper = curves[has_curve], lower[has_curve], upper[has_curve]
+    note = _note(note, level if has_bands else None, len(segments) - len(names))
 
     columns = min(len(shown), math.ceil((1.5 * len(shown)) ** 0.5)) if is_power else len(shown)
     width = max(float(np.interp(columns, [1, 3, 6], [4.5, 2.4, 1.7])), text.title_width(titles))
-    key_columns = max(1, int(columns * width / (0.85 * text.title_width(names) + 0.4)))
+    key_columns = max(1, int(columns * width / (0.85 * text.title_width(names or [note]) + 0.4)))
     margin = (0.8, 0.5 + KEY_ROW * (math.ceil(len(names) / key_columns) + bool(note)))
     wrap = columns if col_wrap is None else col_wrap
     axes = figures.panels(len(titles), (width, 0.6 * width + 0.3), wrap, ax, margin)
-    frequency, colours = spectra["frequency"], figures.colours(len(segments))
+    frequency, colours = spectra["frequency"], figures.colours(len(names))
     for panel, (axis, title) in enumerate(zip(axes, titles, strict=True)):
         for line, colour, name in zip(curves[..., panel], colours, names, strict=True):
             axis.plot(frequency.values, line, color=colour, linewidth=1.2, label=name)
@@ -89,13 +86,24 @@ def plot_spectrum(
         axis.set_xlabel(text.axis_label("frequency", frequency.attrs), fontsize="small")
         axis.set_ylabel(LABELS[measure], fontsize="small")
     if ax is not None:
-        axes[0].legend(title=note, **figures.KEY)
+        axes[0].legend(handles=list(axes[0].lines), title=note, **figures.KEY)
         return axes
     # Channels may be in different units, and then their powers need a scale each.
     figures.keep_outer_labels(axes, same_y=not is_power)
-    key = {"loc": "outside upper center", "ncols": min(key_columns, len(names)), "title": note}
+    key = {"loc": "outside upper center", "ncols": min(key_columns, len(names)) or 1, "title": note}
     axes[0].figure.legend(handles=list(axes[0].lines), **key, **figures.KEY)
     return axes
+
+
+def _note(on_channels: str, level: float | None, n_lacking: int) -> str:
+    """The title of the key: what the bands are, and what is left out."""
+    parts = [] if level is None else [f"with {100 * level:g}% bands"]
+    if on_channels:
+        parts.append(on_channels)
+    if n_lacking:
+        reason = "unstable" if level is None else "no draws"
+        parts.append(f"{n_lacking} segment{'s' * (n_lacking > 1)} left out ({reason})")
+    return "; ".join(parts)
 
 
 def _spectra(

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -14,6 +15,8 @@ from xbreaks._analysis.reading import NUMBERING, segment_numbers
 from xbreaks._analysis.times import as_text
 
 _HEMISPHERES = {"degrees_north": "NS", "degrees_east": "EW"}
+_PREFIXES = {"f": -15, "p": -12, "n": -9, "µ": -6, "m": -3, "": 0, "k": 3, "M": 6, "G": 9}
+_SI_UNIT = re.compile(r"([fpnuµμmkMG]?)((?:V|A|T|W|N|J|S|Pa|Hz|m)(?:/.+)?)")
 
 
 def literal(text: object) -> str:
@@ -25,6 +28,18 @@ def axis_label(name: object, attrs: Mapping[Any, Any]) -> str:
     """``long_name [units]``, as xarray writes it."""
     label = attrs.get("long_name", attrs.get("standard_name", "" if name is None else name))
     return literal(f"{label} [{attrs['units']}]".lstrip() if attrs.get("units") else label)
+
+
+def amount(size: float, unit: str) -> str:
+    """Such as "500 µV" for 0.0005 V. A unit that takes no SI prefix stays as it is."""
+    found = _SI_UNIT.fullmatch(unit)
+    if found and not 0.1 <= size <= 1000:
+        own_power = _PREFIXES.get(found[1], _PREFIXES["µ"])  # micro has three spellings
+        for prefix, power in _PREFIXES.items():
+            scaled = float(f"{size * 10.0 ** (own_power - power):g}")
+            if 1 <= scaled < 1000:
+                return f"{scaled:g} {prefix}{found[2]}"
+    return f"{size:g} {unit}".rstrip()
 
 
 def weight_label(standardize: bool) -> str:

@@ -3,9 +3,14 @@
 from __future__ import annotations
 
 import warnings
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from itertools import compress
 from numbers import Real
 from typing import Any
 
+import matplotlib.pyplot as plt
 import numpy as np
 import xarray as xr
 
@@ -21,8 +26,9 @@ from xbreaks._analysis.reading import (
     segment_number,
     select,
 )
+from xbreaks._core.outcomes import Kind
 from xbreaks._inputs.recordings import Data
-from xbreaks._plots import text
+from xbreaks._plots import figures, text
 from xbreaks._plots.networks.graph import Key, Panel, draw_panels, most_links
 
 KEY = Key(
@@ -36,6 +42,7 @@ def plot_changes(
     result: xr.Dataset,
     data: Data,
     between: Any,
+    breaks: Any,
     options: dict[str, Any],
     alpha: float,
     positions: Any,
@@ -47,6 +54,8 @@ def plot_changes(
     """A panel per break. See ``PlotMethods.plot_changes``. `options` are those of the tests."""
     if not isinstance(alpha, Real) or not 0 < float(alpha) < 1:
         raise ValueError(f"alpha is a share of false discoveries, such as 0.05, not {alpha!r}.")
+    if between is not None and breaks is not None:
+        raise ValueError("between= and breaks= both choose what is compared. Pass only one.")
     result = select(result, *EDGES, *MODEL, "break_index", optional=list(map(str, result)))
     check_is_data(result, data)
     result = match_recordings(result, data)
@@ -58,6 +67,7 @@ def plot_changes(
         result = recording = one_recording(result)
     most = most_links(max_links, recording.sizes["target"])
 
+    wanted = None if breaks is None else _chosen_breaks(recording, breaks)
     # In the result's order of channels, whatever that of the data.
     order = labels_along(recording, "target")
     changes = result.breaks.test_changes(data, between, **options)
@@ -66,21 +76,65 @@ def plot_changes(
         links = match_channels(result.breaks.test_links(data, **options), order).compute()
     noise, groups = recording["noise_covariance"].values, subjects.groups if subjects else []
     panels = []
-    for test, (pair, title) in _comparisons(recording, between).items():
+    comparisons = _comparisons(recording, between)
+    if wanted is not None:
+        comparisons = {test: comparisons[test] for test in wanted if test in comparisons}
+    for test, (pair, title) in comparisons.items():
         # One scale for both sides, or a change of the noise would pass for one of a link.
         pooled, change = noise[pair].mean(axis=0, keepdims=True), changes.isel(breakpoint=[test])
         size = np.sqrt(_squared_size(change, pooled)[0].clip(1e-12))
         before, after = _squared_size(links.isel(segment=pair), pooled)
         rises = np.nansum(change["estimate"].values[0], axis=0) > 0 if groups else after > before
         weight, q_value = np.where(rises, size, -size), change["q_value"].values[0]
-        panels.append(
-            _panel(title, weight, q_value, alpha, most, "differed" if groups else "changed")
-        )
+        panel = _panel(title, weight, q_value, alpha, most, "differed" if groups else "changed")
+        if panel.is_blank and between is None and not subjects:
+            panel = replace(panel, note=panel.note + _on_kind(recording, test))
+        panels.append(panel)
     if not panels:
         none = np.array([], dtype=int)
         panels = [Panel("No break", none, none, none, "no two segments to compare")]
     key = _key_of_groups(*groups) if groups else KEY
-    return draw_panels(recording, panels, key, positions, head, col_wrap, ax)
+    draw = partial(
+        draw_panels, recording, key=key, positions=positions, head=head, col_wrap=col_wrap
+    )
+    if ax is not None or breaks is not None or len(panels) == 1:
+        return draw(panels, ax=ax)
+    return _with_lines_for_blanks(panels, draw)
+
+
+def _on_kind(recording: xr.Dataset, number: int) -> str:
+    """What changed most at a break, if that is known and is not the links."""
+    kind = int(recording["break_kind"][number]) if "break_kind" in recording.data_vars else -1
+    return f"\na break of the {Kind(kind).name.lower()}" if kind > Kind.DYNAMICS else ""
+
+
+def _chosen_breaks(recording: xr.Dataset, breaks: Any) -> list[int]:
+    """Their positions along ``breakpoint``, where negative numbers count from the end."""
+    count, numbers = recording.sizes["breakpoint"], np.ravel(breaks).tolist()
+    if not numbers:
+        raise ValueError("breaks is empty. Name at least one, or leave it out to draw all.")
+    for number in numbers:
+        if type(number) is not int or not -count <= number < count:
+            raise ValueError(
+                f"There is no break {number!r}. This result has {count}, and breaks= takes their "
+                "numbers from 0, as in the rows of summary()."
+            )
+    return [number % count for number in numbers]
+
+
+def _with_lines_for_blanks(panels: list[Panel], draw: Callable[..., np.ndarray]) -> np.ndarray:
+    """Draw the panels that show a change. Each of the others is a line of text above them."""
+    is_blank = np.array([panel.is_blank for panel in panels])
+    axes = np.empty(len(panels), dtype=object)
+    if is_blank.all():
+        figure = plt.figure(figsize=(0.1, 0.1), layout="none")
+    else:
+        axes[~is_blank] = draw(list(compress(panels, ~is_blank)), ax=None)
+        figure = axes[~is_blank][0].figure
+    lines = [f"{one.title}: {one.note}".replace("\n", ", ") for one in compress(panels, is_blank)]
+    if lines:
+        axes[is_blank] = figures.lines_above(figure, lines, 0.85 * text.title_width(lines))
+    return axes
 
 
 def _one_study(result: xr.Dataset, dim: str) -> xr.Dataset:

@@ -38,6 +38,10 @@ class Panel:
     note: str  # goes under the drawing
     shaded: np.ndarray | None = None  # (channel,): nodes that stand out
 
+    @property
+    def is_blank(self) -> bool:
+        return not len(self.weight) and (self.shaded is None or not self.shaded.any())
+
 
 class Key(NamedTuple):
     """The wording of the legend."""

@@ -19,7 +19,7 @@ from xbreaks._plots.text import shown_numbers
 Runs = tuple[np.ndarray, np.ndarray, np.ndarray]  # the start, stop and state of each
 
 BAND_ALPHA = 0.2
-STRIP = 0.18  # inches: the height of the row of segment numbers, which the states colour
+STRIP = 0.18  # inches: the height of the row of numbers along the top
 
 
 @dataclass(frozen=True)
@@ -40,13 +40,14 @@ class View:
 def mark(
     ax: Axes, view: View, recording: xr.Dataset, states: np.ndarray | None, colour: str
 ) -> None:
-    """Draw the breaks that are in view, number the segments, and say what the marks mean."""
+    """Draw the breaks that are in view, number the segments or states, and add a key."""
     key = _draw_breaks(ax, view, recording, colour)
-    if recording.sizes["breakpoint"]:
-        _number_segments(ax, view, recording)
+    start, stop = recording["segment_start"].values, recording["segment_stop"].values
+    numbers = shown_numbers(recording)
     if states is not None:
-        start, stop = recording["segment_start"].values, recording["segment_stop"].values
         key += _draw_states(ax, view, (start, stop, states), "state")
+    elif recording.sizes["breakpoint"] and numbers is not None:
+        _write_numbers(ax, view, (start, stop, np.array(numbers)), "segment")
     _add_key(ax, key, rows=1 if recording.sizes["breakpoint"] or states is not None else 0)
 
 
@@ -87,27 +88,25 @@ def _draw_breaks(ax: Axes, view: View, recording: xr.Dataset, colour: str) -> li
     return [*key, Patch(**band)] if len(bands) else key
 
 
-def _number_segments(ax: Axes, view: View, recording: xr.Dataset) -> None:
-    """Along the top, wherever there is room, as a key to the plots with a panel per segment."""
-    seen, spans = view.spans(
-        recording["segment_start"].values, recording["segment_stop"].values - 1
-    )
-    numbers = shown_numbers(recording)
-    if numbers is None:
-        return
+def _write_numbers(ax: Axes, view: View, runs: Runs, name: str) -> None:
+    """Along the top, wherever there is room. The longest runs come first."""
+    start, stop, numbers = runs
+    seen, spans = view.spans(start, stop - 1)
     room = np.ptp(ax.get_xlim()) * 0.22 / figures.inches(ax)[0]
     ticks: dict[float, str] = {}
-    for middle, segment in sorted(zip(spans.mean(axis=1), seen, strict=True)):
-        if middle - max(ticks, default=-np.inf) >= room:
-            ticks[middle] = str(numbers[segment])
+    for place in np.argsort(spans[:, 0] - spans[:, 1], kind="stable").tolist():
+        middle, number = spans[place].mean(), numbers[seen[place]]
+        if number >= 0 and all(abs(middle - other) >= room for other in ticks):
+            ticks[middle] = str(number)
+    ticks = dict(sorted(ticks.items()))
     top = ax.secondary_xaxis("top")
     top.set_xticks(list(ticks), list(ticks.values()), fontsize="small")
     top.tick_params(length=0, pad=1.5)
-    top.set_xlabel("segment", fontsize="small", loc="left")
+    top.set_xlabel(name, fontsize="small", loc="left")
 
 
 def _draw_states(ax: Axes, view: View, runs: Runs, name: str) -> list[Any]:
-    """As a strip of colours behind the segments' numbers. Returns the entries for the key."""
+    """As a strip of colours behind the states' numbers. Returns the entries for the key."""
     # Each reaches to the first sample of the next, so that the strip has no gaps.
     start, stop, states = runs
     seen, spans = view.spans(start, stop)
@@ -115,13 +114,13 @@ def _draw_states(ax: Axes, view: View, runs: Runs, name: str) -> list[Any]:
     inches_above = ax.figure.dpi_scale_trans + to_top
     above = blended_transform_factory(ax.transData, inches_above)
     key = []
-    for state, colour in enumerate(figures.colours(states.max(initial=0) + 1)):
-        own = states[seen] == state
-        if own.any():
-            style: dict[str, Any] = {"facecolor": colour, "alpha": 0.55, "label": f"{name} {state}"}
-            bars = _left_and_width(spans[own])
-            ax.broken_barh(bars, (0, STRIP), transform=above, clip_on=False, zorder=-1, **style)
-            key.append(Patch(**style))
+    for state in np.unique(states[seen][states[seen] >= 0]).tolist():
+        colour = figures.state_colour(state)
+        style: dict[str, Any] = {"facecolor": colour, "alpha": 0.55, "label": f"{name} {state}"}
+        bars = _left_and_width(spans[states[seen] == state])
+        ax.broken_barh(bars, (0, STRIP), transform=above, clip_on=False, zorder=-1, **style)
+        key.append(Patch(**style))
+    _write_numbers(ax, view, runs, name)
     return key
 
 

@@ -13,7 +13,7 @@ from matplotlib.axes import Axes
 from xbreaks._analysis.times import as_text, in_readable_unit, without_zone
 from xbreaks._inputs.labels import plain_index
 from xbreaks._plots.figures import tick_positions
-from xbreaks._plots.text import axis_label, literal
+from xbreaks._plots.text import axis_label
 
 # From positions of samples to places on the x axis. A long recording has too many to convert all.
 Place = Callable[[np.ndarray], np.ndarray]
@@ -33,8 +33,7 @@ def set_time_axis(ax: Axes, data: xr.DataArray | xr.Dataset, dim: str) -> Place:
         attrs["units"] = in_readable_unit(times[[0, -1]])[1]
     elif times.dtype.kind not in "iuf":
         # Matplotlib knows no other calendars, so these label the samples' positions.
-        ticks = _calendar_ticks(times)
-        ax.set_xticks(ticks, [literal(text) for text in as_text(times[ticks], {})[0]])
+        ax.set_xticks(*_calendar_ticks(times))
     ax.set_xlabel(axis_label(dim, attrs))
 
     def place(positions: np.ndarray) -> np.ndarray:
@@ -47,10 +46,17 @@ def set_time_axis(ax: Axes, data: xr.DataArray | xr.Dataset, dim: str) -> Place:
     return place
 
 
-def _calendar_ticks(dates: xr.CFTimeIndex) -> np.ndarray:
-    """The first samples of a few years, or of the largest unit that begins three times."""
-    for field in ("year", "month", "day", "hour", "minute"):
+def _calendar_ticks(dates: xr.CFTimeIndex) -> tuple[np.ndarray, list[str]]:
+    """The first samples of some round years, or of the largest unit that begins three times."""
+    new_years = np.flatnonzero(np.diff(dates.year)) + 1
+    if len(new_years) >= 3:
+        stride = tick_positions(dates[-1].year - dates[0].year, 6)[1]
+        ticks = new_years[np.diff(dates.year // stride)[new_years - 1] > 0]
+        return ticks, [str(date.year) for date in dates[ticks]]
+    ticks = tick_positions(len(dates), 4)
+    for field in ("month", "day", "hour", "minute"):
         starts = np.flatnonzero(np.diff(getattr(dates, field))) + 1
         if len(starts) >= 3:
-            return starts[tick_positions(len(starts), 6)]
-    return tick_positions(len(dates), 4)
+            ticks = starts[tick_positions(len(starts), 6)]
+            break
+    return ticks, as_text(dates[ticks], {})[0]

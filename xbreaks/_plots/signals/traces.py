@@ -12,6 +12,7 @@ from matplotlib.axes import Axes
 from xbreaks._plots import figures
 from xbreaks._plots.signals.reduction import bin_starts, extreme_z_scores, extremes
 from xbreaks._plots.signals.time_axis import Place
+from xbreaks._plots.text import amount
 
 TRACE_BINS = 3000  # a bin per dot, on a page-wide figure at 300 dots per inch
 MOST_SIGNED = 4  # with more samples in a cell, the sign of their extreme is mere noise
@@ -101,4 +102,4 @@ def _draw_scale_bar(ax: Axes, lane: int, gain: float, unit: str) -> None:
     margin: dict[str, Any] = {"transform": ax.get_yaxis_transform(), "clip_on": False}
     ends = lane + size * gain * np.array([-0.5, 0.5])
     ax.vlines(1.01, *ends, color=figures.INK, linewidth=1.5, label="scale", **margin)
-    ax.text(1.018, lane, f"{size:g} {unit}".rstrip(), va="center", fontsize="x-small", **margin)
+    ax.text(1.018, lane, amount(size, unit), va="center", fontsize="x-small", **margin)
