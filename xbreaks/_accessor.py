@@ -13,7 +13,8 @@ from xbreaks._core.settings import Structure, Tuning
 from xbreaks._execution.call import prepare
 from xbreaks._execution.run import run
 from xbreaks._inputs.options import DEFAULTS, INHERIT, Duration
-from xbreaks._plots.methods import PlotMethods
+from xbreaks._plots.break_methods import BreakPlotMethods
+from xbreaks._plots.model_methods import ModelPlotMethods
 
 
 class _Stages:
@@ -119,11 +120,18 @@ class _Stages:
         ValueError, TypeError
             If the input or an option cannot be used. The message gives the cause and the cure.
 
+        See Also
+        --------
+        xarray.DataArray.breaks.penalty_path : The breaks at every penalty.
+        xarray.Dataset.breaks.summary : The result as a table.
+        xarray.Dataset.breaks.plot : The recording with its breaks.
+        xbreaks.detect_to_store : Write the results of many recordings as they come.
+
         Examples
         --------
-        >>> recording = xbreaks.simulate("paper1")["data"]
-        >>> int(recording.breaks.detect()["n_breaks"])
-        2
+        >>> data = xbreaks.simulate("paper1")["data"]
+        >>> data.breaks.detect()["break_index"].values.tolist()
+        [100, 200]
         """
         return run(prepare("detect", self._obj, _options_in(locals())))
 
@@ -187,20 +195,35 @@ class _Stages:
         max_memory: int | str = "4GB",
         seed: int = 0,
     ) -> xr.Dataset:
-        """Stage one: propose breaks with the fused lasso.
+        """Stage one: propose more breaks than there are.
+
+        The default takes them from merging short blocks, and adds those of a fused lasso.
+        ``method="paper"`` uses the fused lasso alone.
 
         The options are those of `detect`. All are recorded, for the later stages to inherit.
 
         Parameters
         ----------
         return_path : bool
-            Also return ``path`` (time, lag, target, source), the fitted coefficients.
+            Also return ``path`` (time, lag, target, source), the fused lasso's coefficients.
 
         Returns
         -------
         xarray.Dataset
             ``candidate_index`` (candidate), ``lags``, ``status``, ``channel_used``, ``lambda1``
             and ``lambda2``.
+
+        See Also
+        --------
+        xarray.DataArray.breaks.screen : The next stage.
+        xarray.DataArray.breaks.detect : All three stages.
+
+        Examples
+        --------
+        >>> data = xbreaks.simulate("paper1")["data"]
+        >>> candidates = data.breaks.candidates()
+        >>> data.breaks.screen(candidates)["break_index"].values.tolist()
+        [100, 200]
         """
         return run(prepare("candidates", self._obj, _options_in(locals()), return_path=return_path))
 
@@ -248,6 +271,17 @@ class _Stages:
         xarray.Dataset
             ``n_breaks``; ``break_index``, ``break_time`` and ``break_score`` (breakpoint);
             ``break_contribution`` (breakpoint, target); ``status`` and the tuning values so far.
+
+        See Also
+        --------
+        xarray.DataArray.breaks.candidates : The stage before.
+        xarray.DataArray.breaks.fit : The next stage.
+
+        Examples
+        --------
+        >>> data = xbreaks.simulate("paper1")["data"]
+        >>> data.breaks.screen([50, 100, 150, 200, 250])["break_index"].values.tolist()
+        [100, 200]
         """
         if (candidates is None) == (at is None):
             raise TypeError("Give the candidates either as positions, or as time labels with at=.")
@@ -301,6 +335,17 @@ class _Stages:
         xarray.Dataset
             The variables of `detect`. Those of the first two stages, such as ``break_score``, are
             NaN unless `breaks` is a Dataset that has them.
+
+        See Also
+        --------
+        xarray.DataArray.breaks.screen : Ask whether given breaks are real.
+        xarray.DataArray.breaks.detect : All three stages.
+
+        Examples
+        --------
+        >>> data = xbreaks.simulate("paper1")["data"]
+        >>> dict(data.breaks.fit([100, 200], lags=2)["coefficients"].sizes)
+        {'segment': 3, 'lag': 2, 'target': 20, 'source': 20}
         """
         if (breaks is None) == (at is None):
             raise TypeError("Give the breaks either as positions, or as time labels with at=.")
@@ -313,7 +358,7 @@ class DataArrayBreaks(_Stages):
 
 
 @xr.register_dataset_accessor("breaks")
-class DatasetBreaks(_Stages, ResultMethods, PlotMethods):
+class DatasetBreaks(_Stages, ResultMethods, BreakPlotMethods, ModelPlotMethods):
     """``Dataset.breaks``: find breaks with the variables as channels, or work with a result."""
 
 

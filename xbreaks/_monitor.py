@@ -40,13 +40,18 @@ class Monitor:
     lags : int or "auto"
         The order of the autoregression.
     run_length : float
-        The least mean number of samples between false alarms.
+        The least mean number of samples between false alarms. By default 10,000.
     relearn : bool
         After an alarm, learn the new regime from the next samples, and watch that. With ``False``
         the history stays the baseline: each departure from it raises one alarm, and the monitor
         is ready again when the data are back to normal.
     dim, channel_dim
         As in ``detect``.
+
+    See Also
+    --------
+    xbreaks.Monitor.update : Take in new samples.
+    xarray.DataArray.breaks.detect : Find the breaks in a whole recording.
 
     Examples
     --------
@@ -122,6 +127,17 @@ class Monitor:
         ValueError
             If the channels are not the history's, the times do not go forward, or a value is
             infinite. The monitor is then as it was before the call, as it is after an interrupt.
+
+        See Also
+        --------
+        xbreaks.Monitor : Learn from a history.
+
+        Examples
+        --------
+        >>> data = xbreaks.simulate("paper1", n_samples=3000, breaks=[1500, 2200])["data"]
+        >>> monitor = xbreaks.Monitor(data[:1000])
+        >>> len(monitor.update(data[1000:1400])), len(monitor.update(data[1400:1600]))
+        (0, 1)
         """
         piece = self._with_time_dim(new_samples)
         recording = _one_recording(piece, self._dim, self._channel_dims)

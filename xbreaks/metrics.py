@@ -37,6 +37,11 @@ def hausdorff(truth: ArrayLike, estimate: ArrayLike) -> float:
     float
         In samples. 0 if neither set has a break, and infinite if only one has.
 
+    See Also
+    --------
+    f1_score : The share of breaks that match.
+    covering : The overlap of the segments.
+
     Examples
     --------
     >>> xbreaks.metrics.hausdorff([100, 200], [98, 205])
@@ -64,6 +69,11 @@ def f1_score(truth: ArrayLike, estimate: ArrayLike, margin: float = 5) -> float:
     -------
     float
         From 0 to 1. It is 1 if neither set has a break.
+
+    See Also
+    --------
+    hausdorff : The worst distance between breaks.
+    covering : Needs no margin.
 
     Examples
     --------
@@ -94,6 +104,11 @@ def covering(truth: ArrayLike, estimate: ArrayLike, n_samples: int) -> float:
     -------
     float
         From 0 to 1. It is 1 only if the breaks are the same.
+
+    See Also
+    --------
+    f1_score : The share of breaks that match.
+    xbreaks.learn_penalty : Finds the penalty with the best covering.
 
     Examples
     --------
@@ -126,6 +141,15 @@ def relative_error(truth: ArrayLike, estimate: ArrayLike) -> float:
     -------
     float
         Where the truth is all zero: 0 if the estimate is too, and infinite if not.
+
+    See Also
+    --------
+    true_positive_rate : Whether the links were found.
+
+    Examples
+    --------
+    >>> xbreaks.metrics.relative_error([[3, 0], [0, 4]], [[3, 1], [0, 4]])
+    0.2
     """
     true, found = _comparable(truth, estimate)
     error, size = np.linalg.norm(found - true), np.linalg.norm(true)
@@ -146,6 +170,15 @@ def true_positive_rate(truth: ArrayLike, estimate: ArrayLike) -> float:
     -------
     float
         From 0 to 1. It is 1 if there is no non-zero coefficient to find.
+
+    See Also
+    --------
+    false_positive_rate : Whether absent links were left out.
+
+    Examples
+    --------
+    >>> xbreaks.metrics.true_positive_rate([[0.5, 0], [0, 0.5]], [[0.4, 0], [0, 0]])
+    0.5
     """
     true, found = _comparable(truth, estimate)
     hits = found[true != 0] != 0
@@ -164,6 +197,15 @@ def false_positive_rate(truth: ArrayLike, estimate: ArrayLike) -> float:
     -------
     float
         From 0 to 1. It is 0 if no true coefficient is zero.
+
+    See Also
+    --------
+    true_positive_rate : Whether the links were found.
+
+    Examples
+    --------
+    >>> xbreaks.metrics.false_positive_rate([[0.5, 0], [0, 0.5]], [[0.4, 0.1], [0, 0.6]])
+    0.5
     """
     true, found = _comparable(truth, estimate)
     alarms = found[true == 0] != 0

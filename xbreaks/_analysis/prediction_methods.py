@@ -53,8 +53,10 @@ class PredictionMethods:
 
         See Also
         --------
-        labels : Number the samples of the recording that the result came from.
-        plot, to_annotations : Both take these labels as ``states``.
+        xarray.Dataset.breaks.labels
+            Number the samples of the recording that the result came from.
+        xarray.Dataset.breaks.plot
+            Takes these labels as ``states``, and so does ``to_annotations``.
 
         Examples
         --------
@@ -92,6 +94,18 @@ class PredictionMethods:
         xarray.DataArray or xarray.Dataset
             Shaped like `data`, and lazy, chunk by chunk, if that is. NaN in the first ``lags``
             samples, in unused channels, and where the sample or one that predicts it is missing.
+
+        See Also
+        --------
+        xarray.Dataset.breaks.forecast : Predict beyond the end.
+        xarray.Dataset.breaks.classify : Find which model fits where.
+
+        Examples
+        --------
+        >>> data = xbreaks.simulate("paper1")["data"]
+        >>> result = data.breaks.detect()
+        >>> round(float(result.breaks.residuals(data).std()), 2)  # the noise's deviation
+        0.1
         """
         from xbreaks._analysis.prediction import residuals
 
@@ -129,6 +143,17 @@ class PredictionMethods:
             Unused channels are NaN. The recordings of a batch can end at different times, so
             there the dimension is ``step`` (1 to `steps`), and time is a coordinate of shape
             (batch..., step). Trading days skip the weekend, and the holidays that `exog` lacks.
+
+        See Also
+        --------
+        xarray.Dataset.breaks.forecast_interval : The same with bounds.
+
+        Examples
+        --------
+        >>> data = xbreaks.simulate("paper1")["data"]
+        >>> result = data.breaks.detect()
+        >>> result.breaks.forecast(data, steps=3)["time"].values.tolist()
+        [300, 301, 302]
         """
         from xbreaks._analysis.forecasts import forecast
 
@@ -165,8 +190,9 @@ class PredictionMethods:
 
         See Also
         --------
-        forecast : The expected values alone.
-        bootstrap : Bands for what the models imply, without the noise to come.
+        xarray.Dataset.breaks.forecast : The expected values alone.
+        xarray.Dataset.breaks.bootstrap
+            Bands for what the models imply, without the noise to come.
 
         Examples
         --------

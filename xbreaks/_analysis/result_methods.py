@@ -34,6 +34,18 @@ class ResultMethods(PredictionMethods, SegmentMethods):
             ``top_contribution`` (that part). Then come ``break_kind``, ``break_lower_time`` and
             ``break_upper_time`` if the result has them, and the batch's other coordinates. A
             recording without a break has no row.
+
+        See Also
+        --------
+        xarray.Dataset.breaks.plot : Draw the breaks.
+        xarray.Dataset.breaks.network : Tabulate the links.
+
+        Examples
+        --------
+        >>> data = xbreaks.simulate("paper1")["data"]
+        >>> result = data.breaks.detect()
+        >>> result.breaks.summary()["break_kind"].tolist()
+        ['dynamics', 'dynamics']
         """
         from xbreaks._analysis.summary import summary
 
@@ -52,6 +64,17 @@ class ResultMethods(PredictionMethods, SegmentMethods):
         xarray.Dataset
             The result with NaN or NaT for padding and for skipped recordings, which makes
             its integers floats. ``status`` and ``channel_used`` stay as they are.
+
+        See Also
+        --------
+        xarray.Dataset.breaks.summary : A table of the breaks, with no padding.
+
+        Examples
+        --------
+        >>> data = xbreaks.simulate("paper1")["data"]
+        >>> batch = xr.concat([data, data.where(data["time"] < 190)], "subject")
+        >>> batch.breaks.detect().breaks.masked()["break_index"].values.tolist()
+        [[100.0, 200.0], [100.0, nan]]
         """
         from xbreaks._analysis.masking import masked
 
@@ -85,6 +108,18 @@ class ResultMethods(PredictionMethods, SegmentMethods):
         xarray.DataArray
             Integers called ``segment`` or ``state``, of shape (batch..., time). NaN padding and
             skipped recordings get -1. Labels too many for one dask chunk are lazy if `data` is.
+
+        See Also
+        --------
+        xarray.Dataset.breaks.states : Find the segments that are alike.
+        xarray.Dataset.breaks.classify : Label another recording.
+
+        Examples
+        --------
+        >>> data = xbreaks.simulate("paper1")["data"]
+        >>> result = data.breaks.detect()
+        >>> data.groupby(result.breaks.labels(data)).std().dims
+        ('segment', 'channel')
         """
         from xbreaks._analysis.labels import labels
 
@@ -113,6 +148,19 @@ class ResultMethods(PredictionMethods, SegmentMethods):
         mne.Annotations
             One called "break", of no duration, at the first sample after each break that lies
             within `raw`, or else the spans. Pass them to ``raw.set_annotations``.
+
+        See Also
+        --------
+        xbreaks.as_recording : From MNE to a recording.
+
+        Examples
+        --------
+        >>> import mne
+        >>> data = xbreaks.simulate("paper1")["data"]
+        >>> raw = mne.io.RawArray(data.values.T, mne.create_info(20, 100, "eeg"), verbose=False)
+        >>> result = xbreaks.as_recording(raw).breaks.detect()
+        >>> result.breaks.to_annotations(raw).onset.tolist()
+        [1.0, 2.0]
         """
         from xbreaks._analysis.annotations import to_annotations
 
@@ -148,6 +196,19 @@ class ResultMethods(PredictionMethods, SegmentMethods):
             A row per edge and lag. The columns are the batch dimensions, ``segment``,
             ``source``, ``target``, ``lag``, ``weight`` (the coefficient), ``standardized_weight``
             and the batch's other coordinates. A low-rank part of the coefficients is left out.
+
+        See Also
+        --------
+        xarray.Dataset.breaks.test_links : Which links are significant. The fitted ones need not be.
+        xarray.Dataset.breaks.plot_network : Draw the links.
+
+        Examples
+        --------
+        >>> data = xbreaks.simulate("paper1")["data"]
+        >>> result = data.breaks.detect()
+        >>> links = result.breaks.network(threshold=0.3)
+        >>> links.query("segment == 0 and target == 0")["source"].tolist()
+        [1]
         """
         from xbreaks._analysis.network import network
 
@@ -175,6 +236,17 @@ class ResultMethods(PredictionMethods, SegmentMethods):
         networkx.DiGraph
             A node per channel, and edges from source to target. Each edge has the ``lag``,
             ``weight`` and ``standardized_weight`` of its strongest lag.
+
+        See Also
+        --------
+        xarray.Dataset.breaks.network : The links of all segments as a table.
+
+        Examples
+        --------
+        >>> data = xbreaks.simulate("paper1")["data"]
+        >>> result = data.breaks.detect()
+        >>> list(result.breaks.to_networkx(0, threshold=0.3).predecessors(0))
+        [1]
         """
         from xbreaks._analysis.network import to_networkx
 

@@ -56,6 +56,19 @@ class SegmentMethods:
             If the residuals are autocorrelated, which means that ``lags`` is too low, if a
             segment is near a unit root, as a random walk is, if a filter has made the data
             band-limited, or if pooled trials differ in their links. It names the segments.
+
+        See Also
+        --------
+        xarray.Dataset.breaks.test_changes : Whether a link differs between two segments.
+        xarray.Dataset.breaks.network : The links of the sparse fit, which are not tested.
+
+        Examples
+        --------
+        >>> data = xbreaks.simulate("paper1")["data"]
+        >>> result = data.breaks.detect()
+        >>> q_value = result.breaks.test_links(data)["q_value"]
+        >>> bool(q_value.sel(segment=0, source=1, target=0) < 0.05)
+        True
         """
         from xbreaks._analysis.link_tests import link_tests
 
@@ -94,6 +107,19 @@ class SegmentMethods:
         -----
         UserWarning
             As in `test_links`.
+
+        See Also
+        --------
+        xarray.Dataset.breaks.plot_changes : Draw the significant changes.
+        xarray.Dataset.breaks.test_links : Whether a link is there at all.
+
+        Examples
+        --------
+        >>> data = xbreaks.simulate("paper1")["data"]
+        >>> result = data.breaks.detect()
+        >>> q_value = result.breaks.test_changes(data)["q_value"]
+        >>> (q_value.sel(source=1, target=0) < 0.05).values.tolist()  # at each break
+        [True, True]
         """
         from xbreaks._analysis.link_tests import change_tests
 
@@ -141,8 +167,8 @@ class SegmentMethods:
         See Also
         --------
         xbreaks.confidence_band : The band of anything that was computed from the draws.
-        plot_spectrum : Draws the bands, when it is called on the draws.
-        test_links : Whether a link is there at all.
+        xarray.Dataset.breaks.plot_spectrum : Draws the bands, when it is called on the draws.
+        xarray.Dataset.breaks.test_links : Whether a link is there at all.
 
         Examples
         --------
@@ -185,6 +211,18 @@ class SegmentMethods:
         ------
         ValueError
             If the models plainly do not fit `data`. To label another recording, use `classify`.
+
+        See Also
+        --------
+        xarray.Dataset.breaks.labels : The state of each sample.
+        xarray.Dataset.breaks.classify : Find the states in another recording.
+
+        Examples
+        --------
+        >>> models = [[[0.8]], [[-0.8]], [[0.8]]]
+        >>> data = xbreaks.simulate(coefficients=models, n_samples=900)["data"]
+        >>> data.breaks.detect().breaks.states(data).values.tolist()
+        [0, 1, 0]
         """
         from xbreaks._analysis.states import states
 
@@ -214,6 +252,19 @@ class SegmentMethods:
         -----
         UserWarning
             If a segment is unstable. Its values are NaN, unless it is a bootstrap draw.
+
+        See Also
+        --------
+        xarray.Dataset.breaks.plot_spectrum : Draw the spectra.
+        xarray.Dataset.breaks.bootstrap : Draws that give them a band.
+
+        Examples
+        --------
+        >>> rhythm = [[[[1.45]], [[-0.8]]]]  # one segment, two lags and one channel
+        >>> data = xbreaks.simulate(coefficients=rhythm, n_samples=2000)["data"]
+        >>> power = data.breaks.detect(lags=2).breaks.spectrum()["power"]
+        >>> round(power.idxmax("frequency").item(), 1)  # cycles per sample
+        0.1
         """
         from xbreaks._analysis.spectrum import spectrum
 
@@ -241,6 +292,17 @@ class SegmentMethods:
         -----
         UserWarning
             If a segment is unstable. Its values are NaN, unless it is a bootstrap draw.
+
+        See Also
+        --------
+        xarray.Dataset.breaks.bootstrap : Draws that give the responses a band.
+
+        Examples
+        --------
+        >>> data = xbreaks.simulate("paper1")["data"]
+        >>> result = data.breaks.detect()
+        >>> result.breaks.impulse_response(steps=5)["response"].dims
+        ('segment', 'step', 'target', 'source')
         """
         from xbreaks._analysis.impulse_response import impulse_response
 

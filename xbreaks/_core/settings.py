@@ -36,6 +36,17 @@ class Tuning:
         How stage two searches the subsets of the candidates.
     standardize : bool
         ``False`` takes the data as given: no centring, no scaling and no intercept.
+
+    See Also
+    --------
+    xarray.DataArray.breaks.detect : Takes it as ``tuning``.
+
+    Examples
+    --------
+    >>> data = xbreaks.simulate("paper1")["data"]
+    >>> result = data.breaks.detect(tuning=xbreaks.Tuning(radius=10))
+    >>> result["fit_start"].values.tolist()
+    [0, 110, 210]
     """
 
     lambda1: float | None = None

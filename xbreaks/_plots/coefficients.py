@@ -28,7 +28,7 @@ def plot_coefficients(
     col_wrap: int | None,
     ax: Any,
 ) -> np.ndarray:
-    """A panel per segment. See ``PlotMethods.plot_coefficients``."""
+    """A panel per segment. See ``ModelPlotMethods.plot_coefficients``."""
     recording = one_recording(select(result, *EDGES, *MODEL, optional=NUMBERING))
     segments, lags = figures.chosen_segments(recording, segments), _chosen_lags(recording, lag)
     weights = _weights(recording, standardize)[segments][:, np.subtract(lags, 1)]

@@ -17,7 +17,7 @@ _CHOICES = ("lambda1", "n_breaks", "rho", "candidate_index", "break_index", "seg
 
 
 def plot_diagnostics(result: xr.Dataset, ax: Any) -> np.ndarray:
-    """Four panels. See ``PlotMethods.plot_diagnostics``."""
+    """Four panels. See ``BreakPlotMethods.plot_diagnostics``."""
     result = select(result, optional=(*_CURVES, *_CHOICES))
     if not any(name in result for name in _CURVES):
         raise ValueError("This result has no diagnostics. Run detect() with diagnostics=True.")

@@ -28,7 +28,7 @@ _NORTH = {"lat", "latitude", "degrees_north"}
 def plot_map(
     result: xr.Dataset, show: str, x: str | None, y: str | None, ax: Any, style: dict[str, Any]
 ) -> Axes:
-    """One colour for each recording. See ``PlotMethods.plot_map``."""
+    """One colour for each recording. See ``BreakPlotMethods.plot_map``."""
     if show not in SHADINGS:
         raise ValueError(f"show must be one of {list(SHADINGS)}, not {show!r}.")
     of_breaks = () if show == "n_breaks" else {"break_index", "break_score", show}

@@ -53,7 +53,7 @@ class _Line:
 
 
 def plot_path(path: xr.Dataset, data: Data, kind: str, ax: Any) -> np.ndarray:
-    """Two panels. See ``PlotMethods.plot_path``."""
+    """Two panels. See ``BreakPlotMethods.plot_path``."""
     check_kind(kind)
     check_format(path)
     if "penalty_lower" not in path or "step" not in path.dims:

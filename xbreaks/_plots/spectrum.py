@@ -48,7 +48,7 @@ def plot_spectrum(
     col_wrap: int | None,
     ax: Any,
 ) -> np.ndarray:
-    """A line per segment. See ``PlotMethods.plot_spectrum``."""
+    """A line per segment. See ``ModelPlotMethods.plot_spectrum``."""
     if measure not in LABELS:
         raise ValueError(f"measure must be one of {list(LABELS)}, not {measure!r}.")
     check_level(level)

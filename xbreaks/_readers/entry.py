@@ -115,10 +115,15 @@ def open_recording(
     ValueError
         If the file is malformed, or can be read in two ways.
 
+    See Also
+    --------
+    xbreaks.as_recording : For what is already in memory.
+
     Examples
     --------
-    >>> da = xbreaks.open_recording("pump.csv", exclude=["anomaly"])  # doctest: +SKIP
-    >>> result = da.breaks.detect()  # doctest: +SKIP
+    >>> pd.DataFrame({"flow": [1.2, 0.9, 1.1], "fault": [0, 0, 1]}).to_csv("pump.csv")
+    >>> xbreaks.open_recording("pump.csv", exclude="fault")["channel"].values.tolist()
+    ['flow']
     """
     request = Request(
         time=time,

@@ -36,9 +36,13 @@ def as_recording(obj: Any) -> xr.DataArray:
         what a "bad" annotation of a Raw covers is NaN, and known positions of the sensors
         are the coordinates ``x``, ``y`` and ``z``, in metres in the head's frame.
 
+    See Also
+    --------
+    xbreaks.open_recording : For a file.
+    xarray.Dataset.breaks.to_annotations : From a result back to MNE.
+
     Examples
     --------
-    >>> import xbreaks
     >>> frame = pd.DataFrame({"flow": [1.0, 1.2, 0.9], "level": [7, 8, 8]})
     >>> xbreaks.as_recording(frame).dims
     ('time', 'channel')

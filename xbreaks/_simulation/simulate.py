@@ -67,12 +67,17 @@ def simulate(
     ValueError
         If the model of a segment is unstable, or the arguments do not fit together.
 
+    See Also
+    --------
+    xbreaks.metrics.hausdorff : How far the breaks found are from the true ones.
+    xbreaks.metrics.relative_error : The same for the coefficients.
+
     Examples
     --------
-    >>> sim = xbreaks.simulate("paper1", seed=0)
-    >>> sim["break_index"].values
-    array([100, 200])
-    >>> result = sim["data"].breaks.detect()
+    >>> xbreaks.simulate("paper1")["break_index"].values.tolist()
+    [100, 200]
+    >>> xbreaks.simulate(coefficients=[[[0.8]], [[-0.8]]], n_samples=500)["data"].shape
+    (500, 1)
     """
     rng = np.random.default_rng(seed)
     given = {

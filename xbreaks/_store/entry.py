@@ -59,10 +59,16 @@ def detect_to_store(
         If the store was begun with other options or on another study, or if the values or the
         drivers of a finished recording have changed.
 
+    See Also
+    --------
+    xarray.DataArray.breaks.detect : The same result in memory, or lazily.
+
     Examples
     --------
-    >>> study = xr.open_zarr("study.zarr")["eeg"]  # doctest: +SKIP
-    >>> result = xbreaks.detect_to_store(study, "breaks.zarr", lags=2)  # doctest: +SKIP
+    >>> subjects = [xbreaks.simulate("paper1", seed=seed)["data"] for seed in range(3)]
+    >>> study = xr.concat(subjects, "subject")
+    >>> xbreaks.detect_to_store(study, "breaks.zarr")["n_breaks"].values.tolist()
+    [2, 2, 2]
     """
     # Imported here, since they import zarr.
     from xbreaks._store.layout import open_or_create, opened

@@ -51,7 +51,7 @@ def plot_changes(
     col_wrap: int | None,
     ax: Any,
 ) -> np.ndarray:
-    """A panel per break. See ``PlotMethods.plot_changes``. `options` are those of the tests."""
+    """A panel per break. See ``ModelPlotMethods.plot_changes``. `options` go to the tests."""
     if not isinstance(alpha, Real) or not 0 < float(alpha) < 1:
         raise ValueError(f"alpha is a share of false discoveries, such as 0.05, not {alpha!r}.")
     if between is not None and breaks is not None:

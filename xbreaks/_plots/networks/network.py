@@ -24,7 +24,7 @@ def plot_network(
     col_wrap: int | None,
     ax: Any,
 ) -> np.ndarray:
-    """A panel per segment. See ``PlotMethods.plot_network``."""
+    """A panel per segment. See ``ModelPlotMethods.plot_network``."""
     recording = one_recording(select(sparse_part(result), *EDGES, *MODEL, optional=NUMBERING))
     most, titles = most_links(max_links, recording.sizes["target"]), text.segment_titles(recording)
     panels = []

@@ -37,7 +37,7 @@ LINE_COLOURS = {"traces": figures.VERMILION, "heatmap": "black"}
 def plot_recording(
     result: xr.Dataset, data: Data, kind: str, states: Any, exog: Data | None, ax: Axes | None
 ) -> Axes:
-    """Traces or a heat map, with the breaks. See ``PlotMethods.plot``."""
+    """Traces or a heat map, with the breaks. See ``BreakPlotMethods.plot``."""
     check_kind(kind)
     check_format(result)
     if are_labels(states, option(result, "dim")):

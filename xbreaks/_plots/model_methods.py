@@ -1,4 +1,4 @@
-"""The methods of ``result.breaks`` that draw.
+"""The methods of ``result.breaks`` that draw the segments' models.
 
 Each imports its module when called, so that ``import xbreaks`` stays light and needs no extra.
 """
@@ -6,7 +6,7 @@ Each imports its module when called, so that ``import xbreaks`` stays light and 
 from __future__ import annotations
 
 from collections.abc import Hashable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Literal
 
 import xarray as xr
 
@@ -18,80 +18,10 @@ if TYPE_CHECKING:
     from numpy.typing import ArrayLike
 
 
-class PlotMethods:
-    """The figures of a result, fresh or reopened."""
+class ModelPlotMethods:
+    """The figures of links and spectra."""
 
     _obj: xr.Dataset
-
-    def plot(
-        self,
-        data: xr.DataArray | xr.Dataset,
-        *,
-        kind: Literal["auto", "traces", "heatmap"] = "auto",
-        states: bool | xr.DataArray = False,
-        exog: xr.DataArray | xr.Dataset | None = None,
-        ax: Axes | None = None,
-    ) -> Axes:
-        """Draw a recording with its breaks and their intervals. Needs the ``plot`` extra.
-
-        Parameters
-        ----------
-        data : xarray.DataArray or xarray.Dataset
-            The recording, some of its channels, or anything else on the same time axis, such as
-            its residuals. Pass a slice of it to zoom in. A long one is drawn by its extremes, so
-            spikes stay visible, and a dask-backed one is read chunk by chunk. Pooled trials are
-            drawn as their mean: select one to see it alone.
-        kind : {"auto", "traces", "heatmap"}
-            ``"auto"`` stacks the traces of up to 32 channels, and draws more as a heat map.
-        states : bool or xarray.DataArray
-            Colour the segments by state: pass what `states` returned, or ``True`` to find them
-            from `data`, which must then be the whole recording. With the labels that `classify`
-            gave to any recording, that one is drawn with them and without the result's breaks.
-        exog : xarray.DataArray or xarray.Dataset, optional
-            The drivers, if the result has any and `states` is ``True``.
-        ax : matplotlib.axes.Axes, optional
-            Where to draw. Default: a new figure.
-
-        Returns
-        -------
-        matplotlib.axes.Axes
-        """
-        require("matplotlib", "plot")
-        from xbreaks._plots.signals.recording import plot_recording
-
-        return plot_recording(self._obj, data, kind, states, exog, ax)
-
-    def plot_path(
-        self,
-        data: xr.DataArray | xr.Dataset,
-        *,
-        kind: Literal["auto", "traces", "heatmap"] = "auto",
-        ax: Sequence[Axes] | np.ndarray | None = None,
-    ) -> np.ndarray:
-        """Draw the result of ``penalty_path`` under its recording. Needs the ``plot`` extra.
-
-        Each break is a line that reaches up to the penalty that it survives. So a level line
-        crosses the breaks that its penalty gives, and their number is on the right.
-
-        Parameters
-        ----------
-        data : xarray.DataArray or xarray.Dataset
-            The recording, some of its channels, or anything else on the same time axis. Of a
-            study with shared breaks, the first recording is drawn.
-        kind
-            As in `plot`.
-        ax : sequence of matplotlib.axes.Axes, optional
-            The two axes to draw on. Default: a new figure.
-
-        Returns
-        -------
-        numpy.ndarray of matplotlib.axes.Axes
-            Shape (2,): the recording, and the penalties.
-        """
-        require("matplotlib", "plot")
-        from xbreaks._plots.path import plot_path
-
-        return plot_path(self._obj, data, kind, ax)
 
     def plot_coefficients(
         self,
@@ -121,6 +51,16 @@ class PlotMethods:
         -------
         numpy.ndarray of matplotlib.axes.Axes
             Shape (panel,).
+
+        See Also
+        --------
+        xarray.Dataset.breaks.plot_network : The same links as arrows.
+
+        Examples
+        --------
+        >>> data = xbreaks.simulate("paper1")["data"]
+        >>> result = data.breaks.detect()
+        >>> first, last = result.breaks.plot_coefficients([0, -1])
         """
         require("matplotlib", "plot")
         from xbreaks._plots.coefficients import plot_coefficients
@@ -143,7 +83,7 @@ class PlotMethods:
 
         An arrow points from source to target. Its colour shows the sign of the strongest lag's
         weight, and its width the size, on one scale for all panels. A low-rank part of the
-        coefficients is left out.
+        coefficients is left out. These are the links of the sparse fit, which are not tested.
 
         Parameters
         ----------
@@ -169,6 +109,17 @@ class PlotMethods:
         -------
         numpy.ndarray of matplotlib.axes.Axes
             Shape (panel,).
+
+        See Also
+        --------
+        xarray.Dataset.breaks.test_links : Which links are significant. The fitted ones need not be.
+        xarray.Dataset.breaks.plot_changes : The links that differ between segments.
+
+        Examples
+        --------
+        >>> data = xbreaks.simulate("paper1")["data"]
+        >>> result = data.breaks.detect()
+        >>> axes = result.breaks.plot_network(threshold=0.3)
         """
         require("matplotlib", "plot")
         from xbreaks._plots.networks.network import plot_network
@@ -214,6 +165,16 @@ class PlotMethods:
         -------
         numpy.ndarray of matplotlib.axes.Axes
             Shape (panel,).
+
+        See Also
+        --------
+        xarray.Dataset.breaks.test_changes : The tests behind the figure.
+
+        Examples
+        --------
+        >>> data = xbreaks.simulate("paper1")["data"]
+        >>> result = data.breaks.detect()
+        >>> axes = result.breaks.plot_changes(data, breaks=[0], alpha=0.01)
         """
         require("matplotlib", "plot")
         from xbreaks._plots.networks.changes import plot_changes
@@ -268,6 +229,16 @@ class PlotMethods:
         -------
         numpy.ndarray of matplotlib.axes.Axes
             Shape (panel,).
+
+        See Also
+        --------
+        xarray.Dataset.breaks.spectrum : The values.
+
+        Examples
+        --------
+        >>> data = xbreaks.simulate("paper1")["data"]
+        >>> result = data.breaks.detect()
+        >>> axes = result.breaks.plot_spectrum(measure="pdc", channels=[0, 1])
         """
         require("matplotlib", "plot")
         from xbreaks._plots.spectrum import plot_spectrum
@@ -275,57 +246,3 @@ class PlotMethods:
         return plot_spectrum(
             self._obj, segments, measure, channels, frequencies, level, col_wrap, ax
         )
-
-    def plot_map(
-        self,
-        show: Literal["n_breaks", "break_time", "break_score", "break_kind"] = "n_breaks",
-        *,
-        x: str | None = None,
-        y: str | None = None,
-        ax: Axes | None = None,
-        **style: Any,
-    ) -> Axes:
-        """Draw the results for the pixels of a grid, or for stations. Needs the ``plot`` extra.
-
-        Parameters
-        ----------
-        show : {"n_breaks", "break_time", "break_score", "break_kind"}
-            The number of breaks, or the time, score or kind of the one with the highest score.
-        x, y : str, optional
-            The dimensions or coordinates along the axes. Default: longitude and latitude, or
-            else the last dimension and the first.
-        ax : matplotlib.axes.Axes, optional
-            Where to draw. Default: a new figure.
-        **style
-            Passed to matplotlib's ``pcolormesh``, or to ``scatter`` for stations, such as
-            ``cmap`` or a map projection's ``transform``.
-
-        Returns
-        -------
-        matplotlib.axes.Axes
-        """
-        require("matplotlib", "plot")
-        from xbreaks._plots.maps import plot_map
-
-        return plot_map(self._obj, show, x, y, ax, style)
-
-    def plot_diagnostics(self, *, ax: Sequence[Axes] | np.ndarray | None = None) -> np.ndarray:
-        """Draw how each stage made its choice. Needs the ``plot`` extra.
-
-        The panels are the cross-validation curve, the candidates, the information criterion by
-        number of breaks, and the BIC curve. The result must come from ``diagnostics=True``.
-
-        Parameters
-        ----------
-        ax : sequence of matplotlib.axes.Axes, optional
-            The four axes to draw on. Default: a new figure.
-
-        Returns
-        -------
-        numpy.ndarray of matplotlib.axes.Axes
-            Shape (4,).
-        """
-        require("matplotlib", "plot")
-        from xbreaks._plots.diagnostics import plot_diagnostics
-
-        return plot_diagnostics(self._obj, ax)
