@@ -47,6 +47,15 @@ def test_a_narrow_grid_is_stretched_unless_it_lies_on_a_map(noise, positions):
     assert mapped.get_aspect() == 1
 
 
+def test_given_axes_keep_their_ticks_only_where_nodes_have_positions(noise):
+    methods = noise(channel=["a", "b"]).breaks
+    _, (circle, mapped) = plt.subplots(1, 2)
+    methods.plot_network(ax=circle)
+    methods.plot_network(positions={"a": (0, 0), "b": (3, 1)}, ax=mapped)
+    assert not circle.axison
+    assert mapped.axison
+
+
 @pytest.mark.parametrize(("max_links", "count"), [("auto", 40), (5, 5), (None, 90)])
 def test_a_dense_network_shows_its_strongest_links_and_says_so(noise, max_links, count):
     result = noise(channel=range(10))

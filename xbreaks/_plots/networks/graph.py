@@ -210,7 +210,7 @@ def _corners(layout: Layout, names: list[Name], scale: float) -> np.ndarray:
 
 def _frame(ax: Axes, layout: Layout, note: str, is_own: bool) -> None:
     """Axes where the positions are coordinates, and the note below them."""
-    is_bare = layout.kind == "head" or (is_own and not layout.axis_labels)
+    is_bare = layout.kind != "plane" or (is_own and not layout.axis_labels)
     if is_own and layout.axis_labels:
         ax.set_xlabel(layout.axis_labels[0], fontsize="small")
         ax.set_ylabel(layout.axis_labels[1], fontsize="small")
