@@ -3,8 +3,6 @@
 import re
 from importlib.resources import files
 
-import sphinx_autosummary_accessors
-
 import xbreaks
 
 project = "xbreaks"
@@ -19,7 +17,7 @@ extensions = [
     "sphinx.ext.napoleon",
     "sphinx_autosummary_accessors",
 ]
-templates_path = [sphinx_autosummary_accessors.templates_path]
+templates_path = ["_templates"]
 exclude_patterns = ["_build"]
 
 myst_enable_extensions = ["amsmath", "colon_fence", "deflist", "dollarmath"]
@@ -39,7 +37,8 @@ napoleon_use_param = False
 napoleon_use_rtype = False
 
 # Only the files of this package: as an extension it would stop pages from running side by side.
-html_static_path = [str(files("sphinx-mathjax-offline") / "static")]
+html_static_path = [str(files("sphinx-mathjax-offline") / "static"), "_static"]
+html_css_files = ["manual.css"]
 mathjax_path = "mathjax/tex-chtml.js"
 
 html_theme = "furo"
@@ -61,7 +60,7 @@ warnings.simplefilter("error")
 warnings.filterwarnings("ignore", module="ipykernel")  # it warns itself when it shuts down
 # The two that pyproject.toml lets pass in the tests.
 warnings.filterwarnings("ignore", "Consolidated metadata|numpy.ndarray size changed")
-pandas.set_option("display.width", 88, "display.max_columns", None)
+pandas.set_option("display.width", 80, "display.max_columns", None)
 get_ipython().ast_node_interactivity = "none"  # show what a script would: prints and figures
 ```
 """
