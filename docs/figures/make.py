@@ -1,10 +1,13 @@
-"""Redraw the README's picture: python docs/figures/make.py seizure_eeg.nc
+"""Redraw the pictures of real recordings: python docs/figures/make.py FOLDER
 
-examples/seizure_eeg.py says where the recording is from, and whom to cite.
+FOLDER holds seizure_eeg.nc, taxi_january_2015.nc and the fMRI study. docs/examples.md says where
+they are from, and whom to cite.
 """
 
 import runpy
+import subprocess
 import sys
+import tempfile
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -12,27 +15,47 @@ from PIL import Image
 
 import xbreaks
 
-PICTURE = Path(__file__).with_name("overview.png")
-EXAMPLE = Path(__file__).parents[2] / "examples" / "seizure_eeg.py"
+FIGURES = Path(__file__).parent
+EXAMPLES = Path(__file__).parents[2] / "examples"
+LARGEST = (1210, 1210)  # pixels
 
 
-def main(path: str) -> None:
-    eeg = xbreaks.open_recording(path).load()
+def draw_overview(recording: Path, picture: Path) -> None:
+    eeg = xbreaks.open_recording(recording).load()
     result = eeg.breaks.detect()
-    model, early = runpy.run_path(str(EXAMPLE))["around_onset"](result, eeg)
+    around_onset = runpy.run_path(str(EXAMPLES / "seizure_eeg.py"))["around_onset"]
+    model, early = around_onset(result, eeg)
 
     figure = plt.figure(figsize=(11, 4.8), layout="constrained")
     left, right = figure.subplots(1, 2, width_ratios=[2, 1])
     result.breaks.plot(eeg, ax=left)
     model.breaks.plot_changes(early, max_links=20, ax=right)
-    right.set_axis_off()
     right.set_title(
         "Links that changed at the onset\norange: stronger, blue: weaker", size="medium"
     )
-    figure.savefig(PICTURE, dpi=110)
-    # A palette of 256 colours keeps the file small.
-    Image.open(PICTURE).convert("RGB").quantize(method=Image.Quantize.MAXCOVERAGE).save(PICTURE)
+    figure.savefig(picture, dpi=110)
+
+
+def run_example(script: str, data: Path, output: Path) -> None:
+    subprocess.run([sys.executable, EXAMPLES / script, data, "--output", output], check=True)
+
+
+def keep(picture: Path) -> None:
+    """Copy a picture into the manual, in 256 colours so that its file is small."""
+    image = Image.open(picture).convert("RGB")
+    image.thumbnail(LARGEST)
+    image.quantize(method=Image.Quantize.MAXCOVERAGE).save(FIGURES / picture.name)
+
+
+def main(folder: Path) -> None:
+    with tempfile.TemporaryDirectory() as name:
+        output = Path(name)
+        draw_overview(folder / "seizure_eeg.nc", output / "overview.png")
+        run_example("fmri_tasks.py", folder, output)
+        run_example("taxi_grid.py", folder / "taxi_january_2015.nc", output)
+        for picture in ("overview.png", "fmri_breaks.png", "taxi_breaks.png"):
+            keep(output / picture)
 
 
 if __name__ == "__main__":
-    main(*sys.argv[1:])
+    main(Path(sys.argv[1]))
