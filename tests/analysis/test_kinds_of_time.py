@@ -94,5 +94,5 @@ def test_plots_are_on_the_recordings_own_time(data, kind, position, label, span)
 def test_ticks_of_another_calendar_fall_on_round_dates(data):
     timed, result = on_axis(data, "360-day months")
     ax = result.breaks.plot(timed)
-    assert ax.get_xticks()[:2].tolist() == [12, 72]
-    assert [tick.get_text() for tick in ax.get_xticklabels()[:2]] == ["2001-01-01", "2006-01-01"]
+    assert ax.get_xticks()[:2].tolist() == [60, 120]
+    assert [tick.get_text() for tick in ax.get_xticklabels()[:2]] == ["2005", "2010"]
