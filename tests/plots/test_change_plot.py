@@ -56,6 +56,13 @@ def test_a_break_with_no_change_of_links_gets_a_line_and_no_panel(three, breaks,
     assert_nothing_is_cut_off(axes[0].figure)
 
 
+def test_a_break_with_no_change_of_links_says_what_did_change(three):
+    data = three[1][:500].copy()
+    data[250:] *= 4
+    (ax,) = data.breaks.fit([250]).breaks.plot_changes(data, alpha=1e-4)
+    assert "mostly a change of noise" in " ".join(texts(ax.texts))
+
+
 def test_the_links_are_those_of_the_tests(three):
     result, data = three
     significant = result.breaks.test_changes(data)["q_value"].values < 0.9

@@ -105,7 +105,7 @@ def plot_changes(
 def _on_kind(recording: xr.Dataset, number: int) -> str:
     """What changed most at a break, if that is known and is not the links."""
     kind = int(recording["break_kind"][number]) if "break_kind" in recording.data_vars else -1
-    return f"\na break of the {Kind(kind).name.lower()}" if kind > Kind.DYNAMICS else ""
+    return f"\nmostly a change of {Kind(kind).name.lower()}" if kind > Kind.DYNAMICS else ""
 
 
 def _chosen_breaks(recording: xr.Dataset, breaks: Any) -> list[int]:
