@@ -5,7 +5,6 @@ import inspect
 import re
 from functools import reduce
 
-import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
@@ -33,7 +32,6 @@ def test_the_example_runs_as_printed(name, tmp_path, monkeypatch):
     text = inspect.getdoc(find(name)).partition("\nExamples\n")[2]
     example = doctest.DocTestParser().get_doctest(text, dict(NAMESPACE), name, None, 0)
     n_failed, n_run = doctest.DocTestRunner().run(example)
-    plt.close("all")
     assert n_run > 0
     assert n_failed == 0
 

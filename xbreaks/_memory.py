@@ -14,10 +14,11 @@ _CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.lim
 
 def require_memory(n_bytes: float, what: str, cure: str, max_memory: float = math.inf) -> None:
     """Raise if `what` needs more than `max_memory`, or more than this process can have."""
+    most = most_memory() if n_bytes > _ALWAYS_THERE else math.inf
     if n_bytes > max_memory:
         limit = f"max_memory is {_in_words(max_memory)}"
-    elif n_bytes > _ALWAYS_THERE and n_bytes > most_memory():
-        limit = f"this process can have {_in_words(most_memory())}"
+    elif n_bytes > most:
+        limit = f"this process can have {_in_words(most)}"
     else:
         return
     raise ValueError(f"{what} needs about {_in_words(n_bytes)}, and {limit}. {cure}")

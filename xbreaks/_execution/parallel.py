@@ -76,8 +76,9 @@ def share_of_workers(n_recordings: int, *, needs_cluster: bool) -> Iterator[Work
             return
         with cluster.worker_client() as client:  # gives up this task's thread while it waits
             yield Workers(client.get, max(count, 1))
-    elif active_client():
-        client = active_client()
+        return
+    client = active_client()
+    if client:
         yield Workers(client.get, max(_n_threads(client), 1))
     elif _scheduler() is dask.local.get_sync:
         yield Workers(dask.local.get_sync, 1)
