@@ -4,8 +4,10 @@ import os
 import shutil
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
+from support import recording
 
 from xbreaks._core import kernel
 
@@ -14,7 +16,7 @@ OUTER = (
     "from .kernel import kernel\nfrom .deep.inner import inner\n"
     "@kernel\ndef outer(): return inner()\n"
 )
-# Room for numba's index, but not for the code.
+# Room for a small file, but not for the code.
 FULL_DISK = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (2000, 2000))"
 
 
@@ -81,3 +83,30 @@ def test_kernels_work_where_no_cache_can_be_written(core):
 def test_compiling_leaves_the_garbage_collector_as_it_was(core, setup, is_on):
     report = "atexit.register(lambda: print(gc.isenabled(), file=sys.stderr))"
     assert run(core, f"import atexit, gc, sys\n{setup}\n{report}")[1].split()[-1] == is_on
+
+
+def test_a_signature_never_loads_the_code_of_another(core):
+    (core / "half.py").write_text("from .kernel import kernel\n@kernel\ndef half(x): return x / 2")
+    call = "import sys; from xbreaks._core.half import half; print({}, file=sys.stderr)".format
+    run(core, call("half(3), half(4.5)"))
+    one, other = (file for file in cached(core) if file.name.startswith("half"))
+    codes = one.read_bytes(), other.read_bytes()
+    other.write_bytes(codes[0])
+    one.write_bytes(codes[1])
+    assert run(core, call("half(4.5), half(3)"))[1] == f"{kernel._COMPILING}\n2.25 1.5\n"
+    assert run(core, call("half(3), half(4.5)"))[1] == "1.5 2.25\n"
+
+
+def test_without_the_compiler_the_result_is_the_same():
+    program = (
+        "import support, xbreaks; result = support.recording().breaks.detect();"
+        "print(*result['break_index'].values, *result['coefficients'].values.flat)"
+    )
+    printed = subprocess.check_output(
+        [sys.executable, "-W", "error", "-c", program],
+        cwd=Path(__file__).parents[1],
+        env=os.environ | {"NUMBA_DISABLE_JIT": "1"},
+    )
+    result = recording().breaks.detect()
+    expected = [60, *result["coefficients"].values.flat]
+    assert list(map(float, printed.split())) == pytest.approx(expected, abs=1e-6)

@@ -5,14 +5,15 @@ from __future__ import annotations
 import functools
 import gc
 import hashlib
+import pickle
 import sys
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
-from pickle import UnpicklingError
 from typing import Any, TypeVar, cast
 
 import numba
+import numpy as np
 from numba.core import caching, event
 from numba.extending import register_jitable
 
@@ -25,7 +26,6 @@ _OPTIONS: dict[str, Any] = {
     "error_model": "numpy",
     "fastmath": {"reassoc", "contract"},
 }
-_CACHE_ERRORS = (OSError, EOFError, UnpicklingError)
 
 
 def kernel(function: Function, **options: Any) -> Function:
@@ -64,24 +64,46 @@ def _sources_digest() -> str:
     return digest.hexdigest()[:16]
 
 
-class _Files(caching.CompileResultCacheImpl):
-    def get_filename_base(self, fullname: str, abiflags: str) -> str:
-        # In the name, and not in numba's index: that is written before the code, and on a full
-        # disk it would be left pointing to the old code.
-        return f"{super().get_filename_base(fullname, abiflags)}.{_sources_digest()}"
+class _Entries(caching.IndexDataCacheFile):
+    """A kernel's code, in a file for each signature that is named by a digest of it.
+
+    numba numbers its files, and lists them in an index that it writes first. After a full disk, or
+    two processes that compile at once, that index names the code of another signature.
+    """
+
+    def __init__(self, folder: str, base: str) -> None:
+        super().__init__(folder, base, None)
+        self._base = Path(folder, f"{base}.{_sources_digest()}")
+
+    def save(self, key: Any, data: Any) -> None:
+        content = self._dump(data)
+        with self._open_for_write(str(self._file(key))) as file:  # whole or not at all
+            file.write(_checksum(key, content) + content)
+
+    def load(self, key: Any) -> Any:
+        """The code, or None if its file is missing, damaged or another's."""
+        with suppress(OSError), self._file(key).open("rb") as file:
+            checksum, content = file.read(hashlib.sha256().digest_size), file.read()
+            if checksum == _checksum(key, content):
+                return pickle.loads(content)
+        return None
+
+    def _file(self, key: Any) -> Path:
+        return Path(f"{self._base}.{_checksum(key).hex()[:16]}.nbc")
+
+
+def _checksum(key: Any, content: bytes = b"") -> bytes:
+    """A digest of numba's `key`, which has the signature and the processor, and of `content`."""
+    versions = (numba.__version__, np.__version__)
+    return hashlib.sha256(repr((versions, key)).encode() + content).digest()
 
 
 class _Cache(caching.FunctionCache):
     """Holds code of the present sources alone, and never stops a call."""
 
-    _impl_class = _Files
-
-    def load_overload(self, sig: Any, target_context: Any) -> Any:
-        with suppress(*_CACHE_ERRORS):
-            return super().load_overload(sig, target_context)
-        with suppress(OSError):
-            self.flush()  # a damaged index would also fail the saving
-        return None
+    def __init__(self, function: Callable) -> None:
+        super().__init__(function)
+        self._cache_file = _Entries(self.cache_path, self._impl.filename_base)
 
     def save_overload(self, sig: Any, data: Any) -> None:
         for file in Path(self.cache_path).glob("*.nb[ic]"):
@@ -90,7 +112,7 @@ class _Cache(caching.FunctionCache):
                     file.unlink()
         try:
             super().save_overload(sig, data)
-        except _CACHE_ERRORS:
+        except OSError:
             _say_once(_UNCACHED)
 
 

@@ -7,12 +7,14 @@ these by itself only in long loops, and the loops of a small regression are shor
 
 from __future__ import annotations
 
+import functools
 import operator
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
-from numba import types
+from numba import config, types
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 LANES = 8
@@ -63,5 +65,7 @@ def _define(function: Callable, instruction: str) -> None:
 
 load: Any = intrinsic(_load)  # (array, row)
 store: Any = intrinsic(_store)  # (array, row, lanes)
+if config.DISABLE_JIT:  # kernels then run as Python, in which a row is an array
+    load, store = functools.partial(np.take, axis=0), operator.setitem
 _define(operator.sub, "fsub")
 _define(operator.mul, "fmul")

@@ -82,7 +82,7 @@ def add_deviances(
                     number = wanted[0, lane]
                     n_rows = fits.counts[0, lane]
                     n_terms = fits.counts[1, lane]
-                    shortness = _SHORTNESS * (n_terms * n_terms) / max(n_rows - n_terms - 1, 1)
+                    shortness = _SHORTNESS * (n_terms * n_terms) / max(n_rows - n_terms - 1.0, 1)
                     deviance = n_rows * np.log(fits.variance[lane]) + shortness
                     at = ranges[number, RECORDING], wanted[1, lane]
                     column = equations.target[at] if out.shape[1] > 1 else 0
@@ -139,7 +139,7 @@ def _fit(
     for lane in range(count):
         n_rows, n_terms = counts[0, lane], counts[1, lane]
         rss = max(products[_row(n_terms) + n_terms, lane], 0.0)
-        variance[lane] += rss / max(n_rows - n_terms - 1, 0.5)
+        variance[lane] += rss / max(n_rows - n_terms - 1.0, 0.5)
 
 
 @subroutine
