@@ -34,7 +34,9 @@ def subsets(candidates, min_size):
 
 @pytest.mark.parametrize("seed", range(10))
 @pytest.mark.parametrize("min_size", [1, 12])
-def test_the_exact_search_beats_every_subset(seed, min_size):
+@pytest.mark.parametrize("most_pointers", [0, 2**20], ids=["checkpoints", "whole table"])
+def test_the_exact_search_beats_every_subset(seed, min_size, most_pointers, monkeypatch):
+    monkeypatch.setattr("xbreaks._core.solvers.search._MOST_POINTERS", most_pointers)
     candidates, cost = problem(seed)
     graph, allowed = (
         segment_graph(candidates, ONE, min_size, cost),
@@ -45,7 +47,8 @@ def test_the_exact_search_beats_every_subset(seed, min_size):
         assert tuple(graph.cheapest(cost(graph.ranges), np.array([price]))) == best
     for count in {len(subset) for subset in allowed}:
         best = min((s for s in allowed if len(s) == count), key=lambda s: total(cost, s))
-        [least], [(*_, breaks)] = graph.cheapest_by_count(cost(graph.ranges), count)
+        [least] = graph.least_by_count(cost(graph.ranges), count)
+        breaks = graph.cheapest_with(cost(graph.ranges), np.array([0]), np.array([count]))
         assert tuple(breaks) == best
         assert least[-1] == pytest.approx(total(cost, best))
 

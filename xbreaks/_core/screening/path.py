@@ -9,10 +9,13 @@ from __future__ import annotations
 import numpy as np
 from scipy.optimize import isotonic_regression
 
+from ..arrays import portions
 from ..limits import LOWEST_PENALTY
 from ..outcomes import Steps
 from ..recording.timeline import Timeline
 from .selection import Criterion
+
+_BYTES_PER_BREAK = 48  # in the largest array that settling the breaks makes
 
 
 def steps_of(criterion: Criterion, max_breaks: int | None, timeline: Timeline) -> list[Steps]:
@@ -20,18 +23,20 @@ def steps_of(criterion: Criterion, max_breaks: int | None, timeline: Timeline) -
     graph, omega = criterion.graph, criterion.omega
     costs = criterion.cost(graph.ranges)
     most = graph.numbering.count(graph.cheapest(costs, LOWEST_PENALTY * omega))
-    least, breaks = graph.cheapest_by_count(costs, int(most.max()))
+    least = graph.least_by_count(costs, int(most.max()))
     hulls = [
         _hull(own[: count + 1], own_omega, max_breaks)
         for own, count, own_omega in zip(least, most, omega, strict=True)
     ]
 
-    choices = [
-        breaks[owner, count, :count] for owner, hull in enumerate(hulls) for count in hull[0]
-    ]
-    sizes = np.array([len(choice) for choice in choices])
-    settled = criterion.settle(np.concatenate(choices), np.arange(len(choices)).repeat(sizes))
-    positions = iter(np.split(timeline.position(settled), sizes.cumsum()[:-1]))
+    sizes = np.concatenate([counts for counts, _, _ in hulls])
+    owner = np.arange(len(hulls)).repeat([len(counts) for counts, _, _ in hulls])
+    breaks, edges = graph.cheapest_with(costs, owner, sizes), np.append(0, sizes.cumsum())
+    for part in portions(len(sizes), _BYTES_PER_BREAK * sizes.max()):
+        own = slice(edges[part.start], edges[part.stop])
+        step = np.arange(part.stop - part.start).repeat(sizes[part])
+        breaks[own] = timeline.position(criterion.settle(breaks[own], step))
+    positions = iter(np.split(breaks, edges[1:-1]))
     return [
         Steps([next(positions) for _ in counts], lower, upper) for counts, lower, upper in hulls
     ]

@@ -76,15 +76,15 @@ def _search(
             return np.concatenate(each)
     elif count is None:
         return graph.cheapest(cost(graph.ranges), penalty)
-    least, breaks = graph.cheapest_by_count(cost(graph.ranges), count or 0)
-    if common(np.isinf(least[:, -1])):
+    costs, each = cost(graph.ranges), np.arange(numbering.n_recordings)
+    if common(np.isinf(graph.least_by_count(costs, count or 0)[:, -1])):
         raise RecordingError(
             f"n_breaks={count} cannot fit: the candidates hold no {count} that are "
             f"min_size={min_size} samples apart. Give more candidates, or lower "
             "`n_breaks` or `min_size`.",
             Status.BREAKS_DO_NOT_FIT,
         )
-    return breaks[:, -1].ravel()
+    return graph.cheapest_with(costs, each, np.full(len(each), count or 0))
 
 
 def _ic_paths(
@@ -93,7 +93,7 @@ def _ic_paths(
     """Each recording's least criterion for the counts of breaks around its `n_breaks`."""
     most = np.maximum(IC_STEPS - 1, n_breaks + IC_STEPS // 2)
     most = np.minimum(most, graph.numbering.count(graph.points) - 2)
-    least, _ = graph.cheapest_by_count(cost(graph.ranges), int(most.max()))
+    least = graph.least_by_count(cost(graph.ranges), int(most.max()))
     curves = []
     for own, own_most, own_penalty in zip(least, most, penalty, strict=True):
         counts = np.flatnonzero(np.isfinite(own[: own_most + 1]))[-IC_STEPS:]

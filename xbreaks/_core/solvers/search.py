@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from itertools import islice
 
 import numpy as np
 
@@ -15,6 +17,7 @@ Cost = Callable[[np.ndarray], np.ndarray]  # (range, 2) -> (range,)
 
 EXHAUSTIVE = 100  # up to this many candidates, every segment between two of them is weighed
 _REACH, _THINNED_TO = 5, 24
+_MOST_POINTERS = 2**20  # a table of so many is held whole
 
 
 @dataclass(frozen=True)
@@ -45,24 +48,46 @@ class SegmentGraph:
         _walk_back(before, self.points.searchsorted(self.numbering.stops), is_break)
         return self.numbering.inside(self.points[is_break], 1)
 
-    def cheapest_by_count(self, costs: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarray]:
-        """The (recording, count) least cost with 0 to `most` breaks: infinite if they do not fit.
+    def least_by_count(self, costs: np.ndarray, most: int) -> np.ndarray:
+        """The (recording, count) least cost with 0 to `most` breaks, or infinity for no room."""
+        ends = self.points.searchsorted(self.numbering.stops)
+        rounds = islice(self._rounds(costs, self._start()), most + 1)
+        return np.column_stack([total[ends] for total, _ in rounds])
 
-        Also returns those breaks as (recording, count, break): `count` of them, and then -1.
+    def cheapest_with(self, costs: np.ndarray, owner: np.ndarray, counts: np.ndarray) -> np.ndarray:
+        """The cheapest `counts` breaks of each recording in `owner`, one set after the other.
+
+        The table of back-pointers, (count, point), would be quadratic in the length of a
+        recording. So only checkpoints are kept, and the rounds between two of them are repeated
+        on the way back. Each count must fit.
         """
-        total, ends = self._start(), self.points.searchsorted(self.numbering.stops)
-        least = np.empty((len(ends), most + 1))
-        before = np.zeros((most + 1, len(self.points)), dtype=np.int64)
-        for count in range(most + 1):
+        most = int(counts.max())
+        stride = max(math.isqrt(most), _MOST_POINTERS // len(self.points), 1)
+        rounds = islice(self._rounds(costs, self._start()), 0, most, stride)
+        checkpoints = [total for total, _ in rounds]
+
+        reached = self.points.searchsorted(self.numbering.stops)[owner]
+        breaks, first = np.empty(counts.sum(), dtype=np.int64), counts.cumsum() - counts
+        for start in reversed(range(0, most, stride)):
+            rounds = islice(self._rounds(costs, checkpoints.pop()), min(stride, most - start))
+            pointers = [before for _, before in rounds]
+            # Every set walks back from the end, and joins the others when its turn comes.
+            for number in reversed(range(start, start + len(pointers))):
+                has_it = counts > number
+                reached[has_it] = pointers.pop()[reached[has_it]]
+                breaks[first[has_it] + number] = self.points[reached[has_it]]
+        return breaks
+
+    def _rounds(self, costs: np.ndarray, total: np.ndarray) -> Iterator[tuple[np.ndarray, ...]]:
+        """The segment neighbourhood recursion, which adds a segment to `total` in each round.
+
+        Yields the least total up to each point, and the point at which its last segment starts.
+        """
+        while True:
             shorter, total = total, np.full(len(self.points), np.inf)
-            _relax(self.arcs, costs, shorter, total, before[count])
-            least[:, count] = total[ends]
-        # Every count walks back from the end, and joins the others when its turn comes.
-        breaks, reached = np.full((*least.shape, most), -1), ends[:, None].repeat(most + 1, axis=1)
-        for count in range(most, 0, -1):
-            reached[:, count:] = before[count, reached[:, count:]]
-            breaks[:, count:, count - 1] = self.points[reached[:, count:]]
-        return least, breaks
+            before = np.zeros(len(self.points), dtype=np.int64)
+            _relax(self.arcs, costs, shorter, total, before)
+            yield total, before
 
     def _start(self) -> np.ndarray:
         return np.where(self.numbering.within(self.points) == 0, 0.0, np.inf)
