@@ -4,9 +4,11 @@ import subprocess
 import sys
 import tracemalloc
 
+import dask.array
 import numpy as np
 import pytest
 import xarray as xr
+from support import recording
 
 import xbreaks
 from xbreaks import _memory
@@ -110,3 +112,44 @@ def test_a_wide_recording_takes_about_the_memory_that_it_is_checked_against():
     data, needed = noise(800, 160), limits.memory_needed((1, 800, 160), Settings())
     DATA.breaks.detect()  # loads the kernels
     assert peak_of(data.breaks.detect) < 1.3 * needed
+
+
+@pytest.mark.parametrize("options", [{}, {"n_breaks": 3}, {"lags": 3}], ids=str)
+def test_a_batch_whose_result_cannot_be_held_is_refused_at_once(small_machine, options, detections):
+    n_subjects = 200 if options else 400
+    batch = noise(60, 100).expand_dims(subject=n_subjects)
+    with pytest.raises(ValueError, match=f"result of {n_subjects} recordings .* detect_to_store"):
+        batch.breaks.detect(**options)
+    assert not detections
+
+
+def test_padding_that_cannot_be_held_is_refused(small_machine):
+    batch = noise(60, 600, 80, dims=("subject", "time", "channel"))
+    batch[1:] = np.nan
+    breaks = xr.DataArray(np.arange(20, 600, 20), dims="breakpoint")
+    with pytest.raises(ValueError, match="result of 60 recordings needs about"):
+        batch.breaks.fit(breaks.chunk())  # lazy, so their number is not known beforehand
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda data: data.breaks.detect(n_breaks=2500),
+        lambda data: data.breaks.detect(diagnostics=True),
+        lambda data: data.breaks.penalty_path(max_breaks=5),
+    ],
+    ids=["n_breaks", "diagnostics", "path"],
+)
+def test_memory_is_not_quadratic_in_the_number_of_breaks(call):
+    breaks = np.random.default_rng(0).integers(40, 100, 2500).cumsum()
+    data = recording(breaks, n_samples=breaks[-1] + 50, n_channels=1)
+    assert peak_of(lambda: call(data)) < 8 * 2500**2
+
+
+def test_a_penalty_is_learnt_from_a_lazy_batch_group_by_group():
+    first = recording([8000], n_samples=20_000, n_channels=5)
+    skipped = dask.array.zeros((400, *first.shape), chunks=(1, -1, -1))
+    batch = xr.DataArray(np.concatenate([first.data[None], skipped]), dims=("s", *first.dims))
+    with dask.config.set(scheduler="synchronous"):
+        assert peak_of(lambda: xbreaks.learn_penalty([(batch, [8000])])) < batch.nbytes / 3
+    assert xbreaks.learn_penalty([(batch, [8000])]) == xbreaks.learn_penalty([(first, [8000])])

@@ -6,6 +6,7 @@ lacks is padding, so a skipped recording has its `status`, and -1 even for `n_br
 
 from __future__ import annotations
 
+import math
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass
 from enum import IntEnum
@@ -148,6 +149,11 @@ def longest(records: Iterable[Record], names: Iterable[str]) -> dict[str, int]:
     return sizes
 
 
+def result_bytes(names: Iterable[str], sizes: Mapping[str, int]) -> int:
+    """The size of one recording's fields, at 8 bytes a value."""
+    return sum(8 * math.prod(sizes[dim] for dim in FIELDS[name].dims) for name in names)
+
+
 def pad(records: np.ndarray, name: str, sizes: Mapping[str, int]) -> np.ndarray:
     """One field of an object array of records (*batch), as an array (*batch, *dims)."""
     field = FIELDS[name]
@@ -172,7 +178,7 @@ def field_variable(name: str, values: Any, batch: Iterable[Hashable], dim: str) 
     attrs: dict[str, Any] = {"long_name": field.long_name}
     flags = _FLAGS.get(name)
     if flags:
-        attrs["flag_values"] = [int(flag) for flag in flags]
+        attrs["flag_values"] = np.array(list(flags), field.dtype)  # CF wants the variable's type
         attrs["flag_meanings"] = " ".join(flag.name.lower() for flag in flags)
     # What zarr reads where nothing was written. Unlike `_FillValue`, it leaves integers alone.
     variable = xr.Variable(dims, values, attrs, {"fill_value": field.padding})

@@ -6,7 +6,6 @@ from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
-import numpy as np
 import xarray as xr
 
 from xbreaks._core import limits
@@ -36,7 +35,15 @@ from xbreaks._inputs.options import (
 from xbreaks._inputs.recordings import Data, Recordings
 from xbreaks._inputs.time import TimeAxis, TimeLabels
 from xbreaks._memory import require_memory
-from xbreaks._result import FIELDS, FORMAT, OF_SHARED_BREAKS, TIME, field_names, reserved_names
+from xbreaks._result import (
+    FIELDS,
+    FORMAT,
+    OF_SHARED_BREAKS,
+    TIME,
+    field_names,
+    reserved_names,
+    result_bytes,
+)
 from xbreaks._version import version
 
 LAZY_MAX_BREAKS = 32
@@ -60,7 +67,7 @@ class Call:
     @property
     def padded_bytes(self) -> int:
         """The size of one recording's result, if it is lazy."""
-        return _padded_bytes(self.job.fields, self.sizes) if self.is_lazy else 0
+        return result_bytes(self.job.fields, self.sizes) if self.is_lazy else 0
 
 
 def prepare(
@@ -85,7 +92,7 @@ def prepare(
     job = _job(stage, options, time, recordings, is_lazy, flag("return_path", return_path))
     earlier = _handed_in(job, breaks, at, recordings, time)
     sizes = _largest_sizes(job, recordings, earlier)
-    padded_bytes = _padded_bytes(job.fields, sizes) if is_lazy else 0
+    padded_bytes = result_bytes(job.fields, sizes) if is_lazy else 0
     _check_memory(job, recordings, padded_bytes, memory_limit(options["max_memory"]))
     labels = time.labels()
     wanted = options["progress"]
@@ -189,10 +196,6 @@ def _most_breaks(settings: Settings, n_samples: int) -> int:
     if settings.n_breaks is not None:
         return settings.n_breaks
     return n_samples - 1 if settings.max_breaks is None else settings.max_breaks
-
-
-def _padded_bytes(fields: tuple[str, ...], sizes: Mapping[str, int]) -> int:
-    return sum(8 * int(np.prod([float(sizes[dim]) for dim in FIELDS[one].dims])) for one in fields)
 
 
 def _check_memory(job: Job, recordings: Recordings, padded_bytes: int, limit: float) -> None:

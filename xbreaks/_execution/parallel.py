@@ -17,7 +17,7 @@ import dask.base
 import dask.config
 import dask.local
 import dask.threaded
-from dask.callbacks import Callback
+from dask.callbacks import local_callbacks
 from dask.system import CPU_COUNT
 from dask.task_spec import DataNode, Task
 
@@ -107,9 +107,11 @@ def run_graph(
         if key in amounts:
             advance(amounts[key])
 
-    callbacks = [*(Callback.active | {REPORT_ENDING}), (None, None, None, on_task_end, None)]
-    # By default the process scheduler hands six tasks at a time to one worker.
-    return list(scheduler(graph, keys, callbacks=callbacks, chunksize=1))
+    # As in dask's own `compute`, the user's callbacks do not see the graphs that tasks run.
+    with local_callbacks() as active:
+        callbacks = [*{*active, REPORT_ENDING}, (None, None, None, on_task_end, None)]
+        # By default the process scheduler hands six tasks at a time to one worker.
+        return list(scheduler(graph, keys, callbacks=callbacks, chunksize=1))
 
 
 def active_client() -> Any:
@@ -117,12 +119,12 @@ def active_client() -> Any:
     return _client_of(_scheduler())
 
 
-def warn_from_task(message: str) -> None:
+def warn_from_task(message: str, category: type[Warning] = UserWarning) -> None:
     """Warn the user, who does not see the warnings of a cluster's worker."""
     if in_cluster_task():
-        sys.modules["distributed"].warn(message, UserWarning)
+        sys.modules["distributed"].warn(message, category)
     else:
-        warn(message)
+        warn(message, category)
 
 
 def _client_of(scheduler: Any) -> Any:

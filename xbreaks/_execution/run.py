@@ -7,6 +7,7 @@ gather has a task that does: see `streaming`.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Hashable, Mapping
 from dataclasses import replace
 from functools import partial
@@ -27,7 +28,8 @@ from xbreaks._execution.streaming import Stream, is_streamed
 from xbreaks._execution.studies import after_search, lazy_search, search_now
 from xbreaks._inputs.labels import NOT_A_TIME, counts_since_a_date, decodes_with_gaps
 from xbreaks._inputs.time import TimeLabels
-from xbreaks._result import FIELDS, TIME, TIME_FIELDS, field_variable, longest, pad
+from xbreaks._memory import require_memory
+from xbreaks._result import FIELDS, TIME, TIME_FIELDS, field_variable, longest, pad, result_bytes
 
 
 def run(call: Call) -> xr.Dataset:
@@ -66,10 +68,6 @@ def warn_if_capped(statuses: Any) -> None:
         )
 
 
-def _run_and_warn(job: Job, group: Group) -> np.ndarray:
-    return _warned(job(group), job)
-
-
 def _warned(records: np.ndarray, job: Job) -> np.ndarray:
     statuses = [record["status"] for record in records.flat]
     warn_if_not_converged(statuses)
@@ -78,14 +76,19 @@ def _warned(records: np.ndarray, job: Job) -> np.ndarray:
     return records
 
 
-def _lazy_fields(call: Call) -> dict[str, dask.array.Array]:
+def _lazy_records(call: Call) -> dask.array.Array:
+    """The records (*batch), with a task for each group."""
     watch_computations()
     group = group_shape(call.recordings, call.padded_bytes)
-    # Every variable is cut from these records, so a recording is detected once for all of them.
     if call.job.has_search_of_study and call.job.stage != "detect":
-        records = lazy_search(call).map_blocks(_warned, call.job, dtype=object).rechunk(group)
-    else:
-        records = after_search(call, group, partial(_run_and_warn, call.job))
+        return lazy_search(call).rechunk(group)
+    return after_search(call, group, call.job)
+
+
+def _lazy_fields(call: Call) -> dict[str, dask.array.Array]:
+    # Every variable is cut from these records, so a recording is detected once for all of them.
+    records = _lazy_records(call)
+    records = records.map_blocks(_warned, call.job, meta=np.empty((0,) * records.ndim, object))
     return {name: _lazy_field(records, name, call.sizes) for name in call.job.fields}
 
 
@@ -104,17 +107,45 @@ def _lazy_field(records: dask.array.Array, name: str, sizes: Mapping[str, int]) 
 
 
 def _eager_fields(call: Call) -> dict[str, np.ndarray]:
-    records = _eager_records(call)
     fixed = {dim: call.sizes[dim] for dim in ("target", "source", "regressor", TIME)}
+    # Twice, since the records are held until they have all been copied into the result.
+    _require_room(call, _least_sizes(call) | fixed, n_copies=2)
+    records = _eager_records(call)
     sizes = longest(records.flat, call.job.fields) | fixed
+    _require_room(call, sizes, n_copies=1)
     arrays = {name: pad(records, name, sizes) for name in call.job.fields}
     warn_if_not_converged(arrays["status"])
     return arrays
 
 
+def _least_sizes(call: Call) -> dict[str, int]:
+    """The result's sizes if the search finds no more than it must."""
+    settings = call.job.settings
+    n_breaks = settings.n_breaks or 0
+    given = call.earlier.get("break_index")
+    if given is not None and given.chunks is None:
+        n_breaks = int((given.values >= 0).sum(axis=-1).max())
+    lags = 1 if settings.lags == "auto" else settings.lags
+    least = {"breakpoint": n_breaks, "segment": n_breaks + 1, "lag": lags}
+    return dict.fromkeys(call.sizes, 0) | least
+
+
+def _require_room(call: Call, sizes: Mapping[str, int], n_copies: int) -> None:
+    """Refuse a result in memory that this process cannot hold."""
+    n_recordings = math.prod(call.recordings.batch.values())
+    needed = n_copies * n_recordings * result_bytes(call.job.fields, sizes)
+    what, cure = "The result", "Set max_breaks, or use fewer channels or lags."
+    if call.recordings.batch:
+        what += f" of {n_recordings:,} recordings"
+        cure = "Use detect_to_store, or chunk the input to get a lazy result."
+    require_memory(needed, what, cure)
+
+
 def _eager_records(call: Call) -> np.ndarray:
+    if call.recordings.is_lazy and call.recordings.batch:
+        return np.asarray(_lazy_records(call).compute())  # group by group
     earlier = {name: variable.values for name, variable in call.earlier.items()}
-    if is_streamed(call) and not call.recordings.batch:
+    if is_streamed(call):
         with Stream.of(call).sources() as sources:
             return call.job(Group(sources, {}, earlier))
     whole = Group(np.asarray(call.recordings.values()), recording_names(call), earlier)
