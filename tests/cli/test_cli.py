@@ -123,6 +123,22 @@ def test_it_overwrites_only_when_told(name, refusal, capsys):
     assert xr.load_dataset(name, engine="zarr" if "zarr" in name else None)["lags"] == 2
 
 
+def test_every_output_is_written(folder):
+    names = ["a.nc", "b.nc", "a.zarr", "a.csv", "b.csv", "a.png", "a.svg"]
+    flags = [f"--{'plot' if name[-3:] in ('png', 'svg') else 'output'}={name}" for name in names]
+    assert main(["detect", "in.csv", *flags]) == 0
+    assert {path.name for path in folder.iterdir()} == {"in.csv", *names}
+
+
+@pytest.mark.parametrize("other", ["notes.txt", "lags/notes.txt", "old.zarr/.zgroup"])
+def test_a_store_with_other_files_in_it_is_not_replaced(other, refusal, folder, capsys):
+    assert main(["detect", "in.csv", "-o", "out.zarr"]) == 0
+    capsys.readouterr()
+    (folder / "out.zarr" / other).parent.mkdir(exist_ok=True)
+    (folder / "out.zarr" / other).write_text("{}")
+    assert f"holds {other}" in refusal("in.csv -o out.zarr --overwrite")
+
+
 def test_it_never_overwrites_the_recording_or_a_folder(refusal, folder):
     RECORDING.to_netcdf("in.nc")
     RECORDING.to_zarr("in.zarr", zarr_format=2)

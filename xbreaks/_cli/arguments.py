@@ -96,9 +96,16 @@ def build_parser() -> argparse.ArgumentParser:
         action="append",
         default=[],
         metavar="RESULT",
-        help="save the result (.nc, .zarr) or the table of breaks (.csv); repeat for both",
+        help="save the result (.nc, .zarr) or the table of breaks (.csv); repeat for several",
     )
-    detect.add_argument("--plot", type=Path, metavar="FIGURE", help="draw as .png, .pdf or .svg")
+    detect.add_argument(
+        "--plot",
+        type=Path,
+        action="append",
+        default=[],
+        metavar="FIGURE",
+        help="draw as .png, .pdf or .svg; repeat for several",
+    )
     detect.add_argument("--overwrite", action="store_true", help="replace RESULT and FIGURE")
     for title, flags in (("detection", DETECTING), ("reading FILE", READING)):
         group = detect.add_argument_group(title)

@@ -66,7 +66,7 @@ def _warnings_as_lines(prefix: str) -> Iterator[None]:
 def _detect_all(arguments: argparse.Namespace) -> int:
     """Do the work, and return the exit status. A file or an output that fails stops no other."""
     files, overwrite = list(dict.fromkeys(arguments.files)), arguments.overwrite
-    results, figures, tables = _checked_outputs(arguments, files)
+    planned = _checked_outputs(arguments, files)
     summaries: dict[Path, dict[Path, pd.DataFrame]] = {}  # by table, and then by file
     succeeded = []
     for file in files:
@@ -80,14 +80,15 @@ def _detect_all(arguments: argparse.Namespace) -> int:
                 _tell("error", _describe(error), prefix)
                 succeeded.append(False)
                 continue
-            if file in results:
-                save = partial(outputs.save_result, result)
-                succeeded.append(_write(results[file], save, overwrite))
-            if file in figures:
-                save = partial(outputs.save_figure, result, recording)
-                succeeded.append(_write(figures[file], save, overwrite))
-            if file in tables:
-                summaries.setdefault(tables[file], {})[file] = result.breaks.summary()
+            savers = {
+                "result": partial(outputs.save_result, result),
+                "figure": partial(outputs.save_figure, result, recording),
+            }
+            for kind, target in planned[file]:
+                if kind == "table":
+                    summaries.setdefault(target, {})[file] = result.breaks.summary()
+                else:
+                    succeeded.append(_write(target, savers[kind], overwrite))
             succeeded.append(_print(prefix + _report(result, recording)))
             _check_lags(result, arguments.lags)
     for target, of_files in summaries.items():
@@ -95,27 +96,26 @@ def _detect_all(arguments: argparse.Namespace) -> int:
     return 0 if all(succeeded) else 1
 
 
-def _checked_outputs(arguments: argparse.Namespace, files: list[Path]) -> list[dict[Path, Path]]:
-    """Where each file's result, figure and table go. Of several of a kind, the last counts."""
-    result = table = None
-    for target in arguments.output:
-        if target.suffix.lower() == outputs.TABLE_SUFFIX:
-            table = target
-        else:
-            result = target
-    if result:
-        outputs.check_suffix(result, outputs.RESULT_SUFFIXES)
-    if arguments.plot:
-        outputs.check_suffix(arguments.plot, outputs.FIGURE_SUFFIXES)
+def _checked_outputs(
+    arguments: argparse.Namespace, files: list[Path]
+) -> dict[Path, list[tuple[str, Path]]]:
+    """Each file's outputs: whether each is a result, a table or a figure, and where it goes."""
+    kinds = {}
+    for pattern in arguments.output:
+        outputs.check_suffix(pattern, outputs.RESULT_SUFFIXES)
+        kinds[pattern] = "table" if pattern.suffix.lower() == outputs.TABLE_SUFFIX else "result"
+    for pattern in arguments.plot:
+        outputs.check_suffix(pattern, outputs.FIGURE_SUFFIXES)
         require("matplotlib", "plot")
-    kinds = [
-        outputs.targets_of(result, files),
-        outputs.targets_of(arguments.plot, files),
-        outputs.table_targets_of(table, files),
-    ]
-    targets = [target for kind in kinds for target in kind.values()]
+        kinds[pattern] = "figure"
+    planned: dict[Path, list[tuple[str, Path]]] = {file: [] for file in files}
+    for pattern, kind in kinds.items():
+        targets_of = outputs.table_targets_of if kind == "table" else outputs.targets_of
+        for file, target in targets_of(pattern, files).items():
+            planned[file].append((kind, target))
+    targets = [target for own in planned.values() for _, target in own]
     outputs.check_targets(targets, files, arguments.overwrite)
-    return kinds
+    return planned
 
 
 def _open(file: Path, options: dict[str, Any]) -> xr.DataArray:

@@ -18,10 +18,8 @@ FIGURE_SUFFIXES = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps", ".tif", ".ti
 _NAME = "{name}"  # in an output's path, it stands for a file's name without its suffix
 
 
-def targets_of(pattern: Path | None, files: Sequence[Path]) -> dict[Path, Path]:
-    """The output of each file, if any is wanted."""
-    if pattern is None:
-        return {}
+def targets_of(pattern: Path, files: Sequence[Path]) -> dict[Path, Path]:
+    """The output of each file."""
     if len(files) > 1 and _NAME not in str(pattern):
         example = pattern.with_name(_NAME + pattern.suffix)
         raise ValueError(f"Each file needs an output of its own. Name it {example}, not {pattern}.")
@@ -35,9 +33,9 @@ def targets_of(pattern: Path | None, files: Sequence[Path]) -> dict[Path, Path]:
     return targets
 
 
-def table_targets_of(pattern: Path | None, files: Sequence[Path]) -> dict[Path, Path]:
+def table_targets_of(pattern: Path, files: Sequence[Path]) -> dict[Path, Path]:
     """The same for a table, which all the files can share."""
-    if pattern is None or _NAME in str(pattern):
+    if _NAME in str(pattern):
         return targets_of(pattern, files)
     return dict.fromkeys(files, pattern)
 
@@ -71,14 +69,29 @@ def _identity(path: Path) -> tuple[int, int]:
 
 
 def _check_free(target: Path, overwrite: bool) -> None:
-    if target.is_dir() and not is_zarr_store(target):
-        raise IsADirectoryError(f"{target} is a folder but not a zarr store. Choose another name.")
+    _check_only_a_store(target)
     if target.exists() and not overwrite:
         raise FileExistsError(f"{target} exists. Choose another name, or add --overwrite.")
     try:
         _scratch_beside(target.resolve()).cleanup()
     except OSError as error:
         raise OSError(failure(target, error)) from None
+
+
+def _check_only_a_store(target: Path) -> None:
+    """A folder is replaced as a whole, so it must hold a zarr store and nothing else."""
+    if not target.is_dir():
+        return
+    if not is_zarr_store(target):
+        raise IsADirectoryError(f"{target} is a folder but not a zarr store. Choose another name.")
+    from xbreaks._store.keys import foreign_files  # here, since it imports zarr
+
+    others = foreign_files(target)
+    if others:
+        raise FileExistsError(
+            f"{target} holds {others[0]}, which is no part of the store. Move that away, or choose "
+            "another name."
+        )
 
 
 def failure(target: Path, error: Exception) -> str:
@@ -98,6 +111,7 @@ def staged(target: Path, overwrite: bool) -> Iterator[Path]:
         yield draft
         if final.exists() and not overwrite:
             raise FileExistsError("it appeared during the run, and is left as it is")
+        _check_only_a_store(final)
         if final.exists() and (final.is_dir() or draft.is_dir()):
             final.rename(former)  # only a file can replace a file in one step
         try:
