@@ -151,3 +151,15 @@ def test_breaks_that_no_penalty_gives_are_warned_of():
 def test_bad_examples_are_refused(examples, error, message):
     with pytest.raises(error, match=message):
         xbreaks.learn_penalty(examples)
+
+
+@pytest.mark.parametrize("stage", ["fit", "screen"])
+def test_a_step_of_padding_is_not_taken_for_no_break(stage):
+    data = study([(40, 80), ()])
+    path = data.chunk().breaks.penalty_path(max_breaks=20).compute()
+    assert (path["n_breaks"][:, -1] == -1).all()
+    with pytest.raises(ValueError, match="past the end of this recording's path"):
+        getattr(data[0].breaks, stage)(path.isel(subject=0, step=-1))
+    for options in ({}, {"share": "subject"}):
+        flagged = getattr(data.breaks, stage)(path.isel(step=-1), **options)
+        assert status_of(flagged) == ["breaks_do_not_fit"] * 2

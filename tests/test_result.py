@@ -225,3 +225,9 @@ def test_a_solver_that_gives_up_says_so_once(stage, monkeypatch):
         with pytest.warns(RuntimeWarning, match="iteration limit") as caught:
             assert status_of(data.breaks.detect()) == ["not_converged"] * 3
         assert len(caught) == 1
+
+
+def test_flags_have_the_type_of_their_variable():
+    result = study().breaks.detect()
+    for name in ("status", "break_kind"):
+        assert result[name].attrs["flag_values"].dtype == result[name].dtype

@@ -88,7 +88,7 @@ def test_a_result_is_kept_if_the_input_is_in_it(tmp_path):
     data = study()
     result = xbreaks.detect_to_store(data, store)
     assert_refused(data - result["n_breaks"], store, tmp_path, "is read from it")
-    data.drop_vars(["subject", "channel"]).to_zarr(store, group="raw", mode="a")
+    data.drop_vars(["subject", "channel"]).rename(subject="who").to_zarr(store, mode="a")
     assert_refused(data.diff("time"), store, tmp_path, "may have come from it")
 
 

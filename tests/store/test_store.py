@@ -86,7 +86,8 @@ def test_after_a_failed_write_only_the_rest_is_done(interrupted, data, expected,
     pending = partial.isel(subject=np.equal(status_of(partial), "pending"))
     assert pending["n_breaks"].values.tolist() == [-1, -1]
     assert pending["break_time"][:, 2:].isnull().all()
-    assert len(partial.breaks.summary()) == partial["n_breaks"].max()
+    with pytest.warns(UserWarning, match="unfinished"):
+        assert len(partial.breaks.summary()) == partial["n_breaks"].max()
     result = xbreaks.detect_to_store(data.chunk(time=30), interrupted)
     assert len(detections) == 2
     xr.testing.assert_equal(result.compute(), expected)

@@ -28,8 +28,9 @@ from xbreaks._analysis.regression import Regression
 from xbreaks._core.inference import bootstrap as numerics
 from xbreaks._core.inference.doubts import Notify
 from xbreaks._execution.blas import single_threaded_blas
-from xbreaks._inputs.earlier import with_padding
+from xbreaks._execution.graphs import with_leaf_layers
 from xbreaks._inputs.recordings import Data
+from xbreaks._inputs.stored import as_made
 from xbreaks._result import FIELDS, field_variable
 
 _DRAWS_PER_TASK = 50  # each task reads the recording for itself
@@ -55,7 +56,7 @@ def bootstrap(
     models = _drawn_models(regression, n_draws, int(seed))
 
     # The rest of the result, with its recordings, channels and drivers in the models' order.
-    rest = match_recordings(with_padding(result), data)
+    rest = match_recordings(as_made(result, result.data_vars), data)
     rest = match_channels(rest, labels_along(regression.result, "target"))
     rest = match_drivers(rest, regression.recordings)
     rest = rest.drop_vars("low_rank_coefficients", errors="ignore")
@@ -70,7 +71,7 @@ def bootstrap(
         batch = (DRAW, *batch_dims(rest))
         draws[name] = field_variable(str(name), drawn.transpose(*batch, ...).data, batch, "")
     draws[DRAW].attrs["long_name"] = "bootstrap draw"
-    return draws.assign_attrs({SEED: int(seed)})
+    return with_leaf_layers(draws.assign_attrs({SEED: int(seed)}))
 
 
 def _drawn_models(regression: Regression, n_draws: int, seed: int) -> xr.Dataset:

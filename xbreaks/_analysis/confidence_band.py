@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 
 from xbreaks._analysis.reading import DRAW, check_level
+from xbreaks._execution.graphs import with_leaf_layers
 
 
 def confidence_band(draws: xr.DataArray, level: float = 0.95) -> xr.Dataset:
@@ -67,7 +68,7 @@ def confidence_band(draws: xr.DataArray, level: float = 0.95) -> xr.Dataset:
     )
     band = {"estimate": fit - bias, "lower": lower - 2 * bias, "upper": upper - 2 * bias}
     variables = {name: values.assign_attrs(draws.attrs) for name, values in band.items()}
-    return xr.Dataset(variables, attrs={"level": float(level)})
+    return with_leaf_layers(xr.Dataset(variables, attrs={"level": float(level)}))
 
 
 def _ends(draws: np.ndarray, level: float) -> tuple[np.ndarray, ...]:

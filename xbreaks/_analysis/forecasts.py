@@ -25,6 +25,7 @@ from xbreaks._analysis.reading import (
 from xbreaks._analysis.times import extended
 from xbreaks._core.inference import autoregression
 from xbreaks._core.inference.forecast_errors import half_widths
+from xbreaks._execution.graphs import with_leaf_layers
 from xbreaks._inputs.drivers import attached, check_is_exog, places_in, times_of
 from xbreaks._inputs.labels import storable
 from xbreaks._inputs.matching import some
@@ -57,7 +58,7 @@ def forecast_interval(
     if isinstance(data, xr.Dataset):
         parts = [part.to_dataarray() for part in parts]
     variables = dict(zip(("forecast", "lower", "upper"), parts, strict=True))
-    return xr.Dataset(variables, attrs={"level": float(level)})
+    return with_leaf_layers(xr.Dataset(variables, attrs={"level": float(level)}))
 
 
 class _Future(NamedTuple):
@@ -149,9 +150,10 @@ def _with_future_drivers(
     if not recordings.batch and int(result["lags"]) > 0:
         stop = int(result["segment_stop"].max())
     times, calendar = times_of(recordings.data, dim), times_of(exog, dim)
-    times = None if times is None or calendar is None else extended(times, steps, calendar)
+    attrs = recordings.data[dim].attrs
+    times = None if times is None or calendar is None else extended(times, attrs, steps, calendar)
     if times is not None:
-        places = places_in(exog, dim, times)
+        places = places_in(exog, dim, times, attrs)
         lacking = times[stop : stop + steps][places[stop : stop + steps] < 0]
         if len(lacking):
             raise ValueError(
@@ -195,7 +197,8 @@ def _future_coords(
     coords: dict[Hashable, xr.Variable] = {}
     if recordings.batch:
         coords["step"] = xr.Variable("step", np.arange(1, steps + 1), {"long_name": "steps ahead"})
-    times = extended(time.to_index(), steps, None if exog is None else times_of(exog, dim))
+    calendar = None if exog is None else times_of(exog, dim)
+    times = extended(time.to_index(), time.attrs, steps, calendar)
     if times is None or dim in coords:
         return coords
     ((stops, _),) = fields(result, "segment_stop")

@@ -17,6 +17,7 @@ from xbreaks._analysis.reading import (
     chunk_bytes,
     fields,
     kept_numbers,
+    n_segments,
     option,
     per_recording,
     select,
@@ -36,10 +37,10 @@ def labels(
     inputs = fields(result, "segment_start", "segment_stop")
     starts = inputs[0][0]
     if states is not None:
-        names = state_of_each_segment(result, states).variable
-        lacking = [one for one in batch_dims(result) if one not in names.dims]
+        lacking = [one for one in batch_dims(result) if one not in getattr(states, "dims", ())]
         if lacking:
             raise ValueError(f"states lacks {lacking[0]!r}. Pass the states of this result.")
+        names = state_of_each_segment(result, states).variable
         names = names if batch_dims(result) else names.compute()
     elif renumber:
         names = xr.Variable("segment", np.arange(starts.sizes["segment"]))
@@ -75,23 +76,44 @@ def state_of_each_segment(result: xr.Dataset, states: Any) -> xr.DataArray:
     check_same_recording(states, result, ())
     [(starts, _)] = fields(result, "segment_start")
     count, given = starts.sizes["segment"], states.sizes.get("segment", 0)
-    # Padding at the end needs no state. Whether a lazy result has any is not known here.
-    fewest = result.sizes["segment"]
-    if starts.chunks is None:
-        fewest = 1 + np.flatnonzero((starts >= 0).any(batch_dims(result))).max(initial=-1)
-    names = states.variable.astype(np.int64)
+    names, sizes = states.variable.astype(np.int64), dict(states.sizes)
+    # Only in a batch or a study may there be states for segments that a recording lacks.
+    is_alone = not batch_dims(result) and option(result, "share") is None
+    room = n_segments(starts.values) if is_alone else count
     if (
         "segment" not in states.dims
         or not set(states.dims) <= {"segment", *batch_dims(result)}
-        or given < fewest
-        or (given > count and (names.isel(segment=slice(count, None)) >= 0).any())
+        or (given > room and (names.isel(segment=slice(room, None)) >= 0).any())
     ):
-        raise ValueError(
-            f"states has the sizes {dict(states.sizes)}, and the result has {fewest} segment(s). "
-            "Pass one state for each: the states of this result, with the same selection."
-        )
+        raise _other_states(sizes, room)
     names = names.isel(segment=slice(count))
-    return xr.DataArray(names.pad(segment=(0, max(count - given, 0)), constant_values=-1))
+    if given >= count:
+        return xr.DataArray(names)
+    # Padding at the end needs no state. A lazy batch shows how much it has when it is computed.
+    padded = xr.apply_ufunc(
+        partial(_if_enough, sizes=sizes),
+        names.pad(segment=(0, count - given), constant_values=-1),
+        starts.variable,
+        input_core_dims=[["segment"]] * 2,
+        output_core_dims=[["segment"]],
+        dask="parallelized",
+        output_dtypes=[np.int64],
+        dask_gufunc_kwargs={"allow_rechunk": True},
+    )
+    return xr.DataArray(padded)
+
+
+def _if_enough(names: np.ndarray, starts: np.ndarray, *, sizes: dict) -> np.ndarray:
+    if sizes["segment"] < n_segments(starts):
+        raise _other_states(sizes, n_segments(starts))
+    return np.broadcast_to(names, np.broadcast_shapes(names.shape, starts.shape))
+
+
+def _other_states(sizes: dict, count: int) -> ValueError:
+    return ValueError(
+        f"states has the sizes {sizes}, and the result has {count} segment(s). "
+        "Pass one state for each: the states of this result, with the same selection."
+    )
 
 
 def states_without_padding(recording: xr.Dataset, states: Any) -> np.ndarray:

@@ -15,6 +15,7 @@ from xbreaks._analysis.outputs import Output, labelled
 from xbreaks._analysis.reading import (
     batch_dims,
     fields,
+    n_segments,
     option,
     per_recording,
     segment_number,
@@ -114,7 +115,7 @@ def _between(
 
     With shared breaks, -1 is the study's last segment, also in a recording that ends before it.
     """
-    count = np.flatnonzero(start >= 0).max(initial=-1) + 1
+    count = n_segments(start)
     count = count if n_breaks is None else min(n_breaks + 1, len(start))
     if all(-count <= one < count for one in pair):
         positions = np.array(pair) % count

@@ -8,7 +8,9 @@ import numpy as np
 import xarray as xr
 
 from xbreaks._core.outcomes import Status
-from xbreaks._inputs.earlier import with_padding
+from xbreaks._execution.graphs import with_leaf_layers
+from xbreaks._inputs.dates import DECODE_AS
+from xbreaks._inputs.stored import as_made
 from xbreaks._result import FIELDS, TIME_FIELDS, check_format
 
 # The variable that tells, for each padded dimension, which places are real.
@@ -23,21 +25,28 @@ _NEVER_MISSING = ("status", "channel_used")
 def masked(result: xr.Dataset, as_text: bool) -> xr.Dataset:
     """See ``ResultMethods.masked``."""
     check_format(result)
-    result = with_padding(result)
+    result = as_made(result, result.data_vars)
     if as_text:
-        dates = [name for name in TIME_FIELDS if name in result and result[name].dtype == object]
+        dates = [name for name in TIME_FIELDS if name in result and _needs_cftime(result[name])]
         result = result.assign({name: _in_iso_format(result[name].variable) for name in dates})
     real = {dim: result[name].variable >= 0 for dim, name in _POSITIONS.items() if name in result}
     if "lag" in result.dims and "lags" in result:
         real["lag"] = result["lag"].variable.to_base_variable() <= result["lags"].variable
     names = [name for name in result.data_vars if name not in _NEVER_MISSING]
-    return result.assign({name: _masked(name, result, real) for name in names})
+    return with_leaf_layers(result.assign({name: _masked(name, result, real) for name in names}))
+
+
+def _needs_cftime(times: xr.DataArray) -> bool:
+    """Whether xarray would read these times back as cftime dates."""
+    return times.dtype == object or DECODE_AS in times.attrs
 
 
 def _in_iso_format(dates: xr.Variable) -> xr.Variable:
     """xarray can save text with gaps, but no cftime dates with gaps."""
     as_text = np.frompyfunc(lambda date: date.isoformat() if hasattr(date, "year") else date, 1, 1)
-    return xr.Variable(dates.dims, as_text(dates.data), dates.attrs)
+    values = dates.data if dates.dtype == object else dates.data.astype("M8[us]").astype(object)
+    attrs = {name: value for name, value in dates.attrs.items() if name != DECODE_AS}
+    return xr.Variable(dates.dims, as_text(values), attrs)
 
 
 def _masked(name: Hashable, result: xr.Dataset, real: dict[str, xr.Variable]) -> xr.Variable:

@@ -17,6 +17,7 @@ from xbreaks._analysis.reading import (
     is_bootstrap,
     labels_along,
     option,
+    require_variables,
     select,
 )
 from xbreaks._inputs.matching import (
@@ -113,7 +114,7 @@ def match_drivers(result: xr.Dataset, recordings: Recordings) -> xr.Dataset:
     """The result with its drivers in the order of those given, which must be the same ones."""
     if not recordings.regressors:
         return result
-    select(result, "exog_coefficients")
+    require_variables(result, "exog_coefficients")
     known, given = labels_along(result, "regressor"), pd.Index(recordings.regressors)
     has_no_names = any(one.tolist() == list(range(len(one))) for one in (known, given))
     if len(known) != len(given) or not (has_no_names or given.isin(known).all()):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,8 @@ from xbreaks._analysis.reading import (
     select,
     up_to_last_segment,
 )
+from xbreaks._analysis.times import Span
+from xbreaks._inputs.dates import date_units
 from xbreaks._inputs.matching import paired
 from xbreaks._inputs.recordings import Data, Recordings
 from xbreaks._inputs.time import TimeAxis
@@ -44,7 +47,7 @@ def matched_anew(
     recordings = recordings_anew(result, data)
     channels = recordings.channel_coords("target")["target"].to_index()
     result = match_channels(result, channels, _SAME_CHANNELS)
-    _check_time(result, recordings)
+    result = _checked_time(result, recordings)
 
     lacking = {dim: result.sizes[dim] for dim in batch_dims(result) if dim not in data.dims}
     coords = {
@@ -91,37 +94,49 @@ def recordings_anew(result: xr.Dataset, data: Data) -> Recordings:
     return Recordings.of(data, dim, None, pool) if is_one_series else recordings
 
 
-def _check_time(result: xr.Dataset, recordings: Recordings) -> None:
-    """Refuse too short a recording, and warn of another sampling rate."""
+def _checked_time(result: xr.Dataset, recordings: Recordings) -> xr.Dataset:
+    """Refuse too short a recording, and warn of another sampling rate.
+
+    A lazy batch stays lazy, and warns when its `lags` is computed.
+    """
     n_samples = recordings.n_samples
-    if n_samples <= result.sizes["lag"]:
+    lags = result.sizes["lag"] if batch_dims(result) else max(int(result["lags"]), 1)
+    if n_samples <= lags:
         raise ValueError(
-            f"data has {n_samples} sample(s), and needs more than the model's "
-            f"{result.sizes['lag']} lag(s)."
+            f"data has {n_samples} sample(s), and needs more than the model's {lags} lag(s)."
         )
-    labels, before = TimeAxis.of(recordings.data, recordings.dim).labels(), _mean_step(result)
-    units = result["segment_start_time"].attrs.get("units")
-    if before is None or recordings.dim not in recordings.data.coords:
-        return
-    first, last = labels.at(np.array([0, n_samples - 1]))
-    now = (last - first) / (n_samples - 1)
-    if np.asarray(now).dtype.kind != before.dtype.kind or labels.first.attrs.get("units") != units:
-        return
-    if max(now / before, before / now) > (_ALIKE_DATES if first.dtype.kind == "M" else _ALIKE):
+    ends = TimeAxis.of(recordings.data, recordings.dim).labels().ends.variable
+    if recordings.dim not in recordings.data.coords or not result.sizes["segment"]:
+        return result
+    span, unit = Span.between(ends.values, ends.attrs).in_seconds()
+    attrs, step = result["segment_start_time"].attrs, Span(span / (n_samples - 1), unit)
+    alike = _ALIKE_DATES if ends.dtype.kind in "MO" or date_units(ends) else _ALIKE
+    checked = xr.apply_ufunc(
+        partial(_warned_of_rate, attrs=attrs, step=step, alike=alike),
+        *(result[name].variable for name in ("lags", *EDGES)),
+        input_core_dims=[(), *[["segment"]] * len(EDGES)],
+        dask="parallelized",
+        output_dtypes=[result["lags"].dtype],
+        dask_gufunc_kwargs={"allow_rechunk": True},
+    )
+    return result.assign(lags=checked)
+
+
+def _warned_of_rate(
+    lags: np.ndarray, *edges: np.ndarray, attrs: dict, step: Span, alike: float
+) -> np.ndarray:
+    """`lags`, once the mean step of the longest segment has been compared with data's `step`."""
+    longest = [(edges[1] - edges[0]).argmax()]
+    (start,), (stop,), first, last = (np.ravel(one)[longest] for one in edges)
+    # Without a time coordinate, the times are the positions.
+    is_position = first.dtype.kind == "i" and first[0] == start and "units" not in attrs
+    if stop - start < 2 or is_position or isinstance(first[0], str):
+        return lags
+    own = Span.between(np.append(first, last), attrs).in_seconds()
+    ratio = step.length / (own.length / (stop - start - 1))
+    if own.unit == step.unit and max(ratio, 1 / ratio) > alike:
         warn(
-            f"The samples of data are {now / before:.3g} times as far apart as those that the "
+            f"The samples of data are {ratio:.3g} times as far apart as those that the "
             "result came from. A model holds only at its own rate, so resample the data."
         )
-
-
-def _mean_step(result: xr.Dataset) -> Any:
-    """That of the longest segment, if it is at hand as a number or a duration."""
-    if result["segment_start"].chunks is not None or result["segment_start_time"].dtype.kind == "O":
-        return None
-    edges = [result[name].transpose(*batch_dims(result), ...).values.ravel() for name in EDGES]
-    if not (edges[1] - edges[0] > 1).any():
-        return None
-    start, stop, first, last = (one[(edges[1] - edges[0]).argmax()] for one in edges)
-    if first.dtype.kind == "i" and first == start:  # positions, for lack of a time coordinate
-        return None
-    return (last - first) / (stop - start - 1)
+    return lags

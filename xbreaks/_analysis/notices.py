@@ -10,7 +10,6 @@ import xarray as xr
 
 from xbreaks._analysis.reading import labels_along
 from xbreaks._execution.job import name_at
-from xbreaks._execution.parallel import warn_from_task
 from xbreaks._warnings import warn
 
 _MOST_NAMED = 12
@@ -24,7 +23,7 @@ def recording_numbers(result: xr.Dataset) -> xr.DataArray:
 
 def warn_at_once(message: str, segment: int) -> None:
     """For lazy work. The recording goes unnamed, so that Python shows a repeated warning once."""
-    warn_from_task(message.format(segments=f"segment {segment}"))
+    warn(message.format(segments=f"segment {segment}"))
 
 
 class Notices:

@@ -17,9 +17,9 @@ from dask.utils import parse_bytes
 
 from xbreaks._analysis.times import in_own_zone
 from xbreaks._core.outcomes import Status
-from xbreaks._inputs.earlier import with_padding
 from xbreaks._inputs.options import DEFAULTS
 from xbreaks._inputs.recordings import Recordings
+from xbreaks._inputs.stored import as_made
 from xbreaks._memory import require_memory
 from xbreaks._result import FIELDS, Field, check_format
 
@@ -44,12 +44,7 @@ def select(result: xr.Dataset, *names: str, optional: Sequence[str] = ()) -> xr.
             "one step, as in data.breaks.fit(path.isel(step=2))."
         )
     names = ("status", "lags", *names)
-    lacking = [name for name in names if name not in result]
-    if lacking:
-        raise ValueError(
-            f"This result has no {lacking[0]!r}. Use the whole result of detect() or fit(); "
-            "candidates() and screen() stop short of it."
-        )
+    require_variables(result, *names)
     names += tuple(name for name in optional if name in result)
     for name in FIELDS.keys() & names:
         lost = [dim for dim in FIELDS[name].dims if dim not in result[name].dims]
@@ -58,10 +53,20 @@ def select(result: xr.Dataset, *names: str, optional: Sequence[str] = ()) -> xr.
                 f"This result has lost its dimension {lost[0]!r}. "
                 "Select only along the dimensions that count recordings."
             )
-    part = with_padding(result[list(names)])
+    part = as_made(result, names)
     if "source" in part.dims and not part["source"].to_index().equals(part["target"].to_index()):
         raise ValueError("Select the same channels along 'target' and 'source', in one order.")
     return part
+
+
+def require_variables(result: xr.Dataset, *names: str) -> None:
+    """Raise unless the result has these variables."""
+    lacking = [name for name in names if name not in result]
+    if lacking:
+        raise ValueError(
+            f"This result has no {lacking[0]!r}. Use the whole result of detect() or fit(); "
+            "candidates() and screen() stop short of it."
+        )
 
 
 def option(result: xr.Dataset, name: str) -> Any:
@@ -120,8 +125,12 @@ def one_recording(result: xr.Dataset) -> xr.Dataset:
 
 def up_to_last_segment(recording: xr.Dataset) -> xr.Dataset:
     """Without the padding at its end. With shared breaks, an earlier segment may be padding too."""
-    last = np.flatnonzero(recording["segment_start"].values >= 0).max(initial=-1)
-    return recording.isel(segment=slice(last + 1))
+    return recording.isel(segment=slice(n_segments(recording["segment_start"].values)))
+
+
+def n_segments(starts: np.ndarray) -> int:
+    """The number of segments up to the last that is no padding, from starts (..., segment)."""
+    return int(np.nonzero(starts >= 0)[-1].max(initial=-1)) + 1
 
 
 def segment_number(recording: xr.Dataset, segment: Any) -> int:

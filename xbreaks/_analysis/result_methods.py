@@ -57,7 +57,8 @@ class ResultMethods(PredictionMethods, SegmentMethods):
         Parameters
         ----------
         as_text : bool
-            Write cftime dates as ISO text, for saving. xarray cannot save them with gaps.
+            Write cftime dates, and those before 1678 or after 2262, as ISO text. xarray cannot
+            save them with gaps and read them back.
 
         Returns
         -------

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
-from datetime import timedelta
 from functools import partial
 from typing import Any
 
@@ -12,6 +11,7 @@ import xarray as xr
 
 from xbreaks._analysis.outputs import Output, labelled
 from xbreaks._analysis.reading import DYNAMICS, EDGES, SEED, batch_dims, fields, select
+from xbreaks._analysis.times import Span
 from xbreaks._core.inference.dynamics import spectra
 
 N_FREQUENCIES = 257
@@ -77,19 +77,19 @@ def _sampling_rate(result: xr.Dataset) -> tuple[float, str]:
             first, last = real[start[real].argmin()], real[stop[real].argmax()]
             count = int(stop[last] - 1 - start[first])
             if count > 0:
-                attrs = result["segment_start_time"].attrs
-                return _rate(count, end_time[last] - start_time[first], attrs.get("units"))
+                ends = np.array([start_time[first], end_time[last]])
+                return _rate(count, Span.between(ends, result["segment_start_time"].attrs))
     return np.nan, "1/sample"
 
 
-def _rate(count: int, span: Any, units: str | None) -> tuple[float, str]:
-    if np.asarray(span).dtype.kind in "iuf":
-        rate, unit = count / float(span), str(units or "").partition(" since ")[0].strip()
+def _rate(count: int, span: Span) -> tuple[float, str]:
+    """The rate of `count` steps in a `span`, and its unit."""
+    if span.unit is not None:
+        rate, unit = count / span.length, span.unit
         if not unit:
             unit = "sample" if rate == 1 else "unit of time"
         return float(f"{rate:.7g}"), "Hz" if unit.lower() in _SECONDS else f"1/{unit}"
-    second = np.timedelta64(1, "s") if isinstance(span, np.timedelta64) else timedelta(seconds=1)
-    step = float(span / second) / count
+    step = span.length / count
     if step < 27 * _DAY:
         return (1 / step, "Hz") if step < 60 else (_DAY / step, "1/day")
     # Months and years differ in length, but there is a whole number of them in a year.

@@ -13,6 +13,7 @@ from xbreaks._analysis.reading import (
     check_count,
     fields,
     has_offsets,
+    n_segments,
     per_recording,
 )
 from xbreaks._analysis.regression import Regression
@@ -32,8 +33,9 @@ def states(result: xr.Dataset, data: Data, n_states: int | None, exog: Data | No
     regression = Regression.of(result, data, exog, *_MODEL)
     result = regression.result
     count = result.sizes["segment"]
-    if n_states is not None and not batch_dims(result) and 0 < count < n_states:
-        raise ValueError(f"n_states={n_states} is more than the {count} segment(s). Ask for fewer.")
+    own = 0 if batch_dims(result) else n_segments(result["segment_start"].values)
+    if n_states is not None and 0 < own < n_states:
+        raise ValueError(f"n_states={n_states} is more than the {own} segment(s). Ask for fewer.")
     regression.require_room("Finding the states", count + _MATRICES)
     # In a selection of channels, the models lack some of their terms, and say nothing of the data.
     if result.attrs.get("xbreaks_channels", result.sizes["target"]) > result.sizes["target"]:

@@ -3,16 +3,25 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any
+from datetime import timedelta
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xbreaks._inputs.dates import COUNTED_IN, as_dates, as_index, as_numbers, date_units
 from xbreaks._inputs.labels import plain_index
-from xbreaks._inputs.time import calendar_days, trading_week
+from xbreaks._inputs.time import (
+    ONE_DAY,
+    SECONDS_PER_UNIT,
+    calendar_days,
+    days_spanned,
+    readable_unit,
+    trading_week,
+)
 
-_SECONDS_IN = {"d": 86_400.0, "h": 3_600.0, "min": 60.0, "s": 1.0, "ms": 1e-3, "µs": 1e-6}
+_FEWEST_REPEATS = 2  # the years in which a date must occur on average, to count as yearly
 
 
 def in_own_zone(times: pd.Index, attrs: Mapping[Any, Any]) -> pd.Index:
@@ -31,7 +40,37 @@ def without_zone(times: pd.Index) -> np.ndarray:
     return (times.tz_convert(None) if getattr(times, "tz", None) else times).to_numpy()
 
 
-def extended(times: pd.Index, steps: int, calendar: pd.Index | None = None) -> pd.Index | None:
+class Span(NamedTuple):
+    """The time from one label to another."""
+
+    length: float
+    unit: str | None  # that of numbers, which may be "", or None for the seconds between dates
+
+    @classmethod
+    def between(cls, ends: np.ndarray, attrs: Mapping[Any, Any]) -> Span:
+        """That of two labels. CF numbers keep their unit, also if they were read back as dates."""
+        if ends.dtype.kind in "iuf":
+            unit = str(attrs.get("units") or "").partition(" since ")[0].strip()
+            return cls(float(ends[1] - ends[0]), unit)
+        ends = as_dates(xr.Variable("end", ends, fastpath=True))
+        if ends.dtype.kind in "mM":
+            # As Python's integers, since 292 years overflow NumPy's nanoseconds.
+            first, last = ends.view(np.int64).tolist()
+            seconds = (last - first) / round(1 / SECONDS_PER_UNIT[np.datetime_data(ends.dtype)[0]])
+        else:
+            seconds = (ends[1] - ends[0]).total_seconds()
+        size = SECONDS_PER_UNIT.get(str(attrs.get(COUNTED_IN)).lower())
+        return cls(seconds / size, attrs[COUNTED_IN]) if size else cls(seconds, None)
+
+    def in_seconds(self) -> Span:
+        """The same span in seconds, if its unit is one of time."""
+        size = SECONDS_PER_UNIT.get(str(self.unit).lower())
+        return Span(self.length * size, None) if size else self
+
+
+def extended(
+    times: pd.Index, attrs: Mapping[Any, Any], steps: int, calendar: pd.Index | None = None
+) -> pd.Index | None:
     """`times` followed by `steps` more at the same pace, or None for labels that have no pace.
 
     Trading days skip the weekend, and any holiday that a `calendar` of such days leaves out.
@@ -40,20 +79,120 @@ def extended(times: pd.Index, steps: int, calendar: pd.Index | None = None) -> p
         pace = int(np.median(np.diff(times.asi8)))
         return times.append(times[[-1] * steps] + pace * np.arange(1, steps + 1))
     times = plain_index(times)
-    is_date = isinstance(times, pd.DatetimeIndex | xr.CFTimeIndex)
-    if not is_date and times.dtype.kind not in "iufm":
+    if isinstance(times, pd.DatetimeIndex | xr.CFTimeIndex):
+        times = _with_room(times, steps)
+        future = _on_the_calendar(times, steps, calendar)
+    elif times.dtype.kind in "iufm":
+        future = _numbers_on_the_calendar(xr.Variable("time", times, attrs), steps)
+    else:
         return None
+    if future is None:
+        pace = _usual_gap(times)
+        index = xr.CFTimeIndex if isinstance(times, xr.CFTimeIndex) else pd.Index
+        future = index([times[-1] + pace * step for step in range(1, steps + 1)])
+    return times.append(future)
+
+
+def _with_room(dates: pd.Index, steps: int) -> pd.Index:
+    """In microseconds, if `steps` more would pass the year 2262, where nanoseconds end."""
+    if getattr(dates, "unit", None) != "ns" or len(dates) < 2:
+        return dates
+    longest = float(np.diff(dates.asi8).max())
+    return dates.as_unit("us") if dates.asi8[-1] + steps * longest >= 2.0**63 else dates
+
+
+def _on_the_calendar(dates: pd.Index, steps: int, calendar: pd.Index | None) -> pd.Index | None:
+    """The next dates, if some rule of the calendar gives all of these."""
     # A single week of trading days cannot be told from five days in a row.
-    week = trading_week(times) if isinstance(times, pd.DatetimeIndex) else None
-    if week is not None and (times[-1] - times[0]).days > 6:
-        return times.append(_trading_days_after(times, week, steps, calendar))
-    # Months are regular on the calendar only.
-    frequency = xr.infer_freq(times) if is_date and len(times) >= 3 else None
+    week = trading_week(dates) if isinstance(dates, pd.DatetimeIndex) else None
+    if week is not None and days_spanned(dates) > 6:
+        return _trading_days_after(dates, week, steps, calendar)
+    if len(dates) < 3:
+        return None
+    frequency = xr.infer_freq(dates)
     if frequency:
-        return times.append(_calendar_range(times, frequency, steps))
-    pace = _usual_gap(times)
-    future = [times[-1] + pace * step for step in range(1, steps + 1)]
-    return times.append((xr.CFTimeIndex if isinstance(times, xr.CFTimeIndex) else pd.Index)(future))
+        return _calendar_range(dates, frequency, steps)
+    if days_spanned(dates) < 2 * len(dates):
+        return None
+    zone = getattr(dates, "tz", None)
+    local = list(dates.tz_localize(None) if zone else dates)
+    future = _by_month(local, steps) or _by_year(local, steps)
+    if not future or isinstance(dates, xr.CFTimeIndex):
+        return xr.CFTimeIndex(future) if future else None
+    naive = pd.DatetimeIndex(future).as_unit(dates.unit)
+    return naive.tz_localize(zone, ambiguous=True, nonexistent="shift_forward")
+
+
+def _numbers_on_the_calendar(labels: xr.Variable, steps: int) -> pd.Index | None:
+    """`_on_the_calendar` for CF numbers whose steps differ, as those of months in days do."""
+    if not date_units(labels) or labels.size < 3 or np.ptp(np.diff(labels.values)) == 0:
+        return None
+    dates = as_index(as_dates(labels))
+    if dates.dtype.kind in "iuf" or days_spanned(dates) < len(dates) - 1:
+        return None
+    future = _on_the_calendar(_with_room(dates, steps), steps, None)
+    return None if future is None else pd.Index(as_numbers(future.to_numpy(), labels))
+
+
+def _by_month(dates: list, steps: int) -> list:
+    """The next dates, if all fall on one day of their month, or at its middle."""
+    months = np.array([12 * date.year + date.month - 1 for date in dates])
+    if (np.diff(months) == 0).any():
+        return []
+    stride = int(np.bincount(np.diff(months)).argmax())
+    day, last = max(date.day for date in dates), dates[-1]
+
+    def on_the_day(month: int) -> Any:
+        first, following = _start_of_month(last, month), _start_of_month(last, month + 1)
+        own_day = min(day, (following - first).days)
+        return last.replace(year=first.year, month=first.month, day=own_day)
+
+    def at_the_middle(month: int) -> Any:
+        first, following = _start_of_month(last, month), _start_of_month(last, month + 1)
+        return first + (following - first) / 2
+
+    for rule in (on_the_day, at_the_middle):
+        if all(rule(month) == date for month, date in zip(months.tolist(), dates, strict=True)):
+            return [rule(int(months[-1]) + stride * step) for step in range(1, steps + 1)]
+    return []
+
+
+def _by_year(dates: list, steps: int) -> list:
+    """The next dates, if they are the same in every year, as dekads and 16-day composites are.
+
+    Leap years may have dates of their own.
+    """
+    last = dates[-1]
+
+    def start_of(year: int) -> Any:
+        return _start_of_month(last, 12 * year)
+
+    def length_of(year: int) -> timedelta:
+        return start_of(year + 1) - start_of(year)
+
+    offsets: dict[timedelta, set[timedelta]] = {}  # from the start of a year, by its length
+    for date in dates:
+        own = offsets.setdefault(length_of(date.year), set())
+        own.add(date - start_of(date.year))
+    most = max(map(len, offsets.values()))
+    if len(dates) < _FEWEST_REPEATS * sum(map(len, offsets.values())):
+        return []
+    usual = max(offsets.values(), key=len)
+    future: list = []
+    year = last.year
+    while len(future) < steps:
+        own = offsets.get(length_of(year), set())
+        start, stop = start_of(year), start_of(year + 1)
+        of_year = [start + offset for offset in sorted(own if len(own) == most else usual)]
+        future += [date for date in of_year if last < date < stop]
+        year += 1
+    return future[:steps]
+
+
+def _start_of_month(like: Any, month: int) -> Any:
+    """The start of a `month`, counted from the year 0, in the type and calendar of `like`."""
+    midnight = {"hour": 0, "minute": 0, "second": 0, "microsecond": 0}
+    return like.replace(year=month // 12, month=month % 12 + 1, day=1, **midnight)
 
 
 def _trading_days_after(
@@ -64,7 +203,7 @@ def _trading_days_after(
     if isinstance(calendar, pd.DatetimeIndex) and len(calendar):
         is_zoned = calendar.tz is not None and times.tz is not None
         known = calendar_days(calendar.tz_convert(times.tz) if is_zoned else calendar)
-        lacking = np.setdiff1d(np.arange(last + 1, known.max()), known)
+        lacking = np.setdiff1d(np.arange(last + ONE_DAY, known.max()), known)
         # Any more than this are a gap in the calendar, or another pace.
         if np.is_busday(lacking, week).sum() <= 1 + (known > last).sum() / 2:
             holidays = lacking
@@ -95,9 +234,8 @@ def _usual_gap(times: pd.Index) -> Any:
 def in_readable_unit(durations: pd.Index) -> tuple[np.ndarray, str]:
     """Durations as numbers of the largest unit that the longest holds five times, and that unit."""
     seconds = np.asarray(durations / pd.Timedelta(seconds=1))
-    longest = np.abs(seconds).max()
-    unit = next((unit for unit, size in _SECONDS_IN.items() if longest >= 5 * size), "µs")
-    return seconds / _SECONDS_IN[unit], unit
+    unit, size = readable_unit(np.abs(seconds).max())
+    return seconds / size, unit
 
 
 def as_text(times: pd.Index, attrs: Mapping[Any, Any]) -> tuple[list[str], str]:

@@ -65,7 +65,7 @@ def _define(function: Callable, instruction: str) -> None:
 
 load: Any = intrinsic(_load)  # (array, row)
 store: Any = intrinsic(_store)  # (array, row, lanes)
-if config.DISABLE_JIT:  # kernels then run as Python, in which a row is an array
+if vars(config)["DISABLE_JIT"]:  # kernels then run as Python, in which a row is an array
     load, store = functools.partial(np.take, axis=0), operator.setitem
 _define(operator.sub, "fsub")
 _define(operator.mul, "fmul")

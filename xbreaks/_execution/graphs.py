@@ -11,6 +11,7 @@ from typing import Any
 
 import dask.array
 import numpy as np
+import xarray as xr
 from dask.base import tokenize
 from dask.task_spec import DataNode, Task
 
@@ -94,6 +95,27 @@ def as_chunk(value: Any, prefix: str) -> dask.array.Array:
     """`value` as the one chunk of an array, so that it is in a graph once and not in each task."""
     key = (f"{prefix}-{tokenize(value)}",)
     return dask.array.Array({key: DataNode(key, value)}, key[0], (), dtype=object)
+
+
+def with_leaf_layers(dataset: xr.Dataset) -> xr.Dataset:
+    """The same values, with no lazy variable whose last layer another one is computed from.
+
+    ``dask.compute`` and its kin take only the leaves of a graph for its outputs. They would fuse
+    such a layer into the next, and then miss it.
+    """
+    graph = dataset.__dask_graph__()
+    inner = set().union(*getattr(graph, "dependencies", {}).values())
+    if not inner:
+        return dataset
+    copy = dataset.copy(deep=False)
+    for variable in copy.variables.values():
+        if variable.chunks is not None and variable.data.name in inner:
+            variable.data = variable.data.map_blocks(_itself, meta=variable.data._meta)
+    return copy
+
+
+def _itself(block: Any) -> Any:
+    return block
 
 
 def axis_names(ndim: int) -> tuple[str, ...]:

@@ -14,11 +14,11 @@ from xbreaks._core.outcomes import RecordingError, Status
 from xbreaks._core.settings import Map, Settings
 from xbreaks._execution import records
 from xbreaks._execution.blas import single_threaded_blas
-from xbreaks._execution.parallel import warn_from_task
 from xbreaks._execution.stacks import likely_stacks, stack_of
 from xbreaks._execution.stopping import stoppable_map
 from xbreaks._inputs.earlier import unpadded
 from xbreaks._result import Record
+from xbreaks._warnings import warn
 
 SHARED = "<shared>"  # in place of fields: the whole records that the search of a study left
 _DONE = (Status.OK, Status.CAPPED, Status.NOT_CONVERGED)
@@ -142,7 +142,7 @@ class Job:
 def warn_if_not_converged(statuses: Any) -> None:
     """Warn once for all the recordings on which a solver stopped at its iteration limit."""
     if np.any(np.asarray(statuses) == Status.NOT_CONVERGED):
-        warn_from_task(
+        warn(
             "A solver reached its iteration limit, so the result is approximate where `status` is "
             "'not_converged'. Difference any channel that trends, or use fewer lags or larger "
             "penalties in Tuning.",

@@ -22,9 +22,9 @@ from dask.system import CPU_COUNT
 from dask.task_spec import DataNode, Task
 
 from xbreaks._execution.blas import single_threaded_blas
-from xbreaks._execution.progress import Progress, in_cluster_task
+from xbreaks._execution.progress import Progress
 from xbreaks._execution.stopping import REPORT_ENDING, stop_if_abandoned
-from xbreaks._warnings import warn
+from xbreaks._warnings import in_cluster_task
 
 
 @dataclass(frozen=True)
@@ -117,14 +117,6 @@ def run_graph(
 def active_client() -> Any:
     """The dask.distributed client that is the active scheduler, or None."""
     return _client_of(_scheduler())
-
-
-def warn_from_task(message: str, category: type[Warning] = UserWarning) -> None:
-    """Warn the user, who does not see the warnings of a cluster's worker."""
-    if in_cluster_task():
-        sys.modules["distributed"].warn(message, category)
-    else:
-        warn(message, category)
 
 
 def _client_of(scheduler: Any) -> Any:

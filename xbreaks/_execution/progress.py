@@ -9,6 +9,8 @@ from functools import partial
 from importlib.util import find_spec
 from typing import Any
 
+from xbreaks._warnings import in_cluster_task
+
 PATIENCE = 2.0  # seconds of work before a bar appears unasked
 
 # While more work may turn up, a percentage or the time that is left would mislead.
@@ -67,15 +69,6 @@ class Progress:
             self._bar.update(amount)
         elif self.enabled and time.monotonic() >= self._show_from:
             self._bar = _tqdm()(**self._looks, initial=self._done, leave=False)
-
-
-def in_cluster_task() -> bool:
-    """Whether this thread is at work for a worker of dask.distributed."""
-    try:
-        sys.modules["distributed"].get_worker()
-    except (KeyError, ValueError):
-        return False
-    return True
 
 
 class _ClientsStderr:

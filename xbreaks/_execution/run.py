@@ -19,22 +19,31 @@ import xarray as xr
 
 from xbreaks._core.outcomes import Status
 from xbreaks._execution.call import LAZY_MAX_BREAKS, Call
-from xbreaks._execution.graphs import as_chunk, axis_names, recording_names, run_groups
+from xbreaks._execution.graphs import (
+    as_chunk,
+    axis_names,
+    recording_names,
+    run_groups,
+    with_leaf_layers,
+)
 from xbreaks._execution.groups import group_shape
 from xbreaks._execution.job import SHARED, Group, Job, warn_if_not_converged
-from xbreaks._execution.parallel import DaskMap, warn_from_task
+from xbreaks._execution.parallel import DaskMap
 from xbreaks._execution.stopping import watch_computations
 from xbreaks._execution.streaming import Stream, is_streamed
 from xbreaks._execution.studies import after_search, lazy_search, search_now
-from xbreaks._inputs.labels import NOT_A_TIME, counts_since_a_date, decodes_with_gaps
+from xbreaks._inputs.dates import COUNTED_IN, DECODE_AS, date_units, decodes_with_gaps
 from xbreaks._inputs.time import TimeLabels
 from xbreaks._memory import require_memory
 from xbreaks._result import FIELDS, TIME, TIME_FIELDS, field_variable, longest, pad, result_bytes
+from xbreaks._warnings import warn
 
 
 def run(call: Call) -> xr.Dataset:
     """The result of a call."""
-    return label(call, _lazy_fields(call) if call.is_lazy else _eager_fields(call), call.time)
+    if call.is_lazy:
+        return with_leaf_layers(label(call, _lazy_fields(call), call.time))
+    return label(call, _eager_fields(call), call.time)
 
 
 def label(call: Call, arrays: Mapping[str, Any], time: TimeLabels) -> xr.Dataset:
@@ -61,7 +70,7 @@ def label(call: Call, arrays: Mapping[str, Any], time: TimeLabels) -> xr.Dataset
 def warn_if_capped(statuses: Any) -> None:
     """Warn once for all the recordings that lost breaks to a cap which the user did not set."""
     if np.any(np.asarray(statuses) == Status.CAPPED):
-        warn_from_task(
+        warn(
             f"Only the {LAZY_MAX_BREAKS} strongest breaks are kept where `status` is 'capped', "
             "since a lazy or stored result needs its size beforehand. Pass a larger max_breaks= "
             "to keep them all."
@@ -171,12 +180,12 @@ def _times(
         axes, meta = axis_names(positions.ndim), np.empty((0,) * positions.ndim, first.dtype)
         take = partial(TimeLabels.take, offset=offset)
         values = dask.array.blockwise(take, axes, axis, (), positions.data, axes, meta=meta)
-    kept = first.attrs.keys() & {"units", "calendar", "time_zone", "dtype"}
+    kept = first.attrs.keys() & {"units", "calendar", "time_zone", "dtype", DECODE_AS, COUNTED_IN}
     attrs = {"long_name": long_name} | {name: first.attrs[name] for name in sorted(kept)}
     encoding = positions.encoding | first.encoding
-    # As stored: dates become integers, and cftime has none that means "missing".
-    stored_padding = {"m": NOT_A_TIME, "M": NOT_A_TIME, "O": 0}
-    encoding["fill_value"] = stored_padding.get(first.dtype.kind, time.padding)
-    if counts_since_a_date(first) and time.padding == -1 and decodes_with_gaps(first):
+    # As stored: dates become numbers, and not all have one that means "missing".
+    padding = 0 if first.dtype.kind in "MO" else time.padding
+    encoding["fill_value"] = first.encoding.get("_FillValue", padding)
+    if date_units(first) and time.padding == -1 and decodes_with_gaps(time.ends.variable):
         encoding["_FillValue"] = time.padding  # xarray will read these as dates, and -1 as one too
     return xr.Variable(positions.dims, values, attrs, encoding, fastpath=True)

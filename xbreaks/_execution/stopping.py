@@ -15,7 +15,7 @@ from typing import Any
 
 from dask.callbacks import Callback
 
-from xbreaks._execution.progress import in_cluster_task
+from xbreaks._warnings import in_cluster_task
 
 # An event for each local computation that this code runs in, which is set when that one ends.
 # Dask's threads inherit the context of the thread that waits for them.

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xbreaks._inputs.dates import as_index, comparable, differ_in_form, is_beyond_nanoseconds
 from xbreaks._inputs.labels import plain_index, storable
 from xbreaks._inputs.matching import paired, some
 from xbreaks._inputs.recordings import REGRESSOR, Data, Recordings, check_numbers
@@ -31,7 +32,7 @@ def with_drivers(recordings: Recordings, exog: Any) -> Recordings:
                 f"both a coordinate {dim!r} to be matched by, or give them the same length."
             )
         return attached(recordings, exog, np.arange(recordings.n_samples))
-    places = places_in(exog, dim, times)
+    places = places_in(exog, dim, times, data[dim].attrs)
     lacking = times[places < 0]
     if len(lacking):
         raise ValueError(
@@ -67,9 +68,12 @@ def times_of(labelled: Data, dim: str) -> pd.Index | None:
     return None if coord is None or coord.dims != (dim,) else coord.to_index()
 
 
-def places_in(exog: Data, dim: str, times: pd.Index) -> np.ndarray:
-    """The position in `exog` of each of `times`, or -1."""
+def places_in(exog: Data, dim: str, times: pd.Index, attrs: Mapping[Any, Any]) -> np.ndarray:
+    """The position in `exog` of each of `times`, which have these `attrs`, or -1."""
     own, times = plain_index(exog[dim].to_index()), plain_index(times)
+    both = xr.IndexVariable(dim, own, exog[dim].attrs), xr.IndexVariable(dim, times, attrs)
+    if differ_in_form(*both):
+        own, times = map(as_index, comparable(*both))
     if own.equals(times):
         return np.arange(len(times))
     if not own.is_unique:
@@ -81,6 +85,8 @@ def places_in(exog: Data, dim: str, times: pd.Index) -> np.ndarray:
             f"The times of exog are {_kind(own)}, and those of data are {_kind(times)}. Convert "
             f"them, or match by position with exog.drop_vars({dim!r})."
         )
+    if own.dtype.kind == "M" and any(map(_is_far, (own, times))):
+        own, times = own.as_unit("us"), times.as_unit("us")
     if "f" not in (own.dtype.kind, times.dtype.kind) or len(times) < 2:
         return own.get_indexer(times)
     # Labels that were computed in another way, or kept in single precision, differ by rounding.
@@ -90,6 +96,11 @@ def places_in(exog: Data, dim: str, times: pd.Index) -> np.ndarray:
     ordered, order = own.astype(float).dropna().sort_values(return_indexer=True)
     found = ordered.get_indexer(times.astype(float), "nearest", tolerance=tolerance)
     return np.append(np.flatnonzero(own.notna())[order], -1)[found]
+
+
+def _is_far(dates: pd.Index) -> bool:
+    """Whether pandas would overflow in matching these dates with others in nanoseconds."""
+    return is_beyond_nanoseconds(dates.tz_localize(None).to_numpy())
 
 
 def attached(recordings: Recordings, exog: Data, places: np.ndarray) -> Recordings:

@@ -9,34 +9,29 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xbreaks._core.outcomes import RecordingError, Status
+from xbreaks._inputs.dates import comparable
 from xbreaks._inputs.matching import check_same_recording, checked_times, paired, time_span
 from xbreaks._inputs.recordings import Recordings
-from xbreaks._inputs.time import TimeAxis
-from xbreaks._result import FIELDS, OF_SHARED_BREAKS, Record, check_format
+from xbreaks._inputs.stored import as_made, with_own_dates
+from xbreaks._inputs.time import TimeAxis, TimeLabels
+from xbreaks._result import FIELDS, OF_SHARED_BREAKS, TIME_FIELDS, Record, check_format
 
 Fields = dict[str, xr.Variable]
 
 # The field that each stage starts from, and those that it hands on unchanged.
 _POSITIONS = {"screen": "candidate_index", "fit": "break_index"}
-_FROM_STAGE_ONE = ("status", "lags", "lambda1", "lambda2", "cv_lambda1", "cv_error")
+_FROM_STAGE_ONE = ("status", "n_breaks", "lags", "lambda1", "lambda2", "cv_lambda1", "cv_error")
 _FROM_STAGE_TWO = ("eta", "omega", "break_score", "break_contribution", "ic_n_breaks", "ic")
 _CARRIED = {
     "screen": _FROM_STAGE_ONE,
     "fit": (*_FROM_STAGE_ONE, *_FROM_STAGE_TWO, "candidate_index"),
 }
+_EDGES = ("segment_start", "segment_stop")
+_READ = (*_CARRIED["fit"], "break_index", *OF_SHARED_BREAKS, *_EDGES, *TIME_FIELDS)
 _BY_TIME = (
     "Use fit(at=result['break_time']) to go by time, or pass the variable of positions itself."
 )
-
-
-def with_padding(result: xr.Dataset) -> xr.Dataset:
-    """The result with its integers back, where ``masked`` or ``where`` has made them floats."""
-    padded = {
-        name: result[name].variable.fillna(field.padding).astype(field.dtype)
-        for name, field in FIELDS.items()
-        if name in result and result[name].dtype.kind == "f" and field.dtype is not np.float64
-    }
-    return result.assign(padded) if padded else result
 
 
 def recorded_options(given: Any, data: xr.DataArray | xr.Dataset) -> dict[str, Any]:
@@ -55,7 +50,7 @@ def recorded_options(given: Any, data: xr.DataArray | xr.Dataset) -> dict[str, A
 
 def from_result(result: xr.Dataset, stage: str, recordings: Recordings, lags: Any) -> Fields:
     """The fields (*batch, ...) that `stage` takes from an earlier result."""
-    result = _matched(with_padding(result), recordings)
+    result = _matched(as_made(result, _READ), recordings)
     wanted = _POSITIONS[stage]
     # The breaks of a screening or a detection can be screened again.
     source = wanted if wanted in result else "break_index"
@@ -103,15 +98,16 @@ def from_labels(labels: Any, recordings: Recordings, time: TimeAxis) -> Fields:
     """The field (*batch, break) that holds the positions of time labels."""
     is_padded = isinstance(labels, xr.DataArray)
     array = _of_recordings(labels, recordings) if is_padded else _flat(labels, "labels")
-    values = array.values
+    given = with_own_dates(array.variable).compute()
+    values = given.values
     real = np.ones(values.shape, bool)
     if is_padded:
-        real = ~np.asarray(pd.isna(values) | _equals(values, time.labels().padding))
+        real = ~np.asarray(pd.isna(values) | _is_padding(given, time.labels()))
     elif pd.isna(values).any():
         raise ValueError("at= holds a missing label. Leave it out.")
     positions = np.full(values.shape, -1)
     if real.any():
-        positions[real] = time.positions(values[real])
+        positions[real] = time.positions(values[real], array.attrs)
     return from_positions(array.copy(data=positions), "fit", recordings)
 
 
@@ -133,6 +129,12 @@ def from_either(breaks: Any, recordings: Recordings, time: TimeAxis) -> Fields:
 def unpadded(earlier: Record, stage: str, n_samples: int) -> Record:
     """One recording's padded fields as a record, with the breaks checked and in order."""
     record = dict(earlier)
+    if record.pop("n_breaks", 0) < 0:
+        raise RecordingError(
+            "The earlier result is padding here, as at a step past the end of this recording's "
+            "path. Choose a step whose n_breaks is not -1.",
+            Status.BREAKS_DO_NOT_FIT,
+        )
     for names in (("candidate_index",), ("ic_n_breaks", "ic")):
         if names[0] in record:
             real = record[names[0]] != -1
@@ -176,9 +178,14 @@ def _flat(values: Any, what: str) -> xr.DataArray:
     return xr.DataArray(xr.Variable(("breakpoint",), flat, fastpath=True))
 
 
-def _equals(values: np.ndarray, padding: Any) -> np.ndarray:
-    same_kind = values.dtype.kind == np.asarray(padding).dtype.kind
-    return values == padding if same_kind else np.zeros(values.shape, bool)
+def _is_padding(labels: xr.Variable, time: TimeLabels) -> np.ndarray:
+    """Where `labels` hold what a result of this axis is padded with."""
+    if time.first.dtype.kind in "MO" and not pd.isna(time.padding):  # then it is the first date
+        values, (padding,) = comparable(labels, time.first)
+    else:
+        values, padding = labels.values, time.padding
+    is_same_kind = values.dtype.kind == np.asarray(padding).dtype.kind
+    return values == padding if is_same_kind else np.zeros(values.shape, bool)
 
 
 def _check_inside(positions: np.ndarray, n_samples: int) -> None:

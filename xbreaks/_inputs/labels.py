@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Hashable, Mapping
 from numbers import Real
 from typing import Any
@@ -10,6 +11,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xbreaks._inputs.dates import EPOCH_UNITS
+
+INPUT_NAME = "input_name"  # the attribute of a coordinate that a store holds under another name
 NOT_A_TIME = np.iinfo(np.int64).min
 _UNIT_NAMES = {"s": "seconds", "ms": "milliseconds", "us": "microseconds", "ns": "nanoseconds"}
 UNIT_CODES = {name: code for code, name in _UNIT_NAMES.items()}
@@ -60,31 +64,26 @@ def time_encoding(times: np.ndarray) -> dict[str, Any]:
     """Encoding that keeps datetimes, timedeltas or cftime dates exact, and NaT missing."""
     if times.dtype.kind == "O":
         calendar = times.flat[0].calendar
-        return {"units": "microseconds since 1970-01-01", "calendar": calendar, "dtype": "int64"}
+        return {"units": EPOCH_UNITS, "calendar": calendar, "dtype": "int64"}
     # Counted in any unit but the array's own, the times would come back as NaT.
     unit = _UNIT_NAMES[np.datetime_data(times.dtype)[0]]
     units = unit if times.dtype.kind == "m" else f"{unit} since 1970-01-01"
     return {"units": units, "dtype": "int64", "_FillValue": NOT_A_TIME}
 
 
-def counts_since_a_date(variable: xr.Variable) -> bool:
-    """Whether it holds numbers with units such as "days since 2000", which xarray would decode."""
-    return variable.dtype.kind in "iuf" and " since " in str(variable.attrs.get("units"))
-
-
-def decodes_with_gaps(variable: xr.Variable) -> bool:
-    """Whether xarray reads such numbers as NumPy's dates. cftime's have no missing value."""
-    try:
-        coder = xr.coders.CFDatetimeCoder(use_cftime=False)
-        return coder.decode(variable.to_base_variable()).dtype.kind == "M"
-    except ValueError:
-        return False
+def without_slashes(name: Hashable) -> str:
+    """A name that zarr does not take for a path."""
+    return re.sub(r"[/\\]", "_", str(name))
 
 
 def plain_index(index: pd.Index) -> pd.Index:
-    """An index of numbers, text or times, in place of categories, periods or boxed values."""
+    """An index of numbers, text or times, in place of any of pandas' own types."""
     if isinstance(index, xr.CFTimeIndex | pd.MultiIndex):
         return index
+    if isinstance(index.dtype, pd.ArrowDtype):
+        index = pd.Index(index.array.__arrow_array__().to_pandas(), name=index.name)
+    if isinstance(index.dtype, pd.api.extensions.ExtensionDtype) and index.dtype.kind in "biuf":
+        index = pd.Index(index.to_numpy(), name=index.name)  # pandas' nullable numbers
     if isinstance(index, pd.CategoricalIndex):
         index = pd.Index(np.asarray(index))
     if isinstance(index, pd.PeriodIndex):

@@ -8,13 +8,14 @@ from __future__ import annotations
 
 from collections.abc import Callable, Collection, Hashable, Iterable
 from functools import partial
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xbreaks._inputs.labels import counts_since_a_date, is_multi_index, storable
+from xbreaks._inputs.dates import as_dates, comparable, date_units
+from xbreaks._inputs.labels import INPUT_NAME, is_multi_index, storable
 from xbreaks._inputs.recordings import Data
 from xbreaks._result import TIME_FIELDS
 
@@ -39,7 +40,7 @@ def paired(
         if names and _are_same_lazy(result, data, names):
             continue
         if names:
-            known, given = _labels(result, names), _labels(data, names)
+            known, given = _labels(result, data, names)
             if dim not in data.dims or not known.equals(given):
                 found = positions(
                     known, given, f"{', '.join(map(repr, names))} label", holder, cure
@@ -63,7 +64,7 @@ def check_same_recording(result: Data, data: Data, apart: Collection[Hashable]) 
     for names in groups:
         if not names or names[0] in apart or _are_same_lazy(result, data, names):
             continue
-        own, given = _labels(result, names), _labels(data, names)
+        own, given = _labels(result, data, names)
         if not own.isin(given)[0]:
             name = ", ".join(map(str, names))
             raise ValueError(
@@ -76,7 +77,8 @@ def places_of(result: xr.Dataset, data: Data, dim: Hashable) -> np.ndarray:
     """The positions along `dim` of `data` that a result without that dimension could be of."""
     names = _shared_names(data, result, dim, ())
     if names:
-        return np.flatnonzero(_labels(data, names).isin(_labels(result, names)))
+        own, given = _labels(result, data, names)
+        return np.flatnonzero(given.isin(own))
     return np.arange(data.sizes[dim])
 
 
@@ -102,7 +104,9 @@ def checked_times(
         inner = [[one for one in array.dims if one not in batch] for array in arrays]
         arrays[2] = arrays[2].transpose(*arrays[1].dims)
         variable = xr.apply_ufunc(
-            partial(_if_same_times, times=times, offset=offset, cure=cure),
+            partial(
+                _if_same_times, times=times, attrs=result[name].attrs, offset=offset, cure=cure
+            ),
             *arrays,
             input_core_dims=[inner[0], inner[1], inner[1]],
             output_core_dims=inner[:1],
@@ -139,8 +143,15 @@ def some(labels: pd.Index, text: Callable[[object], str] = repr) -> str:
     return ", ".join(map(text, labels[:4].tolist())) + (", ..." if len(labels) > 4 else "")
 
 
+def _coords(labelled: Data) -> dict[Hashable, xr.Variable]:
+    """The coordinates, also under the input's name where a store has given them another."""
+    coords = dict(labelled.coords.variables)
+    renamed = [coord for coord in coords.values() if INPUT_NAME in coord.attrs]
+    return {coord.attrs[INPUT_NAME]: coord for coord in renamed} | coords
+
+
 def _scalars(labelled: Data) -> list[Hashable]:
-    return [name for name, coord in labelled.coords.variables.items() if not coord.ndim]
+    return [name for name, coord in _coords(labelled).items() if not coord.ndim]
 
 
 def _shared_names(many: Data, other: Data, dim: Hashable, dims: tuple) -> list[Hashable]:
@@ -148,7 +159,7 @@ def _shared_names(many: Data, other: Data, dim: Hashable, dims: tuple) -> list[H
 
     That is the dimension's own, or else the levels of a stacked one, or else any that there are.
     """
-    ours, theirs = many.coords.variables, other.coords.variables
+    ours, theirs = _coords(many), _coords(other)
     names = [
         name
         for name, coord in ours.items()
@@ -162,7 +173,7 @@ def _shared_names(many: Data, other: Data, dim: Hashable, dims: tuple) -> list[H
 
 def _are_same_lazy(one: Data, other: Data, names: list[Hashable]) -> bool:
     """Whether both would compute these coordinates alike, so that neither has to."""
-    pairs = [(one.coords.variables[name], other.coords.variables[name]) for name in names]
+    pairs = [(_coords(one)[name], _coords(other)[name]) for name in names]
     return all(
         ours.chunks is not None
         and theirs.chunks is not None
@@ -171,15 +182,22 @@ def _are_same_lazy(one: Data, other: Data, names: list[Hashable]) -> bool:
     )
 
 
-def _labels(labelled: Data, names: list[Hashable]) -> pd.Index:
-    """The labels of some coordinates, in the form in which a result holds them."""
-    levels = []
-    for name in names:
-        values = np.atleast_1d(storable(labelled.coords.variables[name]).values)
+def _labels(one: Data, other: Data, names: list[Hashable]) -> tuple[pd.Index, pd.Index]:
+    """The labels of some coordinates in both, in a form in which they can be compared."""
+    pairs = [
+        comparable(storable(_coords(one)[name]), storable(_coords(other)[name])) for name in names
+    ]
+    own, others = zip(*pairs, strict=True)
+    return _as_index(own), _as_index(others)
+
+
+def _as_index(levels: Iterable[np.ndarray]) -> pd.Index:
+    indexes = []
+    for values in map(np.atleast_1d, levels):
         # Text has one type in a fresh result and another in a reopened one.
         is_text = values.dtype.kind in "OUT"
-        levels.append(pd.Index(values.tolist(), dtype=object) if is_text else pd.Index(values))
-    return levels[0] if len(levels) == 1 else pd.MultiIndex.from_arrays(levels)
+        indexes.append(pd.Index(values.tolist(), dtype=object) if is_text else pd.Index(values))
+    return indexes[0] if len(indexes) == 1 else pd.MultiIndex.from_arrays(indexes)
 
 
 def _if_same_times(
@@ -188,6 +206,7 @@ def _if_same_times(
     labels: np.ndarray,
     *,
     times: xr.Variable,
+    attrs: dict[Hashable, object],
     offset: int,
     cure: str,
 ) -> np.ndarray:
@@ -196,11 +215,11 @@ def _if_same_times(
         return values
     places, labels = np.asarray(places)[real] + offset, np.asarray(labels)[real]
     # Only these few are converted, since the time axis may be very long.
-    own = storable(times[places])
-    if labels.dtype.kind in "MO" and counts_since_a_date(own):
-        # The result was stored, and xarray has made dates of its numbers.
-        own = xr.coders.CFDatetimeCoder().decode(own)
-    for place, found, label in zip(places, own.values, labels, strict=True):
+    given = storable(times[places])
+    own, labels = comparable(given, xr.Variable("place", labels, attrs, fastpath=True))
+    if isinstance(labels[0], str) and date_units(given):
+        own = as_dates(given)
+    for place, found, label in zip(places, own, labels, strict=True):
         if not _same_time(found, label):
             raise ValueError(
                 f"Sample {place} is at time {found} in data, but at {label} in the result. {cure}"
@@ -208,10 +227,11 @@ def _if_same_times(
     return values
 
 
-def _same_time(one: object, other: object) -> bool:
-    if isinstance(other, str) and hasattr(one, "isoformat"):  # from ``masked(as_text=True)``
-        return bool(one.isoformat() == other)
+def _same_time(one: Any, other: Any) -> bool:
+    if isinstance(other, str):  # from ``masked(as_text=True)``
+        is_cftime = hasattr(one, "isoformat")
+        return bool(one.isoformat() == other if is_cftime else one == np.datetime64(other))
     try:
         return bool(one == other)
-    except TypeError:  # a date and a number, or dates of two calendars
+    except (TypeError, OverflowError):  # a date and a number, or dates of two calendars
         return False

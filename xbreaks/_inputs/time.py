@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from bisect import bisect_left
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xbreaks._inputs.dates import DECODE_AS, as_dates, differ_in_form, form_attrs
 from xbreaks._inputs.labels import plain_index, storable, time_encoding
 from xbreaks._warnings import warn
 
@@ -21,9 +22,10 @@ _EVEN_WITHIN = 0.1
 _ROUNDING = 1e-6
 # Exchanges close on up to a tenth of their weekdays in a year, and for two weeks at a stretch.
 _HOLIDAY_SHARE, _LONGEST_HOLIDAY = 0.15, 10
+ONE_DAY = np.timedelta64(1, "D")
 _BLOCK = 2**20  # labels whose steps are held at once
 
-_SECONDS_PER_UNIT = {
+SECONDS_PER_UNIT = {
     name: seconds
     for seconds, names in {
         1e-9: "ns nanosecond nanoseconds",
@@ -53,6 +55,11 @@ class TimeLabels:
         values = self.at(np.arange(len(self.values)))
         first = self.first
         return xr.Variable(first.dims, values, first.attrs, first.encoding, fastpath=True)
+
+    @property
+    def ends(self) -> TimeLabels:
+        """The first and the last label, which tell how all of them can be stored."""
+        return self.only(np.array([0, len(self.values) - 1]))
 
     def at(self, positions: np.ndarray) -> np.ndarray:
         """The label at each position."""
@@ -98,14 +105,17 @@ class TimeAxis:
     def labels(self) -> TimeLabels:
         """The labels for a result. Times in a time zone become UTC."""
         index = self.index
-        first = storable(xr.IndexVariable(self.dim, index[:1], self.attrs))
+        ends = storable(xr.IndexVariable(self.dim, index[[0, -1]], self.attrs))
+        ends.attrs |= form_attrs(ends)
+        first = ends[:1]
         values, kind = _without_copy(index), first.dtype.kind
+        if kind == "O" or (kind == "M" and DECODE_AS in first.attrs):
+            # cftime has no missing value, and xarray reads early and late dates back with cftime.
+            first.encoding = time_encoding(first.values)
+            first.encoding.pop("_FillValue", None)
+            return TimeLabels(values, first, values[0])
         if kind in "mM":
             return TimeLabels(values, first, np.array("NaT", first.dtype))
-        if kind == "O":
-            # cftime has no missing value.
-            first.encoding = time_encoding(first.values)
-            return TimeLabels(values, first, values[0])
         if kind == "f":
             return TimeLabels(values, first, np.nan)
         if values[0] <= -1 <= values[-1]:
@@ -116,18 +126,25 @@ class TimeAxis:
     def samples_in(self, duration: pd.Timedelta) -> int:
         """How many samples it takes to cover `duration`."""
         unit = str(self.attrs.get("units", "")).partition(" since ")[0].strip().lower()
-        if _is_numeric(self.index) and unit not in _SECONDS_PER_UNIT:
+        if _is_numeric(self.index) and unit not in SECONDS_PER_UNIT:
             raise ValueError(
                 f"min_size is a duration, but {self.dim!r} is not in a known unit of time. Give a "
                 f"number of samples, or set data[{self.dim!r}].attrs['units'], for example to 's'."
             )
-        step = self.step * _SECONDS_PER_UNIT[unit] if _is_numeric(self.index) else self.step
+        step = self.step * SECONDS_PER_UNIT[unit] if _is_numeric(self.index) else self.step
         return max(1, math.ceil(duration / pd.Timedelta(1, "s") / step * (1 - _ROUNDING)))
 
-    def positions(self, labels: np.ndarray) -> np.ndarray:
-        """The position of the first sample at or after each of the labels (label,)."""
+    def positions(self, labels: np.ndarray, attrs: Mapping[Any, Any]) -> np.ndarray:
+        """The position of the first sample at or after each of the labels (label,).
+
+        `attrs` are those of the labels, which may be dates in another form than the axis.
+        """
         try:
-            found = self._search(labels)
+            given = xr.Variable("label", labels, attrs, fastpath=True)
+            if differ_in_form(self.labels().first, given):
+                found = np.searchsorted(as_dates(self.labels().variable), as_dates(given))
+            else:
+                found = self._search(labels)
         except (TypeError, ValueError, KeyError, AttributeError) as error:
             raise TypeError(
                 f"at= takes labels like those of {self.dim!r}, such as {self.index[-1]}, and "
@@ -229,17 +246,31 @@ def _usual_step(index: pd.Index, dim: str) -> float:
     usual = float(np.median(np.concatenate(some), overwrite_input=True))
     is_even = max(most - usual, usual - least) <= _EVEN_WITHIN * usual + rounding
     if not is_even and trading_week(index) is None:
-        unit = "" if _is_numeric(index) else " s"
+        shortest, longest = (
+            f"{step:g}" if _is_numeric(index) else _in_words(step) for step in (least, most)
+        )
         warn(
-            f"{dim!r} is unevenly sampled, with steps from {least:g} to {most:g}{unit}, and is "
+            f"{dim!r} is unevenly sampled, with steps from {shortest} to {longest}, and is "
             "treated as even. Reindex or resample it to an even grid, with NaN in the gaps."
         )
     return usual
 
 
+def readable_unit(seconds: float) -> tuple[str, float]:
+    """The largest unit that fills so many seconds five times, and the seconds in that unit."""
+    units = ("d", "h", "min", "s", "ms")
+    unit = next((unit for unit in units if seconds >= 5 * SECONDS_PER_UNIT[unit]), "µs")
+    return unit, SECONDS_PER_UNIT[unit]
+
+
+def _in_words(seconds: float) -> str:
+    unit, size = readable_unit(seconds)
+    return f"{seconds / size:g} {'days' if unit == 'd' else unit}"
+
+
 def trading_week(index: pd.Index) -> list[bool] | None:
     """Which days, from Monday, have a sample, if that is all but a weekend and some holidays."""
-    if not isinstance(index, pd.DatetimeIndex) or (index[-1] - index[0]).days < len(index) - 1:
+    if not isinstance(index, pd.DatetimeIndex) or days_spanned(index) < len(index) - 1:
         return None
     days = calendar_days(index)
     counts = np.bincount(index.day_of_week, minlength=7)
@@ -247,8 +278,15 @@ def trading_week(index: pd.Index) -> list[bool] | None:
     if is_open.sum() not in (5, 6) or (days[1:] == days[:-1]).any():
         return None
     week: list[bool] = is_open.tolist()
-    closed = np.busday_count(days[:-1] + 1, days[1:], weekmask=week)
+    closed = np.busday_count(days[:-1] + ONE_DAY, days[1:], weekmask=week)
     return week if closed.mean() <= _HOLIDAY_SHARE and closed.max() <= _LONGEST_HOLIDAY else None
+
+
+def days_spanned(dates: pd.Index) -> int:
+    """The whole days from the first date to the last, which may be too many for nanoseconds."""
+    ends = dates[[0, -1]]
+    first, last = ends.as_unit("us") if isinstance(ends, pd.DatetimeIndex) else ends
+    return int((last - first).days)
 
 
 def calendar_days(index: pd.DatetimeIndex) -> np.ndarray:
@@ -261,7 +299,7 @@ def _steps(index: pd.Index) -> tuple[np.ndarray, float]:
     if isinstance(index, xr.CFTimeIndex):
         return np.diff(index.asi8) / 1e6, 0.0
     if not _is_numeric(index):
-        return np.diff(index.asi8) * _SECONDS_PER_UNIT[index.unit], 0.0
+        return np.diff(index.asi8) * SECONDS_PER_UNIT[index.unit], 0.0
     times = index.to_numpy()
     if times.dtype.kind == "f":
         return np.diff(times), float(np.spacing(np.abs(times[[0, -1]]).max()))

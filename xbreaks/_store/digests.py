@@ -17,7 +17,8 @@ from xbreaks._execution.job import Group
 from xbreaks._inputs.recordings import REGRESSOR, Recordings
 
 # The digest of each finished recording. In a group of its own, it is no variable of the result.
-DIGESTS = "xbreaks_input/digest"
+INPUT = "xbreaks_input"
+DIGESTS = f"{INPUT}/digest"
 UNKNOWN = 0  # of a recording that is pending, or that xbreaks 0.1.0 finished
 _PROBES, _PROBE_SAMPLES = 8, 256
 _SPAN_VALUES = 2**20  # hashed at a time. Stored digests depend on it.

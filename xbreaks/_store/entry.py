@@ -38,8 +38,9 @@ def detect_to_store(
     dim, channel_dim
         As in ``detect``.
     overwrite : bool
-        Start afresh, and delete the zarr store that is there. Nothing else is ever deleted, nor
-        is a store that the input may come from.
+        Start afresh, and delete the arrays of the zarr store that is there. Other files, groups
+        and stores in its folder are kept. A store that the input may come from is refused, and
+        so is a result to which you have added variables.
     **options
         The other options of ``detect``. Only ``on_error``, ``progress`` and ``max_memory`` may
         change when a run is resumed.
@@ -71,9 +72,10 @@ def detect_to_store(
     [2, 2, 2]
     """
     # Imported here, since they import zarr.
-    from xbreaks._store.layout import open_or_create, opened
+    from xbreaks._store.layout import open_or_create
     from xbreaks._store.locking import locked
     from xbreaks._store.places import located
+    from xbreaks._store.template import opened
     from xbreaks._store.writing import write_pending
 
     given = {"dim": dim, "channel_dim": channel_dim, **options}

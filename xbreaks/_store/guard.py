@@ -6,20 +6,14 @@ import io
 import sys
 from pathlib import Path, PurePath
 from types import FunctionType
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
-import xarray as xr
 import zarr
 from cloudpickle import Pickler
 
 from xbreaks._inputs.recordings import Recordings
-from xbreaks._result import FIELDS, TIME_FIELDS
-from xbreaks._store.digests import DIGESTS
 from xbreaks._store.places import address, is_within
-
-# What a store is by its attributes. A draft is a result's store whose making was interrupted.
-Kind = Literal["result", "draft", "other"]
 
 # Code that reads only what it is pointed to. Any other may open whatever it likes.
 _TRACEABLE = sys.stdlib_module_names | {
@@ -28,11 +22,13 @@ _TRACEABLE = sys.stdlib_module_names | {
 }
 
 
-def check_not_input(store: Any, recordings: Recordings, kind: Kind) -> None:
-    """Raise unless the zarr group at `store` can go without harm to the recordings."""
+def check_not_input(store: Any, recordings: Recordings, others: list[str]) -> None:
+    """Raise unless `store` can go without harm to the recordings.
+
+    `others` are its arrays that are no part of a result.
+    """
     sources = _Sources(recordings)
     is_source = any(is_within(path, address(store)) for path in sources.paths)
-    others = [] if is_source else _other_arrays(store, kind)
     if is_source:
         reason = "the input is read from it"
     elif not others:
@@ -40,7 +36,7 @@ def check_not_input(store: Any, recordings: Recordings, kind: Kind) -> None:
     elif sources.is_partial:
         reason = "it holds data that the input may be read from"
     # Values in memory have no trace of their source, and may be only a part of it.
-    elif any(max(array.shape, default=0) >= recordings.n_samples for array in others):
+    elif any(_longest_side(store, name) >= recordings.n_samples for name in others):
         reason = "it holds data at least as long as the input, which may have come from it"
     else:
         return
@@ -49,17 +45,8 @@ def check_not_input(store: Any, recordings: Recordings, kind: Kind) -> None:
     )
 
 
-def _other_arrays(store: Any, kind: Kind) -> list[Any]:
-    """The arrays in `store` that are no part of a result."""
-    if kind == "draft":
-        return []
-    members = zarr.open_group(store, mode="r", use_consolidated=False).members(max_depth=None)
-    arrays = {name: one for name, one in members if isinstance(one, zarr.Array)}
-    ours: set[Any] = set()
-    if kind == "result":
-        result = xr.open_zarr(store, consolidated=False, chunks=None, decode_times=False)
-        ours = {*FIELDS, *TIME_FIELDS, DIGESTS, *result.coords}
-    return [array for name, array in arrays.items() if name not in ours]
+def _longest_side(store: Any, name: str) -> int:
+    return max(zarr.open_array(store, path=name, mode="r").shape, default=0)
 
 
 class _Sources(Pickler):

@@ -16,6 +16,11 @@ def located(store: Any) -> Any:
     if type(store) is LocalStore and not store.read_only:
         store = store.root
     if isinstance(store, Store):
+        if store.read_only or not (store.supports_deletes and store.supports_listing):
+            raise ValueError(
+                f"{store} cannot be written again and again, as a run and its resumption need. "
+                "Use a folder or a URL, and zip or copy the finished store."
+            )
         return store
     if not isinstance(store, str | os.PathLike):
         raise TypeError(f"store must be a path, a URL or a zarr store, not {store!r}.")

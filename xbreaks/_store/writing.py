@@ -2,7 +2,7 @@
 
 Each group has its own chunks in the store. A chunk that was never written reads as padding, which
 for `status` means "pending", and a group's `status` is written last. So a group is either done, or
-will be written again whole.
+will be written again whole. Chunks of mere padding are written too, so that a lost one shows.
 """
 
 from __future__ import annotations
@@ -38,8 +38,12 @@ from xbreaks._execution.studies import after_search, lazy_search
 from xbreaks._inputs.time import TimeLabels
 from xbreaks._result import FIELDS, TIME_FIELDS, longest, pad
 from xbreaks._store.digests import DIGESTS, UNKNOWN, claim, recording_digests, stored_digests
-from xbreaks._store.layout import AFRESH, encoded, record_resumption
+from xbreaks._store.keys import Keys
+from xbreaks._store.layout import written_arrays
 from xbreaks._store.lease import Lease
+from xbreaks._store.resuming import AFRESH, record_resumption
+from xbreaks._store.template import encoded
+from xbreaks._warnings import warn
 
 # The position of each of some groups among all, and the recordings that it covers.
 Blocks = dict[tuple[int, ...], tuple[slice, ...]]
@@ -49,10 +53,11 @@ def write_pending(store: Any, root: Any, call: Call, lease: Lease) -> None:
     """Finish `store`, whose opened zarr group is `root`, unless its input has changed."""
     statuses, group = np.asarray(root["status"][...]), root["status"].chunks
     digests = stored_digests(store, statuses.shape)
-    counts = [math.ceil(size / extent) for size, extent in zip(statuses.shape, group, strict=True)]
+    is_lost = _lacks_a_chunk(store, root, call, digests) & (statuses != Status.PENDING)
+    statuses = np.where(is_lost, Status.PENDING, statuses)
     pending: Blocks = {}
     finished: Blocks = {}
-    for block, part in zip(np.ndindex(*counts), regions(statuses.shape, group), strict=True):
+    for block, part in _chunks_of(root["status"]).items():
         if (statuses[part] == Status.PENDING).any():
             pending[block] = part
         elif (digests[part] != UNKNOWN).all():
@@ -70,12 +75,38 @@ def write_pending(store: Any, root: Any, call: Call, lease: Lease) -> None:
                 is_changed[part] = now != digests[part]
             _refuse_changed(store, is_changed, call)
         if finished and pending and call.job.is_shared:
-            _check_same_breaks(store, root, call, finished, compute)
+            _check_same_breaks(store, root, call, statuses, finished, compute)
         record_resumption(store, root, call, lease)
+        if is_lost.any():
+            warn(f"{store} has lost files of {is_lost.sum():,} recording(s), which are done again.")
         if pending:
             rest = statuses.size - _count(finished)
             progress.begin("recordings", rest, done=rest - _count(pending), is_last=True)
             compute(_lazy_writes(store, root, call, lease), pending)
+
+
+def _lacks_a_chunk(store: Any, root: Any, call: Call, digests: np.ndarray) -> np.ndarray:
+    """Whether some chunk of each recording (*batch) is missing, where the store can tell."""
+    written, keys = written_arrays(store), Keys(store)
+    if written is None:
+        return np.zeros(digests.shape, bool)
+    is_lacking = np.array(digests == UNKNOWN)
+    for name in set(written).intersection(root.array_keys()):
+        present, key_of = set(keys.under(name)), root[name].metadata.encode_chunk_key
+        for block, part in _chunks_of(root[name]).items():
+            if f"{name}/{key_of(block)}" in present:
+                continue
+            if name in call.coords or name not in {*FIELDS, *TIME_FIELDS}:
+                raise ValueError(f"{store} has lost a file of its coordinate {name!r}. {AFRESH}")
+            is_lacking[part[: digests.ndim]] = True
+    return is_lacking
+
+
+def _chunks_of(array: Any) -> Blocks:
+    """The position of each chunk of a zarr array, and the part that it holds."""
+    if not array.size:
+        return {}
+    return dict(zip(np.ndindex(array.cdata_shape), regions(array.shape, array.chunks), strict=True))
 
 
 def _count(blocks: Blocks) -> int:
@@ -102,10 +133,12 @@ def _refuse_changed(store: Any, is_changed: np.ndarray, call: Call) -> None:
     raise ValueError(f"{store} was made from other values of {which}. {AFRESH}")
 
 
-def _check_same_breaks(store: Any, root: Any, call: Call, finished: Blocks, compute: Any) -> None:
+def _check_same_breaks(
+    store: Any, root: Any, call: Call, statuses: np.ndarray, finished: Blocks, compute: Any
+) -> None:
     """Search each unfinished study again, since a change in a pending recording moves them all."""
     axis = list(call.recordings.batch).index(call.recordings.share)
-    is_pending = np.asarray(root["status"][...]) == Status.PENDING
+    is_pending = statuses == Status.PENDING
     is_begun = np.broadcast_to(is_pending.any(axis=axis, keepdims=True), is_pending.shape)
     begun = {block: part for block, part in finished.items() if is_begun[part].any()}
     found = compute(lazy_search(call).rechunk(root["status"].chunks), begun) if begun else []
@@ -211,4 +244,7 @@ def _stored_times(array: Any, time: TimeLabels, positions: np.ndarray, offset: i
 
 def _write(array: Any, region: tuple[slice, ...], values: np.ndarray) -> None:
     if values.size:
-        array[(*region, ...)] = values
+        # zarr would otherwise delete a chunk of padding, by a name that it takes for a pattern.
+        config: Any = {"write_empty_chunks": True}
+        writer: Any = zarr.Array(zarr.AsyncArray(array.metadata, array.store_path, config))
+        writer[(*region, ...)] = values

@@ -76,7 +76,7 @@ def _search(
             return np.concatenate(each)
     elif count is None:
         return graph.cheapest(cost(graph.ranges), penalty)
-    costs, each = cost(graph.ranges), np.arange(numbering.n_recordings)
+    costs, owner = cost(graph.ranges), np.arange(numbering.n_recordings)
     if common(np.isinf(graph.least_by_count(costs, count or 0)[:, -1])):
         raise RecordingError(
             f"n_breaks={count} cannot fit: the candidates hold no {count} that are "
@@ -84,7 +84,7 @@ def _search(
             "`n_breaks` or `min_size`.",
             Status.BREAKS_DO_NOT_FIT,
         )
-    return graph.cheapest_with(costs, each, np.full(len(each), count or 0))
+    return graph.cheapest_with(costs, owner, np.full(len(owner), count or 0))
 
 
 def _ic_paths(

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 import xarray as xr
 
+from xbreaks._inputs.dates import comparable
 from xbreaks._inputs.labels import storable
 from xbreaks._inputs.recordings import Data
 
@@ -25,7 +26,8 @@ def first_position(recording: xr.Dataset, data: Data, dim: str) -> int:
             f"data.isel({dim}=slice(a, b)).assign_coords({dim}=range(a, b))."
         )
     positions, labels = _known_times(recording)
-    times = storable(data[dim].variable).values
+    known = xr.Variable(dim, labels, recording["segment_start_time"].attrs, fastpath=True)
+    times, labels = comparable(storable(data[dim].variable), known)
     try:
         first = _locate(times, positions, labels)
     except TypeError:  # a date and a number, or dates of two calendars
