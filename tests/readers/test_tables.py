@@ -98,7 +98,7 @@ CASES = {  # name: (file, times, a warning)
         HOURS,
         "line",
     ),
-    "long preamble": ("gain: 1.5\nrange,1,2\n" * 700 + PLAIN, DAYS, None),
+    "long preamble": ("gain: 1.5\nrange,1,2\n" * 700 + PLAIN, DAYS, "header=1401"),
     "preamble of numbers": (
         "Channels\t2\t\nSamples\t9\t9\nX0\t0\t0\nStep\t1\t1\nEnd\t\t\n"
         + table("X_Value\ta\tb\tComment", [""] * N, sep="\t"),

@@ -40,12 +40,6 @@ SAME = {
     "all quoted": '"' + CLEAN.strip().replace(",", '","').replace("\n", '"\n"') + '"',
     "separator at line ends": CLEAN.replace("\n", ",\n"),
     "separator at the ends of samples": HEADER + "\n" + BODY.replace("\n", ",\n"),
-    "title": "Plant 7, line 2\n\n" + CLEAN,
-    "padded title": "Report,,\n,,\n" + CLEAN,
-    "title with an open quote": 'Pipe 3" wide\n' + CLEAN,
-    "details": "Rate,100\nGain,2,2\n2024-01-31\n" + CLEAN,
-    "long preamble": "Setting: on\n" * 300 + CLEAN,
-    "group names": "When,Sensors,Sensors\n" + CLEAN,
     "comments": "# made today\n" + CLEAN.replace("2,3.5", "# valve, opened\n2,3.5"),
     "empty rows": CLEAN.replace("2,3.5", "\n,,\n  \n2,3.5") + ",,\n\n",
     "code fence": f"```csv\n{CLEAN}```\n",
@@ -56,6 +50,12 @@ SAME = {
     "time last": "Débit,level,time\n1.5,10,0\n-2.25,,1\n3.5,30,2\n1234.5,40,3\n",
 }
 SAME_WITH_WARNING = {
+    "title": ("Plant 7, line 2\n\n" + CLEAN, "line 1, above the table: 'Plant 7.*header=3"),
+    "padded title": ("Report,,\n,,\n" + CLEAN, "line 1, above the table: 'Report,,'. header=3"),
+    "title with an open quote": ('Pipe 3" wide\n' + CLEAN, "line 1, above the table"),
+    "details": ("Rate,100\nGain,2,2\n2024-01-31\n" + CLEAN, r"'Rate,100' \(likewise 2, 3\)"),
+    "long preamble": ("Setting: on\n" * 300 + CLEAN, "and 287 more.*header=301"),
+    "group names": ("When,Sensors,Sensors\n" + CLEAN, "line 1, above the table"),
     "code page": (CLEAN.encode("cp1252"), "'Débit' looks wrong, set encoding="),
     "one stray byte": (b"# 20 \xb0C\n" + CLEAN.encode(), "is not UTF-8"),
     "total": (CLEAN + "Total,1237.25,80\n", "Skipped line 6"),
@@ -70,7 +70,7 @@ SAME_WITH_WARNING = {
         "Left out column 'note'",
     ),
     "remarks with semicolons": (CLEAN.replace("\n", ",a;1\n"), "Left out column"),
-    "numbers above the names": ("2024,1,31\n" + CLEAN, "Skipped line 1, above the names"),
+    "numbers above the names": ("2024,1,31\n" + CLEAN, "Skipped line 1, above the table"),
     "two rows of names": ("When,Inlet,Tank\n" + CLEAN, "Took line 2 as column names"),
     "sample in a comment": (CLEAN.replace("2,3.5", "#2,9,9\n2,3.5"), "comments, from line 4"),
     "row numbers": (pd.read_csv(io.StringIO(CLEAN)).to_csv(), "only numbers the rows"),
@@ -107,6 +107,7 @@ def test_dialects_read_like_the_clean_file(read, content):
 def test_what_is_skipped_or_guessed_is_reported(read, content, message):
     with pytest.warns(UserWarning, match=message) as caught:
         xr.testing.assert_identical(read(content), EXPECTED)
+    assert len(caught) == 1
     assert caught[0].filename.endswith("conftest.py")
 
 

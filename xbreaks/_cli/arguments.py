@@ -61,13 +61,14 @@ READING: dict[str, dict[str, Any]] = {
         "help": "strptime format, excel, unix, unix_ms, unix_us, unix_ns, labview or number",
     },
     "missing": {**_NAMES, "metavar": "VALUE", "help": "further values that mean missing"},
+    "bad_rows": {"choices": ("skip",), "help": "leave out the rows that cannot be read"},
 }
 _SWITCHED_OFF = {"time": "ignore the file's times", "header": "there are no column names"}
 
 _ARGUMENT = "|".join([*DETECTING, *READING])
-_MENTION = re.compile(
-    rf"(?<![\w'\"])({_ARGUMENT})=('[^']*'|\"[^\"]*\"|-?\w+(?:\.\d+)?)?|^({_ARGUMENT})(?= must| is )"
-)
+_VALUE = r"'[^']*'|\"[^\"]*\"|-?\w+(?:\.\d+)?(?:e[-+]\d+)?"
+_VALUES = rf"{_VALUE}|\[(?:{_VALUE})(?:, (?:{_VALUE}))*\]"
+_MENTION = re.compile(rf"(?<![\w'\"])({_ARGUMENT})=({_VALUES})?|^({_ARGUMENT})(?= must| is )")
 
 
 class _Parser(argparse.ArgumentParser):
@@ -134,5 +135,5 @@ def _as_typed(mention: re.Match[str]) -> str:
         return _flag(name)
     if value in ("False", "None"):
         return f"--no-{name}" if value == "False" else f"no {_flag(name)}"
-    quoted = value[0] in "'\""
-    return f"{_flag(name)} {shlex.quote(value[1:-1]) if quoted else value}"
+    items = [item[1:-1] if item[0] in "'\"" else item for item in re.findall(_VALUE, value)]
+    return f"{_flag(name)} {shlex.join(items)}"

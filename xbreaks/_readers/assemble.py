@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xbreaks._readers.notes import note
 from xbreaks._readers.request import listing
-from xbreaks._warnings import warn
 
 
 def assemble(values: Any, names: Sequence[str], units: Sequence[str]) -> xr.DataArray:
@@ -27,11 +27,6 @@ def in_seconds(recording: xr.DataArray, seconds: np.ndarray) -> xr.DataArray:
     return recording.assign_coords(time=("time", seconds, {"long_name": "time", "units": "s"}))
 
 
-def left_out(name: str, reason: str, kind: str = "column") -> None:
-    """Report something in the file that does not become a channel."""
-    warn(f"Left out {kind} {name!r}, which {reason}. exclude={name!r} confirms that.")
-
-
 def distinct(names: Sequence[str]) -> list[str]:
     """Number the repeats of a name, so that each channel can be asked for."""
     taken = set(names)
@@ -44,7 +39,8 @@ def distinct(names: Sequence[str]) -> list[str]:
         unique[label] = name
     renamed = [label for label, name in unique.items() if label != name]
     if renamed:
-        warn(f"Some channels share a name, so the later ones are called {listing(renamed)}.")
+        finding = f"Some channels share a name, so the later ones are called {listing(renamed)}"
+        note(finding, "channels= picks among them.")
     return list(unique)
 
 
@@ -58,12 +54,13 @@ def oldest_first(recording: xr.DataArray) -> xr.DataArray:
         return recording
     if not times.is_unique:
         # Sorting would shuffle together the two halves of a clock change, or of two runs.
-        warn(
+        note(
             f"The time {times[times.duplicated()][0]} occurs more than once, so the samples "
-            "stay in the file's order. If that order is right, time=False ignores the times."
+            "stay in the file's order",
+            "If that order is right, time=False ignores the times.",
         )
         return recording
     if times.is_monotonic_decreasing:
         return recording.isel(time=slice(None, None, -1))
-    warn("The samples are now sorted by time. time=False keeps the order of the file.")
+    note("The samples are now sorted by time", "time=False keeps the order of the file.")
     return recording.sortby("time")

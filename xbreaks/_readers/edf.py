@@ -14,11 +14,11 @@ import numpy as np
 import xarray as xr
 
 from xbreaks._extras import require
-from xbreaks._readers.assemble import assemble, distinct, in_seconds, left_out
+from xbreaks._readers.assemble import assemble, distinct, in_seconds
 from xbreaks._readers.chunks import read_in_chunks
 from xbreaks._readers.damage import reading
-from xbreaks._readers.request import Request, listing
-from xbreaks._warnings import warn
+from xbreaks._readers.notes import left_out, note
+from xbreaks._readers.request import Request, listing, option
 
 _TRIGGER = re.compile(r"status|trig(gers?)?|sti ?\d+", re.IGNORECASE)
 _BYTES_AT_ONCE = 2**20
@@ -103,9 +103,14 @@ def read_edf(file: Path, request: Request) -> xr.DataArray:
     rate = _common_rate(signals, strict=request.channels is not None)
     signals = {name: s for name, s in signals.items() if s.sampling_frequency == rate}
     if records.has_pauses():
-        warn(f"{file.name} has pauses in it (EDF+D). Its time counts recorded seconds only.")
-    for name, signal in signals.items():
-        _check_ranges(name, signal)
+        note(f"{file.name} has pauses in it (EDF+D). Its time counts recorded seconds only", "")
+    unknown = [name for name, signal in signals.items() if not _has_ranges(signal)]
+    if unknown:
+        cure = f" Set {option('exclude', unknown)}." if len(unknown) < len(signals) else ""
+        raise ValueError(
+            f"The header gives no usable range for {listing(unknown)}, so the values are "
+            f"unknown.{cure}"
+        )
     per_record = next(iter(signals.values())).samples_per_data_record
     n_samples = records.count * per_record
     read = partial(records.samples, [labels.index(name) for name in signals], per_record)
@@ -123,21 +128,16 @@ def _open(file: Path) -> tuple[_Records, tuple[Any, ...]]:
             raise ValueError("it has a header but no data")
         signals, declared = records.signals(0, 1), int(records.header[_COUNT])
     if declared not in (records.count, -1):  # -1 while the recorder runs
-        warn(f"{file.name} holds {records.count} records, but its header counts {declared}.")
+        note(f"{file.name} holds {records.count} records, but its header counts {declared}", "")
     return records, signals
 
 
-def _check_ranges(name: str, signal: Any) -> None:
+def _has_ranges(signal: Any) -> bool:
     """Where it cannot convert, edfio hands out raw counts, which would pass for the unit."""
     try:
-        usable = all(low != high for low, high in (signal.physical_range, signal.digital_range))
+        return all(low != high for low, high in (signal.physical_range, signal.digital_range))
     except ValueError:
-        usable = False
-    if not usable:
-        raise ValueError(
-            f"The header gives no usable range for {name!r}, so its values are unknown. "
-            f"Leave it out with exclude={name!r}."
-        )
+        return False
 
 
 def _common_rate(signals: dict[str, Any], strict: bool) -> float:
@@ -150,11 +150,11 @@ def _common_rate(signals: dict[str, Any], strict: bool) -> float:
     if others and strict:
         raise ValueError(
             f"channels= mixes sampling rates: most are at {rate:g} Hz, but not "
-            f"{listing(others)}. Read one rate at a time."
+            f"{listing(others)}. Read one rate at a time, as with {option('exclude', others)}."
         )
     if others:
-        warn(
-            f"Left out {listing(others)}: not sampled at {rate:g} Hz like the rest. "
-            "Choose the signals with channels= or exclude=."
+        note(
+            f"Left out {listing(others)}: not sampled at {rate:g} Hz like the rest",
+            "Choose the signals with channels= or exclude=.",
         )
     return rate

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import re
-import warnings
 from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
@@ -16,27 +15,27 @@ from xbreaks._extras import require
 from xbreaks._readers.assemble import assemble, in_seconds
 from xbreaks._readers.chunks import read_in_chunks
 from xbreaks._readers.damage import reading
+from xbreaks._readers.notes import note, noting_warnings
 from xbreaks._readers.request import Request, listing
-from xbreaks._warnings import warn
 
 _IF_EPOCHS = " If it holds epochs or averages, open it with MNE and use xbreaks.as_recording."
+_HARMLESS = ".*naming conventions|Data will be preloaded"  # among the warnings of MNE
 _JOIN = re.compile(r"(edge )?boundary|new segment.*", re.IGNORECASE)  # MNE, EEGLAB, BrainVision
 
 
 def read_with_mne(file: Path, request: Request) -> xr.DataArray:
     """A continuous recording from FIF, BrainVision or EEGLAB."""
     mne = require("mne", "mne")
-    with reading(file, "a continuous recording", _IF_EPOCHS), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", ".*naming conventions|Data will be preloaded")
+    with reading(file, "a continuous recording", _IF_EPOCHS), noting_warnings(ignore=_HARMLESS):
         raw = mne.io.read_raw(file, verbose="warning")
     picks = request.select(raw.ch_names)
     if request.channels is None:
         good = _good_data(raw, picks)
         others = [raw.ch_names[i] for i in picks if i not in good]
         if others:
-            warn(
-                f"Left out {listing(others)}: marked as bad, or no data channels. "
-                "Choose the channels with channels= or exclude=."
+            note(
+                f"Left out {listing(others)}: marked as bad, or no data channels",
+                "Choose the channels with channels= or exclude=.",
             )
         picks = good
     return _from_raw(raw, picks, request.chunks)
@@ -80,9 +79,9 @@ def _from_raw(raw: Any, picks: list[int], chunks: int | str | None) -> xr.DataAr
     marks = zip(raw.annotations.onset - raw.first_time, raw.annotations.description, strict=True)
     joins = [f"{at:g} s" for at, name in marks if at > 0 and _JOIN.fullmatch(name)]
     if joins:
-        warn(
-            f"The recording was joined from parts at {listing(joins)}. A break there may be no "
-            "more than the join: detect in each part alone."
+        note(
+            f"The recording was joined from parts at {listing(joins)}",
+            "A break there may be no more than the join: detect in each part alone.",
         )
     values = read_in_chunks(partial(_samples, raw, picks), (int(raw.n_times), len(picks)), chunks)
     recording = in_seconds(_labelled(values, raw.info, picks), raw.times)

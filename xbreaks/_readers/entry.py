@@ -14,6 +14,7 @@ from xbreaks._readers.edf import read_edf
 from xbreaks._readers.eeg import read_with_mne
 from xbreaks._readers.gaps import report_codes
 from xbreaks._readers.gridded import read_gridded
+from xbreaks._readers.notes import with_notes
 from xbreaks._readers.request import Request
 from xbreaks._readers.tabular import read_tabular
 
@@ -31,7 +32,7 @@ _SUFFIXES = {
 _ZARR_MARKERS = ("zarr.json", ".zgroup", ".zarray")
 _TABLES = ("text", "a workbook", "Parquet")
 _OF_TEXT = ("sep", "encoding", "header")
-_OF_TABLES = ("decimal", "date_order", "date_format")
+_OF_TABLES = ("decimal", "date_order", "date_format", "bad_rows")
 _NOT_APPLICABLE = {
     "text": ("variable",),
     "a workbook": ("sep", "encoding"),
@@ -57,12 +58,13 @@ def open_recording(
     date_order: Literal["dmy", "mdy", "ymd"] | None = None,
     date_format: str | None = None,
     missing: str | float | Iterable[str | float] | None = None,
+    bad_rows: Literal["skip"] | None = None,
     chunks: int | Literal["auto"] | None = None,
 ) -> xr.DataArray:
     """Read one recording from a table, netCDF, zarr, EDF or a format of MNE.
 
-    Whatever is not given is worked out from the file. A guess that could be wrong, and any
-    column that is left out, comes with a warning that names the argument to set.
+    Whatever is not given is worked out from the file. One warning gathers all that was
+    skipped or guessed, each with the argument that overrides it.
 
     Parameters
     ----------
@@ -97,6 +99,8 @@ def open_recording(
         ``"number"`` to keep them as they are.
     missing : str, float or list of them, optional
         Tables, netCDF and zarr: further values that mean "missing", such as ``-999``.
+    bad_rows : {"skip"}, optional
+        Tables: leave out the rows that cannot be read, which are otherwise an error.
     chunks : int or "auto", optional
         Return a dask array with this many samples in a chunk; ``"auto"`` takes about 32 MB.
         The values then stay on disk until they are needed, except those of a table.
@@ -137,6 +141,7 @@ def open_recording(
         date_order=date_order,
         date_format=date_format,
         missing=_as_strings(missing),
+        bad_rows=bad_rows,
         chunks=chunks,
     )
     file = Path(path).expanduser()
@@ -144,14 +149,7 @@ def open_recording(
     for name in _NOT_APPLICABLE[kind]:
         if getattr(request, name) not in (None, ()):
             raise ValueError(f"{name}= does not apply to {file.name}, which is read as {kind}.")
-    if kind in ("netCDF", "zarr"):
-        recording = read_gridded(file, kind, request)
-    elif kind in _TABLES:
-        recording = read_tabular(file, kind, request)
-    else:
-        recording = read_edf(file, request) if kind == "EDF" else read_with_mne(file, request)
-    if recording.chunks is None and "missing" not in _NOT_APPLICABLE[kind]:
-        report_codes(recording)
+    recording = with_notes(_read, file, kind, request)
     if chunks is None:
         return recording
     length = chunk_length(chunks, recording.sizes["channel"])
@@ -168,6 +166,18 @@ def can_stay_on_disk(file: Path) -> bool:
 def is_zarr_store(folder: Path) -> bool:
     """Whether `folder` is the top of a zarr store, of format 2 or 3."""
     return any((folder / marker).exists() for marker in _ZARR_MARKERS)
+
+
+def _read(file: Path, kind: str, request: Request) -> xr.DataArray:
+    if kind == "EDF":
+        return read_edf(file, request)
+    if kind == "an MNE recording":
+        return read_with_mne(file, request)
+    read = read_tabular if kind in _TABLES else read_gridded
+    recording = read(file, kind, request)
+    if recording.chunks is None:
+        report_codes(recording)
+    return recording
 
 
 def _as_strings(values: object) -> tuple[str, ...]:

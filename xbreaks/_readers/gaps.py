@@ -7,8 +7,8 @@ import re
 import numpy as np
 import xarray as xr
 
+from xbreaks._readers.notes import note
 from xbreaks._readers.request import listing
-from xbreaks._warnings import warn
 
 _NINES = re.compile(r"-?(9\.9+|99+(\.9+)?|999\.25)")
 _LEAST_DISTANCE = 4.5  # of a code from the data. Among a few small counts, any stands apart.
@@ -22,9 +22,9 @@ def report_codes(recording: xr.DataArray) -> None:
             if np.isfinite(extreme) and _is_code(float(extreme), values[np.isfinite(values)]):
                 holders.setdefault(f"{float(extreme):.7g}", []).append(name)
     for code, names in holders.items():
-        warn(
-            f"{code} lies far from the other values in {listing(names)}. "
-            f"If it stands for a gap, set missing={code}."
+        note(
+            f"{code} lies far from the other values in {listing(names)}",
+            f"If it stands for a gap, set missing={code}.",
         )
 
 

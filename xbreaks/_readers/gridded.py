@@ -11,12 +11,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xbreaks._readers.assemble import assemble, left_out, oldest_first
+from xbreaks._readers.assemble import assemble, oldest_first
 from xbreaks._readers.chunks import chunk_length, require_room
 from xbreaks._readers.damage import reading
 from xbreaks._readers.netcdf import masked, open_dataset
+from xbreaks._readers.notes import left_out, note
 from xbreaks._readers.request import Request, listing, locate
-from xbreaks._warnings import warn
 
 
 def read_gridded(file: Path, kind: str, request: Request) -> xr.DataArray:
@@ -51,7 +51,7 @@ def read_gridded(file: Path, kind: str, request: Request) -> xr.DataArray:
         return recording.drop_vars("time", errors="ignore")
     if "time" in recording.indexes and recording.indexes["time"].hasnans:
         unknown = recording.indexes["time"].isna()
-        warn(f"Left out {unknown.sum()} sample(s) without a time. time=False keeps them.")
+        note(f"Left out {unknown.sum()} sample(s) without a time", "time=False keeps them.")
         recording = recording.isel(time=~unknown)
     return oldest_first(recording)
 
@@ -109,7 +109,7 @@ def _time_dimension(dataset: xr.Dataset, request: Request) -> str:
         if len(clue) == 1:
             return clue[0]
     longest = max(dims, key=lambda dim: dataset.sizes[dim])
-    warn(f"Took {longest!r}, the longest of {listing(dims)}, as time. time= picks another.")
+    note(f"Took {longest!r}, the longest of {listing(dims)}, as time", "time= picks another.")
     return longest
 
 
@@ -146,9 +146,9 @@ def _variables_along(dataset: xr.Dataset, dim: str, request: Request) -> list[xr
     kept = wide or numeric
     others = [a.name for a in along if a.name not in [k.name for k in kept]]
     if others:
-        warn(
-            f"Read {listing(array.name for array in kept)} and left out {listing(others)}. "
-            "variable= picks one variable."
+        note(
+            f"Read {listing(array.name for array in kept)} and left out {listing(others)}",
+            "variable= picks one variable.",
         )
     return kept
 

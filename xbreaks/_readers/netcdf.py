@@ -13,7 +13,7 @@ import xarray as xr
 
 from xbreaks._readers.classic import check_length
 from xbreaks._readers.damage import reading
-from xbreaks._warnings import warn
+from xbreaks._readers.notes import note, noting_warnings
 
 _MONTHS_SINCE = re.compile(r"\s*(month|year)s? since (\d{1,4})(?:-(\d\d?))?(?:-(\d\d?))?", re.I)
 _PACKING = ("scale_factor", "add_offset", "_Unsigned")
@@ -21,7 +21,7 @@ _PACKING = ("scale_factor", "add_offset", "_Unsigned")
 
 def open_dataset(file: Path, kind: str) -> xr.Dataset:
     """The file's variables, decoded but not yet read."""
-    with reading(file, kind), contextlib.ExitStack() as on_failure:
+    with reading(file, kind), noting_warnings(), contextlib.ExitStack() as on_failure:
         if kind == "netCDF":
             check_length(file)
         # A local store lists quickly, and one without consolidated metadata would warn.
@@ -75,7 +75,7 @@ def _decoded(stored: xr.Dataset) -> xr.Dataset:
         return xr.decode_cf(stored, decode_coords="all")
     except (ValueError, OverflowError) as error:
         dataset = xr.decode_cf(stored, decode_coords="all", decode_times=False)
-        warn(f"The times stay numbers: {str(error).partition('. Try')[0]}.")
+        note(f"The times stay numbers: {str(error).partition('. Try')[0]}", "")
         return dataset
 
 
@@ -95,9 +95,12 @@ def masked(array: xr.DataArray, codes: list[float], kind: str) -> xr.DataArray:
     fill = array.encoding.get("unmasked_fill")
     fill = None if fill is None else _unpacked(fill, array)
     if fill is not None and fill not in codes and (is_lazy or (array == fill).any()):
-        warn(
+        note(
             f"The fill value of {array.name!r} is {f'{fill:g}' if fill else 'zero'}, so chunks "
-            f"that are lost or were never written look like data. missing={fill:g} makes them gaps."
+            "that are lost or were never written look like data",
+            f"missing={fill:g} makes them gaps.",
+            kind=f"fill value {fill:g}",
+            subject=str(array.name),
         )
     values = array.variable
     gaps = [values == code for code in codes]  # Python's floats compare at the array's precision
@@ -133,7 +136,8 @@ def _outside_valid_range(array: xr.DataArray, stored: np.dtype) -> list[xr.Varia
             side *= np.sign(array.encoding.get("scale_factor", 1))
         gaps.append(values > number if side > 0 else values < number)
     if gaps and array.chunks is None and sum(gap.sum() for gap in gaps) > 0.9 * values.count():
-        warn(f"Nearly all of {array.name!r} lies outside its valid range, and is read as missing.")
+        finding = f"Nearly all of {array.name!r} lies outside its valid range, and is now missing"
+        note(finding, "xarray reads it as stored.", kind="valid range", subject=str(array.name))
     return gaps
 
 

@@ -13,8 +13,8 @@ import xarray as xr
 from xbreaks._inputs.labels import plain_index
 from xbreaks._readers.assemble import distinct
 from xbreaks._readers.eeg import from_mne
+from xbreaks._readers.notes import note, with_notes
 from xbreaks._readers.request import listing
-from xbreaks._warnings import warn
 
 
 def as_recording(obj: Any) -> xr.DataArray:
@@ -49,14 +49,14 @@ def as_recording(obj: Any) -> xr.DataArray:
     """
     if isinstance(obj, xr.DataArray):
         return obj
-    if isinstance(obj, pd.Series | pd.DataFrame):
-        return _from_frame(pd.DataFrame(obj))
-    mne = sys.modules.get("mne")  # whoever holds one of its objects has imported it
-    if mne and isinstance(obj, mne.io.BaseRaw | mne.BaseEpochs | mne.Evoked):
-        return from_mne(obj)
     if isinstance(obj, xr.Dataset):
         raise TypeError("A Dataset needs no conversion: call .breaks.detect() on it.")
-    return _from_array(obj)
+    mne = sys.modules.get("mne")  # whoever holds one of its objects has imported it
+    if isinstance(obj, pd.Series | pd.DataFrame):
+        return with_notes(_from_frame, pd.DataFrame(obj))
+    if mne and isinstance(obj, mne.io.BaseRaw | mne.BaseEpochs | mne.Evoked):
+        return with_notes(from_mne, obj)
+    return with_notes(_from_array, obj)
 
 
 def _from_array(obj: Any) -> xr.DataArray:
@@ -74,9 +74,9 @@ def _from_array(obj: Any) -> xr.DataArray:
     values = values[:, None] if values.ndim == 1 else values
     n_samples, n_channels = values.shape
     if n_channels > n_samples:
-        warn(
-            f"The array is read as {n_samples} samples of {n_channels} channels. "
-            "If time runs along its second axis, pass its transpose."
+        note(
+            f"The array is read as {n_samples} samples of {n_channels} channels",
+            "If time runs along its second axis, pass its transpose.",
         )
     return xr.DataArray(values, dims=("time", "channel"), coords={"channel": range(n_channels)})
 
@@ -92,7 +92,8 @@ def _from_frame(frame: pd.DataFrame) -> xr.DataArray:
     if not numeric.any():
         raise ValueError("No column holds numbers. Convert some, as with pd.to_numeric.")
     if not numeric.all():
-        warn(f"Left out {listing(frame.columns[~numeric])}, which hold no real numbers.")
+        finding = f"Left out {listing(frame.columns[~numeric])}, which hold no real numbers"
+        note(finding, "Drop them, or convert them as with pd.to_numeric.")
     frame = frame.loc[:, numeric]
     names = frame.columns
     if isinstance(names, pd.MultiIndex) or names.has_duplicates:

@@ -14,6 +14,8 @@ from dataclasses import dataclass
 from numbers import Integral
 from typing import Literal
 
+_MAX_OPTION = 400  # characters, of an option's value in a message
+
 
 @dataclass(frozen=True)
 class Request:
@@ -30,6 +32,7 @@ class Request:
     date_order: str | None
     date_format: str | None
     missing: tuple[str, ...]
+    bad_rows: str | None
     chunks: int | str | None
 
     def __post_init__(self) -> None:
@@ -43,6 +46,8 @@ class Request:
             raise ValueError(f"date_order= takes 'dmy', 'mdy' or 'ymd', not {self.date_order!r}.")
         if self.date_order and self.date_format:
             raise ValueError("Give date_order= or date_format=, not both.")
+        if self.bad_rows not in (None, "skip"):
+            raise ValueError(f"bad_rows= takes 'skip', not {self.bad_rows!r}.")
         is_line = isinstance(self.header, int) and self.header >= 1
         if not (self.header is None or self.header is False or is_line):
             raise ValueError(f"header= takes a line number, counted from 1, not {self.header!r}.")
@@ -111,6 +116,16 @@ def _resolve(wanted: Iterable[str], names: Sequence[str], argument: str) -> list
 
 def listing(items: Iterable[object], most: int = 12) -> str:
     """Quote a few items for a message."""
-    quoted = [repr(str(item)) for item in items]
+    quoted = [str(i) if isinstance(i, int) else repr(shortened(str(i))) for i in items]
     rest = f" and {len(quoted) - most} more" if len(quoted) > most else ""
     return ", ".join(quoted[:most]) + rest or "none"
+
+
+def option(name: str, values: Sequence[object]) -> str:
+    """An argument as it would be typed, or only its name if the values are too many to show."""
+    typed = repr(values[0] if len(values) == 1 else list(values))
+    return f"{name}={typed if len(typed) <= _MAX_OPTION else ''}"
+
+
+def shortened(text: str, most: int = 60) -> str:
+    return text if len(text) <= most else text[: most - 3] + "..."

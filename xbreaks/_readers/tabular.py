@@ -13,27 +13,47 @@ import pandas as pd
 import xarray as xr
 
 from xbreaks._readers.assemble import distinct
-from xbreaks._readers.damage import reading
+from xbreaks._readers.damage import BadRowsError, reading
+from xbreaks._readers.notes import note, with_notes
 from xbreaks._readers.objects import flat_name
 from xbreaks._readers.request import Request, listing, locate
 from xbreaks._readers.tables.channels import to_recording
 from xbreaks._readers.tables.table import Table
 from xbreaks._readers.text.body import read_table
 from xbreaks._readers.text.decoding import read_lines
-from xbreaks._warnings import warn
 
 _ENGINES = {".xls": "xlrd", ".ods": "odfpy", ".xlsb": "pyxlsb"}
 
 
 def read_tabular(file: Path, kind: str, request: Request) -> xr.DataArray:
-    """The recording in the file's table."""
+    """The recording in the file's table, without its bad rows if those may be skipped."""
+    table_without = _load(file, kind, request)
+    skipped: set[int] = set()
+    while True:
+        try:
+            recording = with_notes(lambda: to_recording(table_without(skipped)))
+            break
+        except BadRowsError as error:
+            if not request.bad_rows or skipped.issuperset(error.lines):
+                cure = f"bad_rows='skip' leaves out {len(error.lines)} such row(s)."
+                raise ValueError(f"{error} {cure}") from None
+            skipped.update(error.lines)
+    if skipped:
+        finding = f"Skipped line(s) {listing(sorted(skipped))}, which cannot be read"
+        note(finding, "Without bad_rows=, the error tells why.")
+    return recording
+
+
+def _load(file: Path, kind: str, request: Request) -> Callable[[set[int]], Table]:
+    """Read the file once. The function returned gives its table without some lines."""
     if kind == "Parquet":
-        return to_recording(_from_parquet(file, request))
+        table = _from_parquet(file, request)
+        return lambda skipped: dataclasses.replace(table, columns=table.columns.drop(list(skipped)))
     if kind == "a workbook":
         # A sheet has titles, units and totals just as text has, so it is read as text.
-        lines = _sheet(file, request).to_csv(header=False, index=False, lineterminator="\n")
-        return to_recording(read_table(lines.split("\n"), dataclasses.replace(request, sep=",")))
-    return to_recording(read_table(read_lines(file, request.encoding), request))
+        text = _sheet(file, request).to_csv(header=False, index=False, lineterminator="\n")
+        return partial(read_table, text.split("\n"), dataclasses.replace(request, sep=","))
+    return partial(read_table, read_lines(file, request.encoding), request)
 
 
 def _by_pandas(read: Callable[[Path], Any], engine: str, file: Path, kind: str) -> Any:
@@ -58,7 +78,7 @@ def _sheet(file: Path, request: Request) -> pd.DataFrame:
     fullest = max(names, key=lambda name: sheets[name].size)
     others = [name for name in names if name != fullest and sheets[name].size]
     if others:
-        warn(f"Read the sheet {fullest!r} and left out {listing(others)}. variable= picks one.")
+        note(f"Read the sheet {fullest!r} and left out {listing(others)}", "variable= picks one.")
     return sheets[fullest]
 
 

@@ -7,12 +7,12 @@ from collections.abc import Sequence
 
 import pandas as pd
 
+from xbreaks._readers.notes import note
 from xbreaks._readers.tables import dates
 from xbreaks._readers.tables.cells import MONTHS
 from xbreaks._readers.tables.dates import runs_one_way
 from xbreaks._readers.tables.long import is_key
 from xbreaks._readers.tables.table import Table
-from xbreaks._warnings import warn
 
 _PARTS = {  # part: (short names, least, greatest, the parts that it divides)
     "year": ("yyyy yy yr y", 0, 2200, ()),
@@ -69,10 +69,14 @@ def _spells(table: Table, name: str, part: str, coarser: dict[str, pd.Series]) -
 
 
 def report_guesses(parts: dict[str, str]) -> tuple[str, ...]:
-    """The columns that may be asked for as channels. Those known by their values alone warn."""
-    for part, name in parts.items():
-        if _bare(name) not in _NAMES:
-            warn(f"Read {name!r} as the {part.replace('_', ' ')}. time=False makes it a channel.")
+    """The columns that may be asked for as channels. Those known by their values are noted."""
+    guesses = [
+        f"{name!r} as the {part.replace('_', ' ')}"
+        for part, name in parts.items()
+        if _bare(name) not in _NAMES
+    ]
+    if guesses:
+        note(f"Read {', '.join(guesses)}", "time=False makes channels of them.")
     return tuple(name for part, name in parts.items() if name.lower() != part)
 
 

@@ -8,10 +8,11 @@ import numpy as np
 import pandas as pd
 from pandas.tseries.api import guess_datetime_format
 
-from xbreaks._readers.request import Request
+from xbreaks._readers.damage import bad_rows_error
+from xbreaks._readers.notes import note
+from xbreaks._readers.request import Request, shortened
 from xbreaks._readers.tables.cells import NUMERIC_DATE, is_clock, is_date, most
 from xbreaks._readers.tables.table import spread
-from xbreaks._warnings import warn
 
 EPOCHS = {  # date_format: (origin, microseconds in a unit, what such numbers are)
     "excel": ("1899-12-30", 86_400e6, "spreadsheet dates"),
@@ -23,6 +24,7 @@ EPOCHS = {  # date_format: (origin, microseconds in a unit, what such numbers ar
 }
 _EARLIEST_STAMP = pd.Timestamp("1989")
 _MOST_TICKS = 7e15  # microseconds, or 220 years: near the end of nanosecond dates
+_NO_TIMES = "time=False ignores the times."
 _PACKED = "%Y%m%d%H%M%S"
 _ZONE = r"(?i):\d\d(?:\.\d+)?(?: ?[ap]m)? ?(?:[-+]\d\d(?::?\d\d)?)$"
 _END_OF_DAY = r"[ T]24:00(?::00)?$"
@@ -57,14 +59,14 @@ def parse_dates(cells: pd.Series, request: Request) -> pd.Series:
             dates = dates.mask(shifts == years, dates + pd.DateOffset(years=int(years)))
         report_century(dates, str(cells.name))
     if re.search(_ZONE, cells.iloc[0]) and not cells.str.contains(r"\+00:?0?0?$").all():
-        warn(f"The times in {cells.name!r} have offsets and were converted to UTC.")
+        note(f"The times in {cells.name!r} have offsets and were converted to UTC", _NO_TIMES)
     return dates.dt.tz_localize(None)
 
 
 def in_utc(dates: pd.Series) -> pd.Series:
     """Dates that were stored as such, without their time zone."""
     if str(dates.dt.tz) not in ("None", "UTC"):
-        warn(f"The times in {dates.name!r} have a time zone and were converted to UTC.")
+        note(f"The times in {dates.name!r} have a time zone and were converted to UTC", _NO_TIMES)
     return dates if dates.dt.tz is None else dates.dt.tz_convert(None)
 
 
@@ -81,20 +83,22 @@ def report_century(dates: pd.Series, name: str) -> None:
     """Say how two-digit years were read, unless they all fall in this century."""
     first = dates.min().year
     if first < 2000:
-        warn(
-            f"The years in {name!r} have two digits, and are read as {first} to "
-            f"{dates.max().year}. If that is wrong, write them in full."
+        note(
+            f"The years in {name!r} have two digits, and are read as {first} to {dates.max().year}",
+            f"If that is wrong, date_order= says which part is the year, and {_NO_TIMES}",
         )
 
 
 def require_all(times: pd.Series, cells: pd.Series) -> None:
     """Name the first of the `cells` that did not become one of the `times`."""
-    if times.isna().any():
-        line = times.index[times.isna()][0]
-        raise ValueError(
-            f"Line {line}, column {cells.name!r}: cannot read {str(cells[line])!r} as a time. "
-            "Correct it, give its form with date_format=, or ignore the times with time=False."
+    lines = times.index[times.isna()].tolist()
+    if lines:
+        cell = "" if pd.isna(cells[lines[0]]) else shortened(str(cells[lines[0]]))
+        message = (
+            f"Line {lines[0]}, column {cells.name!r}: cannot read {cell!r} as a time. "
+            f"{'date_format= gives their form, and ' * (len(lines) == len(times))}{_NO_TIMES}"
         )
+        raise bad_rows_error(message, lines, len(times))
 
 
 def _year_known(cells: pd.Series) -> pd.Series:
@@ -154,7 +158,7 @@ def _in_best_order(cells: pd.Series, parts: pd.DataFrame, request: Request) -> p
     if len(even) != 1:
         choices = " or ".join(f"date_order={order!r}" for order in complete)
         raise ValueError(f"{doubt} Set {choices}.")
-    warn(f"{doubt} Took date_order={even[0]!r}, which alone spaces them evenly.")
+    note(f"{doubt} Took date_order={even[0]!r}, which alone spaces them evenly", "")
     return complete[even[0]]
 
 

@@ -8,10 +8,11 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from xbreaks._readers.damage import bad_rows_error
+from xbreaks._readers.notes import note
 from xbreaks._readers.request import listing
 from xbreaks._readers.tables.cells import is_text
 from xbreaks._readers.tables.table import Table
-from xbreaks._warnings import warn
 
 is_key = re.compile(
     r"(.*[ _])?(sensor|channel|station|site|device|node|variable|parameter|metric|series|tag|name"
@@ -38,10 +39,9 @@ def find_keys(table: Table, times: pd.Series, used: Sequence[str]) -> list[str]:
             return chosen
     if keys and keys[0] in named and repeated.mean() < 0.1:
         line = repeated.idxmax()
-        raise ValueError(
-            f"Line {line} gives a second value for {str(frame[keys[0]][line])!r} at "
-            f"{times[line]}. Remove one of the two."
-        )
+        series = str(frame[keys[0]][line])
+        message = f"Line {line} gives a second value for {series!r} at {times[line]}."
+        raise bad_rows_error(message, frame.index[repeated].tolist(), len(frame))
     return []
 
 
@@ -57,7 +57,9 @@ def series_names(table: Table, keys: list[str]) -> pd.Series:
     known = names.drop_duplicates()
     alike = known[known.str.normalize("NFKC").str.lower().str.rstrip(".").duplicated(keep=False)]
     if len(alike):
-        warn(f"{listing(alike)} are read as different channels. If they are one, spell it one way.")
+        note(
+            f"{listing(alike)} are read as different channels", "If they are one, spell it one way."
+        )
     return names
 
 

@@ -9,15 +9,14 @@ from typing import NamedTuple
 
 import pandas as pd
 
+from xbreaks._readers.notes import note
 from xbreaks._readers.request import Request
 from xbreaks._readers.tables.cells import (
     NUMBER,
-    SPREADSHEET_ERROR,
     decimal_marks,
     is_missing,
     split_unit,
 )
-from xbreaks._warnings import warn
 
 _PLAIN = {
     ".": str.maketrans("dD", "ee", ", '"),
@@ -50,7 +49,7 @@ def find_decimal(cells: Sequence[str], sep: str) -> str:
         if mark == "," and sep not in usual_with:
             raise ValueError(f"{doubt} Set decimal=',' for decimals or decimal='.' for thousands.")
         if sep in ";\t":
-            warn(f"{doubt} It is read as decimals; decimal={other!r} reads it as thousands.")
+            note(f"{doubt} It is read as decimals", f"decimal={other!r} reads it as thousands.")
         return mark
     return "."
 
@@ -91,21 +90,3 @@ def _from_text(cells: pd.Series, decimal: str, request: Request) -> Numbers:
     }
     values = pd.Series([converted.get(cell, math.nan) for cell in cells], cells.index, float)
     return Numbers(values, cells[cells.isin(parts.keys() - converted.keys())], unit)
-
-
-def check_channel(column: pd.Series, numbers: Numbers, request: Request) -> None:
-    """Refuse a channel with a cell that is no number, and report what may mislead."""
-    name = column.name
-    if len(numbers.bad):
-        line, cell = numbers.bad.index[0], numbers.bad.iloc[0]
-        cure = "set decimal=" if decimal_marks(cell) and "," in cell else "correct it"
-        raise ValueError(
-            f"Line {line}, column {name!r}: {cell!r} is not a number like the others. Either "
-            f"{cure}, call it missing with missing={cell!r}, or drop the column with "
-            f"exclude={name!r}."
-        )
-    gaps = column[numbers.values.isna()].dropna().astype(str).str.strip()
-    for line, cell in gaps.items():
-        if SPREADSHEET_ERROR.fullmatch(cell) and cell not in request.missing:
-            warn(f"Line {line}, column {name!r}: errors such as {cell!r} are read as missing.")
-            break

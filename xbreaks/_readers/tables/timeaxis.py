@@ -8,13 +8,14 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from xbreaks._readers.damage import bad_rows_error
+from xbreaks._readers.notes import note
 from xbreaks._readers.request import locate
 from xbreaks._readers.tables import calendar, dates
 from xbreaks._readers.tables.cells import is_clock, is_date, is_missing
 from xbreaks._readers.tables.counters import is_time_stamp
 from xbreaks._readers.tables.long import find_keys
 from xbreaks._readers.tables.table import Table
-from xbreaks._warnings import warn
 
 _UNIT = r"(?:[ _/]*[\[(](?P<bracketed>.*)[\])]|[ _/]+(?P<bare>[mun]?s|sec|seconds|min|h|utc))?"
 _DATE_NAME = r"date|date[ _/]?time|time[ _]?stamp|datum|fecha|zeitstempel"
@@ -80,10 +81,9 @@ def _cells(column: pd.Series) -> pd.Series:
     cells = column.astype(str).where(column.notna(), "").str.strip()
     gaps = cells[cells.str.len() < 8].map(is_missing).astype(bool)
     if gaps.any():
-        raise ValueError(
-            f"Line {gaps.idxmax()} has no time in column {column.name!r}. Fill it in, remove "
-            "the line, or ignore the times with time=False."
-        )
+        lines = gaps.index[gaps].tolist()
+        message = f"Line {lines[0]} has no time in {column.name!r}. time=False ignores the times."
+        raise bad_rows_error(message, lines, len(column))
     return cells
 
 
@@ -147,15 +147,15 @@ def _as_dates(numbers: pd.Series, table: Table) -> pd.Series | None:
     says_date = re.search(_DATE_NAME, name, re.I)
     kind = "excel" if like_excel and says_date else dates.epoch_of(numbers)
     if kind:
-        warn(
-            f"Read {name!r} as {dates.EPOCHS[kind][2]}. date_format={kind!r} confirms "
-            "that, and date_format='number' keeps the numbers."
+        note(
+            f"Read {name!r} as {dates.EPOCHS[kind][2]}",
+            f"date_format={kind!r} confirms that, and date_format='number' keeps the numbers.",
         )
         return dates.from_epoch(numbers, kind)
     if name.lower() == "time" and like_excel:
-        warn(
-            f"Kept {name!r} as numbers, although they could be spreadsheet dates. "
-            "date_format='number' confirms that, and date_format='excel' converts them."
+        note(
+            f"Kept {name!r} as numbers, although they could be spreadsheet dates",
+            "date_format='number' confirms that, and date_format='excel' converts them.",
         )
     return None
 
@@ -181,7 +181,7 @@ def _find_counter(names: list[str], table: Table) -> str | None:
             return name
         if one_way and np.allclose(steps, np.median(steps), rtol=0.2, atol=0):
             if name not in table.unnamed:
-                warn(f"Took {name!r} as time, for its even steps. time=False makes it a channel.")
+                note(f"Took {name!r} as time, for its even steps", "time=False makes it a channel.")
             return name
     return None
 
@@ -206,8 +206,9 @@ def spread_packets(axis: TimeAxis) -> pd.Series:
     within = np.interp(rows, starts, stamps) + pace * np.maximum(rows - starts[-1], 0)
     even = np.linspace(0, within[-1], len(rows))
     elapsed = even if np.abs(even - within).max() <= 2 * step else within  # a pause stays one
-    warn(
+    note(
         f"Several samples share each time in {axis.columns[0]!r}, and are now spread evenly "
-        "between those times. time=False ignores the times."
+        "between those times",
+        "time=False ignores the times.",
     )
     return times.iloc[0] + pd.Series(elapsed if is_number else pd.to_timedelta(elapsed, unit="s"))

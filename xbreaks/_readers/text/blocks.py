@@ -7,10 +7,10 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
+from xbreaks._readers.notes import note
 from xbreaks._readers.tables.cells import is_text
 from xbreaks._readers.text.header import RUN, is_comment, is_units
 from xbreaks._readers.text.rows import Row, split
-from xbreaks._warnings import warn
 
 _YEAR_FIRST = re.compile(r"(1[6-9]|20)\d\d(\d\d|-|$)")  # such times sort as text
 _TOP = 50  # lines above the samples, among which the header is looked for
@@ -49,9 +49,9 @@ def main_table(lines: Sequence[str], sep: str, header: int | None) -> list[str]:
     others = [b for i, b in enumerate(blocks) if i > chosen or (i < chosen and are_tables[i])]
     if others and not header:
         line = others[0].names.line if others[0].names else others[0].numeric[0] + 1
-        warn(
-            f"Skipped {len(others)} other table(s), first on line {line}. "
-            "header= gives the line of the names of the table to read."
+        note(
+            f"Skipped {len(others)} other table(s), first on line {line}",
+            "header= gives the line of the names of the table to read.",
         )
     block = blocks[chosen]
     start = block.start if header else max(block.start, block.numeric[0] - _TOP)

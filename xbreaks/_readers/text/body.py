@@ -6,19 +6,20 @@ import io
 import itertools
 import math
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 
 import pandas as pd
 
 from xbreaks._readers.assemble import distinct
-from xbreaks._readers.request import Request
+from xbreaks._readers.damage import bad_rows_error
+from xbreaks._readers.notes import note
+from xbreaks._readers.request import Request, shortened
 from xbreaks._readers.tables.cells import MISSING, is_text, is_value
 from xbreaks._readers.tables.numbers import find_decimal
 from xbreaks._readers.tables.table import Table, spread
 from xbreaks._readers.text.blocks import main_table
-from xbreaks._readers.text.header import RUN, Header, find_header, is_comment
+from xbreaks._readers.text.header import RUN, Header, find_header, is_comment, is_markup
 from xbreaks._readers.text.rows import HEAD, Row, find_separator, split, split_rows
-from xbreaks._warnings import warn
 
 _SUMMARY = re.compile(
     r"((grand|sub) ?)?(totale?s?|summe|sum|gesamt|mean|average|avg|median|min|max|std)\b",
@@ -29,14 +30,19 @@ _PERIOD = re.compile(r"(?:1[6-9]|20)\d\d[- /]?(?:(?P<quarter>Q\d)|(?P<month>[A-Z
 _MISSING = sorted({*MISSING, *map(str.upper, MISSING), *map(str.title, MISSING), "NaN"})
 
 
-def read_table(lines: Sequence[str], request: Request) -> Table:
-    """Cut the table out of `lines`, leaving titles, comments and totals behind."""
+def read_table(lines: Sequence[str], request: Request, skipped: Collection[int]) -> Table:
+    """Cut the table out of `lines`, leaving titles, comments, totals and `skipped` lines behind."""
+    lines = ["#" if number in skipped else line for number, line in enumerate(lines, start=1)]
     sep = request.sep or find_separator(lines)
-    lines = main_table(lines, sep, request.header)
-    head = list(itertools.islice((r for r in split_rows(lines, sep) if not r.is_blank), HEAD))
+    table = main_table(lines, sep, request.header)
+    head = list(itertools.islice((r for r in split_rows(table, sep) if not r.is_blank), HEAD))
     header = find_header(head, sep, request.header)
-    samples, empty = _sample_rows(split_rows(lines, sep), header, sep)
-    _drop_footer(samples, header, sep)
+    if not request.header:
+        _note_preamble(lines[: header.first_line - 1], sep, header)
+    samples, others, empty = _sample_rows(split_rows(table, sep), header, sep, request)
+    others += _pop_footer(samples, header, sep)
+    if not request.bad_rows:
+        _note_others([*header.skipped, *others], header)
     if request.time is not False:
         samples = _one_frequency(samples, sep)
     decimal = request.decimal or find_decimal(
@@ -56,11 +62,40 @@ def read_table(lines: Sequence[str], request: Request) -> Table:
     )
 
 
-def _sample_rows(rows: Iterator[Row], header: Header, sep: str) -> tuple[dict[int, str], list[int]]:
-    """The text of each row of the body by its line, and the lines that are empty."""
-    samples, empty, short, commented, remarked, misfits = {}, [], [], [], [], []
+def _note_preamble(lines: Sequence[str], sep: str, header: Header) -> None:
+    """Note the lines above the table, but for those that the file marks as comments."""
+    # With the line of the names given, the rows above would add nothing to them.
+    is_plain = header.first_line == header.line
+    cure = f"header={header.line} confirms that." if is_plain else "header= moves the table's top."
+    for number, text in enumerate(lines, start=1):
+        row = Row(number, text, [])
+        if text.strip(f'{sep}" \t') and not (is_comment(row) or is_markup(row)):
+            finding = f"Skipped line {number}, above the table: {shortened(text)!r}"
+            note(finding, cure, kind="preamble", subject=number)
+
+
+def _note_others(rows: Sequence[Row], header: Header) -> None:
+    """Note the rows below the names that are no samples."""
+    for row in sorted(rows):
+        if _repeats_names(row, header):
+            reason, shown = "repeats the column names", ""
+        else:
+            reason, shown = "is not a sample", f": {shortened(row.text)!r}"
+        if not is_markup(row):
+            finding = f"Skipped line {row.line}, which {reason}{shown}"
+            note(finding, "bad_rows='skip' confirms that.", kind=reason, subject=row.line)
+
+
+def _repeats_names(row: Row, header: Header) -> bool:
+    return row.cell(0) == header.names[0] and [c.strip() for c in row.cells] == header.names
+
+
+def _sample_rows(
+    rows: Iterator[Row], header: Header, sep: str, request: Request
+) -> tuple[dict[int, str], list[Row], list[int]]:
+    """The text of each sample by its line, the body's other rows, and its empty lines."""
+    samples, others, empty, short, commented, remarked, misfits = {}, [], [], [], [], [], []
     width, needed = len(header.names), max(header.value_columns, default=0) + 1
-    first_name = header.names[0]
     for row in rows:
         if is_comment(row):
             if 0 < header.line < row.line and row.width == width and is_value(row.cells[-1]):
@@ -69,12 +104,12 @@ def _sample_rows(rows: Iterator[Row], header: Header, sep: str) -> tuple[dict[in
             continue
         elif row.is_blank:
             empty.append(row.line)
-        elif row.cell(0) == first_name and [c.strip() for c in row.cells] == header.names:
-            warn(f"Skipped line {row.line}, which repeats the column names.")
+        elif _repeats_names(row, header):
+            others.append(row)
         elif len(row.cells) == width:
             samples[row.line] = row.text
         elif not any(map(is_value, row.cells)):
-            _skip(row)
+            others.append(row)
         elif _is_misfit(row, header, sep):
             misfits.append(row)
         else:
@@ -85,16 +120,20 @@ def _sample_rows(rows: Iterator[Row], header: Header, sep: str) -> tuple[dict[in
                 remarked.append(row.line)
     # A few rows of another shape at the very end are notes, or were cut off.
     if misfits and (len(misfits) > RUN or misfits[0].line < max(samples, default=math.inf)):
-        raise ValueError(_misfit(misfits[0], header))
-    for row in misfits:
-        _skip(row)
-    if remarked:
-        warn(f"Ignored remarks after the last column, first on line {remarked[0]}.")
-    if commented:
-        warn(f"Skipped {len(commented)} sample(s) marked as comments, from line {commented[0]}.")
+        raise _misfit_error(misfits, len(samples), header)
+    if short and request.bad_rows and len(short) < len(samples):
+        raise bad_rows_error("Some rows end early.", short, len(samples))
     if short:
-        warn(f"{len(short)} row(s) end early, first on line {short[0]}. The rest is missing.")
-    return samples, empty
+        finding = f"{len(short)} row(s) end early, first on line {short[0]}. The rest is missing"
+        note(finding, "bad_rows='skip' leaves them out.")
+    if not request.bad_rows:
+        cure = "bad_rows='skip' confirms that."
+        if remarked:
+            note(f"Ignored remarks after the last column, first on line {remarked[0]}", cure)
+        if commented:
+            count = len(commented)
+            note(f"Skipped {count} sample(s) marked as comments, from line {commented[0]}", cure)
+    return samples, others + misfits, empty
 
 
 def _is_misfit(row: Row, header: Header, sep: str) -> bool:
@@ -107,32 +146,33 @@ def _is_misfit(row: Row, header: Header, sep: str) -> bool:
     )
 
 
-def _misfit(row: Row, header: Header) -> str:
+def _misfit_error(misfits: Sequence[Row], n_samples: int, header: Header) -> ValueError:
+    first = misfits[0]
     other = f"line {header.line} has" if header.line else "most have"
-    return (
-        f"Line {row.line} has {row.width} cells, but {other} {len(header.names)}. Quote any "
-        "cell that holds the separator, or set sep= or header=."
+    message = (
+        f"Line {first.line} has {first.width} cells, but {other} {len(header.names)}. "
+        "Quote any cell that holds the separator."
     )
+    if header.line and len(misfits) > n_samples:
+        message += " If the names are too few or too many, header=False reads without them."
+    return bad_rows_error(message, [row.line for row in misfits], len(misfits) + n_samples)
 
 
-def _skip(row: Row) -> None:
-    if not row.text.startswith("```"):
-        warn(f"Skipped line {row.line}, which is not a sample: {row.text[:40]!r}.")
-
-
-def _drop_footer(samples: dict[int, str], header: Header, sep: str) -> None:
-    """Remove totals and notes from the end of `samples`."""
+def _pop_footer(samples: dict[int, str], header: Header, sep: str) -> list[Row]:
+    """Remove totals and notes from the end of `samples`, and return them."""
+    footer: list[Row] = []
     for line in list(itertools.islice(reversed(samples), HEAD)):
         row = Row(line, samples[line], split(samples[line], sep))
         cells = [row.cell(j) for j in header.value_columns]
         is_note = any(map(is_text, cells)) and not any(map(is_value, cells))
         is_total = any(map(_SUMMARY.match, cells)) or row.cell(0).lower() == "total"
         if not (is_note or is_total):
-            return
-        _skip(row)
+            break
+        footer.append(row)
         del samples[line]
     if not samples:
         raise ValueError("The file has no rows of numbers below its column names.")
+    return footer
 
 
 def _one_frequency(samples: dict[int, str], sep: str) -> dict[int, str]:
@@ -147,9 +187,10 @@ def _one_frequency(samples: dict[int, str], sep: str) -> dict[int, str]:
     if not 1 < len(runs) == len(kinds):
         return samples
     kept = max(runs, key=len)
-    warn(
+    note(
         f"The table has {len(runs)} kinds of period. Read lines {kept[0]} to {kept[-1]}, the most "
-        "frequent kind. time=False reads all rows."
+        "frequent kind",
+        "time=False reads all rows.",
     )
     return {line: samples[line] for line in kept}
 

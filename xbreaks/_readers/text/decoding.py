@@ -12,8 +12,8 @@ import zipfile
 import zlib
 from pathlib import Path
 
-from xbreaks._readers.request import listing
-from xbreaks._warnings import warn
+from xbreaks._readers.notes import note
+from xbreaks._readers.request import listing, shortened
 
 _MARKS = {  # UTF-32 first, since its mark begins like that of UTF-16
     codecs.BOM_UTF32_LE: "utf-32",
@@ -49,9 +49,9 @@ def read_lines(file: Path, encoding: str | None) -> list[str]:
         _check_is_text(text, file)
         words = (word[0] for word in re.finditer(r"[^\n\r\t ,;]+", text))
         example = next(word for word in words if not word.isascii())
-        warn(
-            f"{file.name} is not UTF-8 and was read as Western European (cp1252). "
-            f"If {example!r} looks wrong, set encoding=."
+        note(
+            f"{file.name} is not UTF-8 and was read as Western European (cp1252)",
+            f"If {shortened(example)!r} looks wrong, set encoding=.",
         )
     # Loggers that lose power leave NULs at the end, and DOS ends a file with Ctrl-Z.
     text = text.replace("\ufeff", "").rstrip("\x00\x1a")

@@ -8,11 +8,12 @@ import statistics
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from xbreaks._readers.notes import note
 from xbreaks._readers.tables.cells import is_clock, is_date, is_missing, is_text, is_value, most
 from xbreaks._readers.text.rows import Row, split
-from xbreaks._warnings import warn
 
 _COMMENT = re.compile(r"\s*(#|%|//)+ *")
+_FIRST_CELL = re.compile(r"\s*([^\s,;|]*)")
 _RULE = re.compile(r"[-=:|+,;#%\s]+")
 _PROSE = re.compile(r"[:=]( |$)|\w+ \w+ \w+ \w")
 _UNIT = re.compile(
@@ -29,7 +30,9 @@ class Header:
     names: list[str]  # "" where a column has none
     units: list[str]
     line: int  # of the names; 0 if there are none
+    first_line: int  # of the names or the rows that add to them, or else of the samples
     first_data_line: int
+    skipped: list[Row]  # between the names and the samples
     value_columns: list[int]  # those that hold numbers or times
 
 
@@ -47,20 +50,22 @@ def find_header(rows: Sequence[Row], sep: str, line: int | None) -> Header:
     below = [row for row in rows if row.line > (names.line if names else 0)]
     start = _first_data(below, columns, after_names=names is not None, is_dated=is_dated)
     if names is None:
+        start = _first_fitting([row for row in rows if row.line >= start], width)
         if line is None:
-            start = _first_fitting([row for row in rows if row.line >= start], width)
-            warn(
-                f"Found no column names, so line {start} is read as data. "
-                "header= gives their line, and header=False confirms that there are none."
+            note(
+                f"Found no column names, so line {start} is read as data",
+                "header= gives their line, and header=False confirms that there are none.",
             )
-        return Header([""] * width, [""] * width, 0, start, columns)
+        return Header([""] * width, [""] * width, 0, start, start, [], columns)
     # R leaves out the name above its row labels. With commas, the cause is a decimal comma.
     short = sep != "," and all(row.width == len(names.cells) + 1 for row in later)
     top = [row for row in rows if row.line < start and not _RULE.fullmatch(row.text)]
     cells, taken = _stacked_names(names, top, columns) if line is None else (names.cells, [])
     labels = [""] * short + [" ".join(cell.split()) for cell in cells]
     rest = [row for row in top if row.line > names.line and row not in taken]
-    return Header(labels, _units(rest, sep, len(labels)), names.line, start, columns)
+    units, skipped = _units(rest, sep, len(labels))
+    first_line = min(row.line for row in [names, *taken])
+    return Header(labels, units, names.line, first_line, start, skipped, columns)
 
 
 def _is_time(cell: str) -> bool:
@@ -109,7 +114,13 @@ def _n_repeats(cells: Sequence[str], columns: Sequence[int]) -> int:
 
 
 def is_comment(row: Row) -> bool:
-    return bool(_COMMENT.match(row.text)) and not is_missing(row.cell(0))
+    """Whether a row begins with a comment's mark, and not with a gap such as #N/A."""
+    return bool(_COMMENT.match(row.text)) and not is_missing(_FIRST_CELL.findall(row.text)[0])
+
+
+def is_markup(row: Row) -> bool:
+    """Whether a row is a rule, a code fence or a declaration, and so says nothing to a reader."""
+    return bool(_RULE.fullmatch(row.text)) or row.text.lstrip('"').startswith(("```", "sep="))
 
 
 def _typical_rows(rows: Sequence[Row]) -> list[Row]:
@@ -145,11 +156,7 @@ def _guess_names(rows: Sequence[Row], sep: str, width: int, columns: Sequence[in
     above = rows[: _start_of_run(rows, columns)]
     candidates = [_as_names(row, sep, width) for row in above]
     candidates = [row for row in candidates if _may_name(row, candidates, columns, width)]
-    names = _best_names(candidates, columns) or _numbered_names(rows, columns)
-    for row in above:
-        if names and row.line < names.line and row.width == width and _is_data(row, columns):
-            warn(f"Skipped line {row.line}, above the names on line {names.line}. See header=.")
-    return names
+    return _best_names(candidates, columns) or _numbered_names(rows, columns)
 
 
 def _may_name(row: Row, above: Sequence[Row], columns: Sequence[int], width: int) -> bool:
@@ -204,7 +211,7 @@ def _best_names(rows: Sequence[Row], columns: Sequence[int]) -> Row | None:
         and not _is_data(row, columns)
         and not (row.width <= max(columns) and any(map(is_value, row.cells)))  # "Rate,100"
         and not all(map(is_missing, row.cells))
-        and not row.text.startswith(("```", "sep="))
+        and not is_markup(row)
     ]
     if not candidates:
         return None
@@ -218,7 +225,7 @@ def _best_names(rows: Sequence[Row], columns: Sequence[int]) -> Row | None:
     # A first sample with a word in it looks like names too.
     has_decimals = any(re.fullmatch(r"-?\d*[.,]\d+", cell.strip()) for cell in best.cells)
     if has_rival or has_decimals:
-        warn(f"Took line {best.line} as column names. header= confirms or changes that.")
+        note(f"Took line {best.line} as column names", "header= confirms or changes that.")
     return best
 
 
@@ -231,7 +238,7 @@ def _numbered_names(rows: Sequence[Row], columns: Sequence[int]) -> Row | None:
     if first.cell(0):
         if all(cell.strip().isdigit() for row in rows[:20] for cell in row.cells):
             return None
-        warn(f"Took line {first.line} as column names. header=False reads it as data.")
+        note(f"Took line {first.line} as column names", "header=False reads it as data.")
     return first
 
 
@@ -266,13 +273,11 @@ def _first_fitting(rows: Sequence[Row], width: int) -> int:
     return rows[2 if are_uniform and are_stamps == [True, False, False, False] else 0].line
 
 
-def _units(rows: Sequence[Row], sep: str, width: int) -> list[str]:
-    """The units in the rows between the names and the data."""
+def _units(rows: Sequence[Row], sep: str, width: int) -> tuple[list[str], list[Row]]:
+    """The units in the rows between the names and the data, and the rows that hold none."""
     bare = [_as_names(row, sep, width) for row in rows]
     fitting = (row for row in bare if not is_comment(row) or len(row.cells) == width)
     units = next(filter(is_units, fitting), None)
-    for row in bare:
-        if row is not units and not is_comment(row):
-            warn(f"Skipped line {row.line}, below the names but not a sample: {row.text[:40]!r}.")
+    others = [row for row in bare if row is not units and not is_comment(row)]
     cells = [units.cell(j).strip("[]()") if units else "" for j in range(width)]
-    return ["" if is_missing(cell) else cell for cell in cells]
+    return ["" if is_missing(cell) else cell for cell in cells], others

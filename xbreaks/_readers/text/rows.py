@@ -7,6 +7,7 @@ import re
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
+from xbreaks._readers.damage import bad_rows_error
 from xbreaks._readers.tables.cells import decimal_marks, is_value
 from xbreaks._readers.tables.table import spread
 
@@ -55,7 +56,9 @@ def split_rows(lines: Sequence[str], sep: str, strict: bool = True) -> Iterator[
             yield Row(start + 1, text, cells)
             start = reader.line_num
     except csv.Error:
-        raise ValueError(f"Line {start + 1} opens a quote that it does not close.") from None
+        unclosed = {i + 1 for i in range(start, len(lines)) if lines[i].count('"') % 2}
+        message = f"Line {start + 1} opens a quote that it does not close."
+        raise bad_rows_error(message, {start + 1, *unclosed}, len(lines)) from None
 
 
 def _swallows_rows(text: str, sep: str) -> bool:
