@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import zipfile
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Literal
@@ -12,16 +13,13 @@ import xarray as xr
 from xbreaks._readers.chunks import chunk_length
 from xbreaks._readers.edf import read_edf
 from xbreaks._readers.eeg import read_with_mne
+from xbreaks._readers.formats import PEEK, READ, format_of, unread_error
 from xbreaks._readers.gaps import report_codes
 from xbreaks._readers.gridded import read_gridded
 from xbreaks._readers.notes import with_notes
 from xbreaks._readers.request import Request
 from xbreaks._readers.tabular import read_tabular
 
-_MARKS = {
-    **dict.fromkeys((b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF"), "netCDF"),
-    b"PAR1": "Parquet",
-}
 _SUFFIXES = {
     **dict.fromkeys((".nc", ".nc4"), "netCDF"),
     **dict.fromkeys((".edf", ".bdf"), "EDF"),
@@ -34,7 +32,7 @@ _TABLES = ("text", "a workbook", "Parquet")
 _OF_TEXT = ("sep", "encoding", "header")
 _OF_TABLES = ("decimal", "date_order", "date_format", "bad_rows")
 _NOT_APPLICABLE = {
-    "text": ("variable",),
+    "text": (),
     "a workbook": ("sep", "encoding"),
     "Parquet": ("variable", *_OF_TEXT),
     "netCDF": (*_OF_TEXT, *_OF_TABLES),
@@ -81,6 +79,7 @@ def open_recording(
         Leave these channels out.
     variable : str, optional
         netCDF and zarr: the variable that holds the recording. Workbooks: the sheet.
+        Zip archives: the file.
     sep : str, optional
         Text: the character between cells. ``" "`` stands for any run of blanks.
     decimal : {".", ","}, optional
@@ -117,7 +116,7 @@ def open_recording(
     FileNotFoundError
         If there is nothing at `path`.
     ValueError
-        If the file is malformed, or can be read in two ways.
+        If the file is malformed, can be read in two ways, or is of a format that is not read.
 
     See Also
     --------
@@ -189,6 +188,7 @@ def _as_strings(values: object) -> tuple[str, ...]:
 
 
 def _kind_of(file: Path) -> str:
+    """Which reader a file needs: by its content where that shows it, or else by its suffix."""
     if not file.exists():
         raise FileNotFoundError(f"There is no file {file}.")
     if file.is_dir():
@@ -198,11 +198,28 @@ def _kind_of(file: Path) -> str:
     if not file.is_file():
         return "text"  # a pipe can be read only once
     with file.open("rb") as stream:
-        start = stream.read(4)
+        start = stream.read(PEEK)
+        stream.seek(max(file.stat().st_size - PEEK, 0))
+        found = format_of(start, stream.read())
     if not start:
         raise ValueError(f"{file.name} is empty.")
+    kinds = (kind for suffix, kind in _SUFFIXES.items() if file.name.lower().endswith(suffix))
+    named = next(kinds, "text")
+    if (named, found) == ("an MNE recording", "MATLAB"):  # in which EEGLAB saves
+        return named
+    if found in READ:
+        return found
+    if found:
+        raise unread_error(file.name, found)
     # Many a program's "Excel export" is text under that suffix.
-    if file.suffix.lower() == ".xls" and not start.startswith((b"PK", b"\xd0\xcf", b"\x09")):
+    if named == "a workbook" and not start.startswith((b"PK", b"\xd0\xcf", b"\x09")):
         return "text"
-    named = (kind for suffix, kind in _SUFFIXES.items() if file.name.lower().endswith(suffix))
-    return _MARKS.get(start) or next(named, "text")
+    return "a workbook" if start.startswith(b"PK") and _is_xlsx(file) else named
+
+
+def _is_xlsx(file: Path) -> bool:
+    try:
+        with zipfile.ZipFile(file) as archive:
+            return "xl/workbook.xml" in archive.namelist()
+    except zipfile.BadZipFile:
+        return False

@@ -53,7 +53,7 @@ def _load(file: Path, kind: str, request: Request) -> Callable[[set[int]], Table
         # A sheet has titles, units and totals just as text has, so it is read as text.
         text = _sheet(file, request).to_csv(header=False, index=False, lineterminator="\n")
         return partial(read_table, text.split("\n"), dataclasses.replace(request, sep=","))
-    return partial(read_table, read_lines(file, request.encoding), request)
+    return partial(read_table, read_lines(file, request), request)
 
 
 def _by_pandas(read: Callable[[Path], Any], engine: str, file: Path, kind: str) -> Any:

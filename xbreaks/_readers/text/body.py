@@ -12,6 +12,7 @@ import pandas as pd
 
 from xbreaks._readers.assemble import distinct
 from xbreaks._readers.damage import bad_rows_error
+from xbreaks._readers.formats import CONTROL
 from xbreaks._readers.notes import note
 from xbreaks._readers.request import Request, shortened
 from xbreaks._readers.tables.cells import MISSING, is_text, is_value
@@ -33,6 +34,7 @@ _MISSING = sorted({*MISSING, *map(str.upper, MISSING), *map(str.title, MISSING),
 def read_table(lines: Sequence[str], request: Request, skipped: Collection[int]) -> Table:
     """Cut the table out of `lines`, leaving titles, comments, totals and `skipped` lines behind."""
     lines = ["#" if number in skipped else line for number, line in enumerate(lines, start=1)]
+    _check_is_text(lines)
     sep = request.sep or find_separator(lines)
     table = main_table(lines, sep, request.header)
     head = list(itertools.islice((r for r in split_rows(table, sep) if not r.is_blank), HEAD))
@@ -60,6 +62,14 @@ def read_table(lines: Sequence[str], request: Request, skipped: Collection[int])
         empty_lines=[line for line in empty if line < columns.index[-1]],
         request=request,
     )
+
+
+def _check_is_text(lines: Sequence[str]) -> None:
+    """Refuse the lines of binary data that a logger writes when it loses power."""
+    has_control = re.compile(CONTROL).search
+    damaged = [number for number, line in enumerate(lines, start=1) if has_control(line)]
+    if damaged:
+        raise bad_rows_error(f"Line {damaged[0]} holds binary data.", damaged, len(lines))
 
 
 def _note_preamble(lines: Sequence[str], sep: str, header: Header) -> None:
