@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -25,6 +26,11 @@ def assemble(values: Any, names: Sequence[str], units: Sequence[str]) -> xr.Data
 def in_seconds(recording: xr.DataArray, seconds: np.ndarray) -> xr.DataArray:
     """`recording` with a time coordinate in seconds."""
     return recording.assign_coords(time=("time", seconds, {"long_name": "time", "units": "s"}))
+
+
+def is_flag_name(name: str) -> bool:
+    """Whether a name is that of quality flags, such as qc_temp or TA_QC, if it holds integers."""
+    return bool(re.search(r"(^|[\W_])(qc|qa|qf|q?flags?)([\W_]|$)", name, re.IGNORECASE))
 
 
 def distinct(names: Sequence[str]) -> list[str]:

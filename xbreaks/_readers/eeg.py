@@ -83,23 +83,34 @@ def _from_raw(raw: Any, picks: list[int], chunks: int | str | None) -> xr.DataAr
             f"The recording was joined from parts at {listing(joins)}",
             "A break there may be no more than the join: detect in each part alone.",
         )
-    values = read_in_chunks(partial(_samples, raw, picks), (int(raw.n_times), len(picks)), chunks)
+    read = partial(_samples, raw, picks, _bad_spans(raw))
+    values = read_in_chunks(read, (int(raw.n_times), len(picks)), chunks)
     recording = in_seconds(_labelled(values, raw.info, picks), raw.times)
     # A result keeps this, which lets `to_annotations` place its breaks in any crop of `raw`.
     return recording.assign_coords(first_time=((), float(raw.first_time), {"units": "s"}))
 
 
-def _samples(raw: Any, picks: list[int], start: int, stop: int) -> np.ndarray:
+def _bad_spans(raw: Any) -> tuple[np.ndarray, np.ndarray]:
+    """The (annotation, 2) samples where each "bad" one starts and stops, and its channels."""
+    marks = raw.annotations
+    is_bad = np.array([name.lower().startswith("bad") for name in marks.description], dtype=bool)
+    onsets = marks.onset - raw.first_time
+    seconds = np.column_stack([onsets, onsets + marks.duration])[is_bad]
+    # `raw.time_as_index` would build the whole time axis.
+    return np.round(seconds * raw.info["sfreq"]).astype(int), marks.ch_names[is_bad]
+
+
+def _samples(
+    raw: Any, picks: list[int], bad: tuple[np.ndarray, np.ndarray], start: int, stop: int
+) -> np.ndarray:
     """The (time, channel) values, with NaN where a "bad" annotation covers their channel."""
     # With `verbose`, MNE sets a global level and restores it, which goes wrong on threads.
     with reading(Path(raw.filenames[0] or "The Raw"), "a continuous recording"):
         values = raw.get_data(picks, start, stop).T
     names = np.array(raw.ch_names)[picks]
-    for mark in raw.annotations:
-        if mark["description"].lower().startswith("bad"):
-            seconds = mark["onset"] - raw.first_time + np.array([0, mark["duration"]])
-            first, last = np.maximum(raw.time_as_index(seconds, use_rounding=True) - start, 0)
-            values[first:last, np.isin(names, mark.get("ch_names") or names)] = np.nan
+    spans, channels = np.clip(bad[0], start, stop) - start, bad[1]
+    for i in np.flatnonzero(spans[:, 0] < spans[:, 1]):
+        values[slice(*spans[i]), np.isin(names, channels[i] or names)] = np.nan
     return values
 
 

@@ -14,7 +14,7 @@ from xbreaks._readers.chunks import chunk_length
 from xbreaks._readers.edf import read_edf
 from xbreaks._readers.eeg import read_with_mne
 from xbreaks._readers.formats import PEEK, READ, format_of, unread_error
-from xbreaks._readers.gaps import report_codes
+from xbreaks._readers.gaps import mask_codes
 from xbreaks._readers.gridded import read_gridded
 from xbreaks._readers.notes import with_notes
 from xbreaks._readers.request import Request
@@ -98,6 +98,7 @@ def open_recording(
         ``"number"`` to keep them as they are.
     missing : str, float or list of them, optional
         Tables, netCDF and zarr: further values that mean "missing", such as ``-999``.
+        ``"wave=99"`` holds for one channel alone.
     bad_rows : {"skip"}, optional
         Tables: leave out the rows that cannot be read, which are otherwise an error.
     chunks : int or "auto", optional
@@ -173,10 +174,7 @@ def _read(file: Path, kind: str, request: Request) -> xr.DataArray:
     if kind == "an MNE recording":
         return read_with_mne(file, request)
     read = read_tabular if kind in _TABLES else read_gridded
-    recording = read(file, kind, request)
-    if recording.chunks is None:
-        report_codes(recording)
-    return recording
+    return mask_codes(read(file, kind, request), request)
 
 
 def _as_strings(values: object) -> tuple[str, ...]:

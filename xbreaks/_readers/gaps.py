@@ -1,4 +1,4 @@
-"""Numbers that stand for "missing" although the file does not say so."""
+"""Numbers that stand for "missing": those that the caller names, and those that look so."""
 
 from __future__ import annotations
 
@@ -8,33 +8,116 @@ import numpy as np
 import xarray as xr
 
 from xbreaks._readers.notes import note
-from xbreaks._readers.request import listing
+from xbreaks._readers.request import Request, listing, locate, option
+from xbreaks._readers.tables.cells import decimal_marks
 
-_NINES = re.compile(r"-?(9\.9+|99+(\.9+)?|999\.25)")
-_LEAST_DISTANCE = 4.5  # of a code from the data. Among a few small counts, any stands apart.
+_NINES = re.compile(r"-?(9\.9+|99+(\.9+)?|999\.25)|-0\.99+")
+_LEAST_STEPS = 4.5  # between a code and the data. Among a few small counts, any stands apart.
+_MAX_CODES = 20  # in one piece of advice
+_PRECISION = 1e-7  # of a code that was stored in 32 bits, or packed
 
 
-def report_codes(recording: xr.DataArray) -> None:
-    """Warn of values such as -999 or -200 that lie far from the rest of their channel."""
-    holders: dict[str, list[str]] = {}
-    for name, values in zip(recording["channel"].values, recording.values.T, strict=True):
-        for extreme in {np.fmin.reduce(values), np.fmax.reduce(values)}:
-            if np.isfinite(extreme) and _is_code(float(extreme), values[np.isfinite(values)]):
-                holders.setdefault(f"{float(extreme):.7g}", []).append(name)
-    for code, names in holders.items():
+def mask_codes(recording: xr.DataArray, request: Request) -> xr.DataArray:
+    """NaN for the numbers in ``missing=``, with a note of any likely codes that remain."""
+    names = [str(name) for name in recording["channel"].values]
+    is_lazy = recording.chunks is not None
+    for spelling in request.missing:
+        channel, _, value = spelling.rpartition("=")
+        if channel and decimal_marks(value) and not (request.channels or request.exclude):
+            locate(channel, names, "missing")  # a misspelt name would mask nothing
+    codes = [request.missing_numbers(name) for name in names]
+    for code in sorted(set().union(*codes)):
+        applies = np.array([code in own for own in codes])
+        gaps = _equals(recording.data, code) & applies
+        if not is_lazy and applies.all():
+            _note_ordinary_gaps(recording.values, names, code)
+        if is_lazy or gaps.any():
+            recording = recording.where(xr.Variable(recording.dims, ~gaps))
+    if not is_lazy:
+        _note_likely_codes(recording.values, names, request)
+    return recording
+
+
+def _equals(values: np.ndarray, code: float) -> np.ndarray:
+    margin = _PRECISION * abs(code) if np.isfinite(code) else 0
+    return (values >= code - margin) & (values <= code + margin)
+
+
+def _holders(values: np.ndarray, names: list[str], code: float) -> tuple[list[str], list[str]]:
+    """The channels in which `code` stands apart, and those that have it among their data."""
+    apart: list[str] = []
+    among: list[str] = []
+    for name, column in zip(names, values.T, strict=True):
+        matches = _equals(column, code)
+        if matches.any():
+            others = column[~matches & np.isfinite(column)]
+            (apart if _stands_apart(code, others) else among).append(name)
+    return apart, among
+
+
+def _note_ordinary_gaps(values: np.ndarray, names: list[str], code: float) -> None:
+    """Note where a code of some channels, such as 99, blanks the measurements of others."""
+    apart, among = _holders(values, names, code)
+    if apart and among:
+        text = _spelled(code)
+        cure = option("missing", [f"{name}={text}" for name in apart])
         note(
-            f"{code} lies far from the other values in {listing(names)}",
-            f"If it stands for a gap, set missing={code}.",
+            f"{text} is now missing in {listing(among)} too, where it lies among the other values",
+            f"{cure} keeps those.",
+            kind="ordinary gaps",
+            subject=text,
         )
+
+
+def _note_likely_codes(values: np.ndarray, names: list[str], request: Request) -> None:
+    """Note values such as -999 or -200 that lie far from the rest of their channel."""
+    holders: dict[str, list[str]] = {}
+    for name, column in zip(names, values.T, strict=True):
+        for extreme in sorted({np.fmin.reduce(column), np.fmax.reduce(column)}):
+            if np.isfinite(extreme) and _is_code(float(extreme), column[np.isfinite(column)]):
+                holders.setdefault(_spelled(float(extreme)), []).append(name)
+    if not holders:
+        return
+    advised: list[object] = list(request.missing)
+    for text, coded in list(holders.items())[:_MAX_CODES]:
+        _, among = _holders(values, names, float(text))
+        number = int(text) if text.lstrip("-").isdigit() else float(text)
+        advised += [f"{name}={text}" for name in coded] if among else [number]
+    for text, coded in holders.items():
+        note(
+            f"{text} lies far from the other values in {listing(coded, 6)}",
+            f"If that stands for a gap, set {option('missing', advised)}.",
+            kind="likely codes",
+            subject=text,
+        )
+
+
+def _spelled(code: float) -> str:
+    short = f"{code:.7g}"
+    return short if _equals(np.array(code), float(short)) else f"{code:.10g}"
 
 
 def _is_code(extreme: float, values: np.ndarray) -> bool:
     """Whether it stands apart, and is all nines or else repeated among values that vary."""
-    others = values[values != extreme].astype(float)
-    spread = np.ptp(others) if others.size else 0
-    is_repeated = len(values) - len(others) > 1 and spread > 0
-    if not (is_repeated or _NINES.fullmatch(f"{extreme:.7g}")):
+    others = values[values != extreme]
+    is_repeated = len(values) - len(others) > 1 and others.size and others.max() > others.min()
+    return bool(is_repeated or _NINES.fullmatch(f"{extreme:.7g}")) and _stands_apart(
+        extreme, others
+    )
+
+
+def _stands_apart(code: float, others: np.ndarray) -> bool:
+    """Whether `code` is far from the `others`, by their range and by the steps between them."""
+    if not others.size:
+        return True
+    others = others.astype(float)
+    distance, spread = np.abs(others - code).min(), np.ptp(others)
+    is_nines = bool(_NINES.fullmatch(f"{code:.7g}"))
+    # Nines, or a negative code, need only be far for their size, however wide the data range.
+    far = min(spread, abs(code) or spread) / 2 if is_nines or code <= 0 else spread
+    if distance <= far:
         return False
-    # A negative code need only be far below zero, however wide the range of the data.
-    far = max(min(spread, abs(extreme) or spread) / 2, _LEAST_DISTANCE)
-    return bool(np.abs(others - extreme).min(initial=np.inf) > far)
+    if is_nines:
+        return bool(code < 0 and others.min() >= 0) or distance > _LEAST_STEPS
+    step = np.median(np.diff(np.unique(others))) if spread else 1
+    return bool(distance > _LEAST_STEPS * max(step, 1))

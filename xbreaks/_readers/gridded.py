@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -11,12 +12,15 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xbreaks._readers.assemble import assemble, oldest_first
+from xbreaks._readers.assemble import assemble, is_flag_name, oldest_first
 from xbreaks._readers.chunks import chunk_length, require_room
 from xbreaks._readers.damage import reading
 from xbreaks._readers.netcdf import masked, open_dataset
 from xbreaks._readers.notes import left_out, note
-from xbreaks._readers.request import Request, listing, locate
+from xbreaks._readers.request import Request, listing, locate, option
+
+_BOUNDS = re.compile(r".*_(bnds|bounds)", re.IGNORECASE)
+_QUALITY = re.compile(r"quality[ _](check|control|flag)|status_flag$", re.IGNORECASE)
 
 
 def read_gridded(file: Path, kind: str, request: Request) -> xr.DataArray:
@@ -53,6 +57,7 @@ def read_gridded(file: Path, kind: str, request: Request) -> xr.DataArray:
         unknown = recording.indexes["time"].isna()
         note(f"Left out {unknown.sum()} sample(s) without a time", "time=False keeps them.")
         recording = recording.isel(time=~unknown)
+        recording["time"] = recording["time"].variable.to_base_variable()  # a CFTimeIndex, if due
     return oldest_first(recording)
 
 
@@ -81,7 +86,7 @@ def _read(array: xr.DataArray, kind: str, request: Request, load: Callable) -> x
     """`array` with its gaps as NaN, and in memory unless it is in chunks."""
     if request.chunks is None:
         array = array.copy(deep=False, data=load(array.variable))
-    return masked(array, request.missing_numbers, kind)
+    return masked(array, request.missing_numbers(str(array.name)), kind)
 
 
 def _with_dates_as_labels(dataset: xr.Dataset) -> xr.Dataset:
@@ -131,32 +136,57 @@ def _variables_along(dataset: xr.Dataset, dim: str, request: Request) -> list[xr
     """The one array with channels in it or, if there is none, all the plain series."""
     along = [array for array in dataset.values() if dim in array.dims]
     asked = request.channels or ()
-    flags = [str(a.name) for a in along if _holds_flags(a) and a.name not in asked]
-    if len(flags) < len(along):
-        for name in sorted(set(flags) - set(request.exclude)):
-            left_out(name, "holds quality flags", "variable")
-        along = [array for array in along if array.name not in flags]
-    numeric = [array for array in along if array.dtype.kind in "biuf"]
+    reasons = {str(a.name): _why_no_signal(a, dim) for a in along if a.name not in asked}
+    aside = {name: reason for name, reason in reasons.items() if reason}
+    if len(aside) < len(along):
+        for name in sorted(aside.keys() - set(request.exclude)):
+            left_out(name, aside[name], "variable")
+        along = [array for array in along if array.name not in aside]
+    along = [array for array in along if array.ndim == 1 or array.name not in request.exclude]
+    numeric = [
+        a for a in along if a.dtype.kind in "biuf" and (len(along) == 1 or not _counts_time(a))
+    ]
+    series = [array for array in numeric if array.size == array.sizes[dim]]
+    if {str(array.name) for array in series} & {part for name in asked for part in name.split(",")}:
+        return series
     wide = [array for array in numeric if array.size > array.sizes[dim]]
+    or_series = ", and channels= picks among those that have only time" * bool(wide and series)
     if len(wide) > 1:
-        names = listing(array.name for array in wide)
-        raise ValueError(f"The file holds several recordings: {names}. Pick one with variable=.")
+        names = [str(array.name) for array in wide]
+        raise ValueError(
+            f"The file holds several recordings: {listing(names)}. "
+            f"{option('variable', names[:1])} picks one{or_series}."
+        )
     if not numeric:
         raise ValueError(f"No variable holds real numbers along {dim!r}.")
     kept = wide or numeric
-    others = [a.name for a in along if a.name not in [k.name for k in kept]]
+    accounted = {array.name for array in kept} | set(request.exclude)
+    others = [array.name for array in along if array.name not in accounted]
     if others:
         note(
-            f"Read {listing(array.name for array in kept)} and left out {listing(others)}",
-            "variable= picks one variable.",
+            f"Read {listing((array.name for array in kept), 3)} and left out {listing(others)}",
+            f"variable= picks one variable{or_series}.",
         )
     return kept
 
 
-def _holds_flags(array: xr.DataArray) -> bool:
-    """By the CF conventions."""
-    is_named = str(array.attrs.get("standard_name")).endswith(("status_flag", "quality_flag"))
-    return is_named or any(str(name).startswith("flag_") for name in array.attrs)
+def _why_no_signal(array: xr.DataArray, dim: str) -> str | None:
+    """What a variable holds in place of measurements, if anything."""
+    attrs, name = array.attrs, str(array.name)
+    if _BOUNDS.fullmatch(name) and array.size == 2 * array.sizes[dim]:
+        return "holds the bounds of the samples"
+    # The CF conventions mark flags, while others only call them so, as they do checked values.
+    is_marked = any(str(key).startswith("flag_") for key in attrs)
+    is_marked |= bool(_QUALITY.search(str(attrs.get("standard_name"))))
+    is_called = is_flag_name(name) or _QUALITY.search(str(attrs.get("long_name")))
+    stored = np.dtype(array.encoding.get("dtype", array.dtype))
+    is_integer = stored.kind in "iub" and "scale_factor" not in array.encoding
+    return "holds quality flags" if is_marked or (is_called and is_integer) else None
+
+
+def _counts_time(array: xr.DataArray) -> bool:
+    """Whether it holds dates of several dimensions, which are not decoded."""
+    return array.ndim > 1 and " since " in str(array.attrs.get("units"))
 
 
 def _time_of(array: xr.DataArray, dim: str, request: Request) -> dict[str, tuple]:

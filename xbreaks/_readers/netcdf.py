@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import contextlib
+import math
 import re
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +18,13 @@ from xbreaks._readers.damage import reading
 from xbreaks._readers.notes import note, noting_warnings
 
 _MONTHS_SINCE = re.compile(r"\s*(month|year)s? since (\d{1,4})(?:-(\d\d?))?(?:-(\d\d?))?", re.I)
+_ORIGIN = (
+    re.compile(  # of "seconds since 2019-04-02 22:00:02 0:00", in the forms that UDUNITS takes
+        r"(?P<date>.* since +\d{1,4}-\d\d?-\d\d?)[ ,T_]+(?P<hour>\d\d?)(?P<rest>:[\d:.]+)?"
+        r"(?: *(?P<sign>[-+ ])(?P<hours>\d\d?):?(?P<minutes>\d\d)?)?(?: ?(?:UTC|GMT|Z))? *"
+    )
+)
+_GREGORIAN_START = (1582, 10, 15)  # before it, the standard calendar is the Julian
 _PACKING = ("scale_factor", "add_offset", "_Unsigned")
 
 
@@ -47,10 +56,28 @@ def _mended_zarr(stored: xr.Dataset, file: Path) -> xr.Dataset:
         # Zarr 2 fills with zero unless told otherwise, and xarray would mask every true zero.
         if declared == 0:
             variable.encoding["unmasked_fill"] = variable.attrs.pop("_FillValue")
-        elif fill != declared and pd.notna(fill) and array.nchunks_initialized < array.nchunks:
+        elif fill != declared and pd.notna(fill) and _lacks_chunks(array, file / str(name)):
             variable.encoding["unmasked_fill"] = fill
     # A store keeps no order, and lists its variables as they happen to arrive.
     return stored[sorted(stored.variables, key=_natural_order)]
+
+
+def _lacks_chunks(array: Any, folder: Path) -> bool:
+    """Whether a zarr array has unwritten chunks. zarr counts all those of a shard as written."""
+    if array.shards is None:
+        return array.nchunks_initialized < array.nchunks
+    sharding = array.metadata.to_dict()["codecs"][0]["configuration"]
+    per_shard = math.prod(array.shards) // math.prod(array.chunks)
+    checksum = 4 * (len(sharding["index_codecs"]) - 1)
+    n_written = 0
+    for shard in folder.rglob("*"):
+        if shard.is_file() and shard.relative_to(folder).parts[0].startswith(tuple("c0123456789")):
+            # Its index has an offset and a length for each chunk, with all bits set for none.
+            at_end = shard.stat().st_size - 16 * per_shard - checksum
+            start = 0 if sharding["index_location"] == "start" else max(at_end, 0)
+            offsets = np.fromfile(shard, "i8", 2 * per_shard, offset=start)[::2]
+            n_written += int(np.sum(offsets != -1))
+    return n_written < math.prod(np.ceil(np.divide(array.shape, array.chunks)))
 
 
 def _natural_order(name: object) -> list:
@@ -58,38 +85,101 @@ def _natural_order(name: object) -> list:
 
 
 def _decoded(stored: xr.Dataset) -> xr.Dataset:
+    """`stored` with its values unpacked and its times as dates."""
     for name, variable in list(stored.variables.items()):
-        if " since " in str(variable.attrs.get("units")) and variable.ndim == 1 and variable.size:
-            fill = _default_fill(variable.dtype)
-            if variable[-1].values == fill:  # room for samples that never came
-                variable.attrs.setdefault("_FillValue", variable.dtype.type(fill))
-        since = _MONTHS_SINCE.match(str(variable.attrs.get("units")))
-        # In that calendar months have one length, and cftime knows them.
-        known = since and since[1] == "month" and variable.attrs.get("calendar") == "360_day"
-        if since and not known and variable.ndim == 1:
-            attrs = {k: v for k, v in variable.attrs.items() if k in ("long_name", "axis")}
-            counts = variable.where(variable != variable.attrs.get("_FillValue", np.nan))
-            dates = _dates(counts.values, since)
-            stored = stored.assign({name: (variable.dims, dates, attrs)})
-    try:
-        return xr.decode_cf(stored, decode_coords="all")
-    except (ValueError, OverflowError) as error:
-        dataset = xr.decode_cf(stored, decode_coords="all", decode_times=False)
-        note(f"The times stay numbers: {str(error).partition('. Try')[0]}", "")
-        return dataset
+        if _is_unsigned(variable):
+            variable.attrs["_Unsigned"] = "true"
+        units = str(variable.attrs.get("units"))
+        if " since " in units and variable.ndim == 1 and variable.size:
+            try:
+                stored = stored.assign({name: _as_dates(variable.to_base_variable())})
+            except (ValueError, OverflowError):
+                finding = f"The times in {name!r} stay numbers, since {units!r} gives no dates"
+                note(finding, "time=False ignores them.", kind="no dates", subject=str(name))
+    # A wave's period in seconds is a measurement. Only what xarray stored as a duration is one.
+    durations = xr.coders.CFTimedeltaCoder(decode_via_units=False)
+    return xr.decode_cf(stored, decode_coords="all", decode_times=False, decode_timedelta=durations)
 
 
-def _dates(counts: np.ndarray, since: re.Match[str]) -> np.ndarray:
+def _is_unsigned(variable: xr.Variable) -> bool:
+    """Whether signed integers stand for unsigned ones, which classic netCDF lacks."""
+    attrs, dtype = variable.attrs, variable.dtype
+    if dtype.kind != "i" or "_Unsigned" in attrs:
+        return str(attrs.get("_Unsigned")).lower() == "true"
+    limits = np.ravel(
+        attrs.get("valid_range", [attrs.get("valid_min", 0), attrs.get("valid_max", 0)])
+    )
+    # The limits of wider packed integers may be in physical units.
+    if limits.dtype.kind not in "iu" or (dtype.itemsize > 1 and attrs.keys() & set(_PACKING)):
+        return False
+    largest = np.iinfo(dtype).max
+    return bool(limits.min() >= 0 and largest < int(limits.max()) <= 2 * largest + 1)
+
+
+def _as_dates(variable: xr.Variable) -> xr.Variable:
+    """The dates that a variable counts: NumPy's where its calendar allows, or else cftime's."""
+    stored, attrs = variable.values, dict(variable.attrs)
+    known = pd.notna(stored) & (stored != _default_fill(stored.dtype))
+    for name in ("_FillValue", "missing_value"):
+        known &= ~np.isin(stored, attrs.pop(name, []))
+    packing = {name: attrs.pop(name) for name in _PACKING if name in attrs}
+    counts = xr.decode_cf(xr.Dataset({"x": ("time", stored[known], packing)}))["x"].values
+    units, calendar = attrs.pop("units"), str(attrs.pop("calendar", "standard")).lower()
+    since = _MONTHS_SINCE.match(units)
+    # In that calendar months have one length, and cftime knows them.
+    if since and not (since[1] == "month" and calendar == "360_day"):
+        dates = _from_months(counts, since)
+    else:
+        dates = _from_counts(counts, _with_plain_origin(units), calendar)
+    if known.all():
+        return xr.Variable(variable.dims, dates, attrs, fastpath=True)
+    with_gaps = np.full(known.shape, None, dates.dtype)
+    with_gaps[known] = dates
+    return xr.Variable(variable.dims, with_gaps, attrs, fastpath=True)
+
+
+def _with_plain_origin(units: str) -> str:
+    """`units` with the clock and the zone in the one form that pandas and cftime read alike."""
+    found = _ORIGIN.fullmatch(units)
+    if not found:
+        return units
+    clock = f"{found['hour']:0>2}{found['rest'] or ':00'}"
+    zone = f"{found['hours'] or 0:0>2}:{found['minutes'] or 0:0>2}"
+    sign = "-" if found["sign"] == "-" else "+"
+    return f"{found['date']} {clock}" + ("" if zone == "00:00" else f" {sign}{zone}")
+
+
+def _from_counts(counts: np.ndarray, units: str, calendar: str) -> np.ndarray:
+    """Dates from a count of days or less."""
+    encoded = xr.Variable("time", counts, {"units": units, "calendar": calendar})
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # of dates beyond nanoseconds, which become cftime's
+        dates = xr.coders.CFDatetimeCoder().decode(encoded).values
+    if dates.dtype.kind == "M":
+        return dates
+    is_gregorian = (
+        dates[0].calendar == "standard" and dates.min().timetuple()[:3] >= _GREGORIAN_START
+    )
+    if is_gregorian or (dates[0].calendar == "proleptic_gregorian" and dates.min().year > 0):
+        return np.array([date.isoformat() for date in dates], "datetime64[us]")
+    return dates
+
+
+def _from_months(counts: np.ndarray, since: re.Match[str]) -> np.ndarray:
     """Dates from a count of calendar months or years."""
     months = np.round(counts.astype(float) * (12 if since[1].lower() == "year" else 1), 2)
     origin = np.datetime64(f"{since[2]:0>4}-{since[3] or 1:0>2}", "M")
     month = origin + np.floor(months).astype("timedelta64[M]")
-    start, end = month.astype("datetime64[s]"), (month + 1).astype("datetime64[s]")
+    start = month.astype("datetime64[s]")
+    end = (month + np.timedelta64(1, "M")).astype("datetime64[s]")
     return start + (end - start) * (months % 1) + np.timedelta64(int(since[4] or 1) - 1, "D")
 
 
 def masked(array: xr.DataArray, codes: list[float], kind: str) -> xr.DataArray:
-    """NaN for `codes`, for what was never written, and for values outside the valid range."""
+    """NaN for what was never written, and for values outside the valid range.
+
+    A fill value that stays a number is noted, unless it is among the caller's `codes` for a gap.
+    """
     stored = np.dtype(array.encoding.get("dtype", array.dtype))
     is_lazy = array.chunks is not None
     fill = array.encoding.get("unmasked_fill")
@@ -102,12 +192,10 @@ def masked(array: xr.DataArray, codes: list[float], kind: str) -> xr.DataArray:
             kind=f"fill value {fill:g}",
             subject=str(array.name),
         )
-    values = array.variable
-    gaps = [values == code for code in codes]  # Python's floats compare at the array's precision
+    gaps = _outside_valid_range(array, stored)
     if kind == "netCDF" and not {"_FillValue", "_Unsigned"} & set(array.encoding):
         fill = _default_fill(stored)
-        gaps += [values == _unpacked(fill, array)] if fill else []
-    gaps += _outside_valid_range(array, stored)
+        gaps += [array.variable == _unpacked(fill, array)] if fill else []
     for gap in gaps:
         if is_lazy or gap.any():
             array = array.where(~gap)
@@ -131,7 +219,8 @@ def _outside_valid_range(array: xr.DataArray, stored: np.dtype) -> list[xr.Varia
         if pd.isna(number):
             continue
         # Limits are packed like the data, unless their type shows that they are not.
-        if stored.kind == "f" or np.asarray(number).dtype.kind in "iu":
+        is_integer = np.asarray(number).dtype.kind in "iu"
+        if stored.kind == "f" or (is_integer and _can_hold(array, stored, int(number))):
             number = _unpacked(number, array)
             side *= np.sign(array.encoding.get("scale_factor", 1))
         gaps.append(values > number if side > 0 else values < number)
@@ -139,6 +228,15 @@ def _outside_valid_range(array: xr.DataArray, stored: np.dtype) -> list[xr.Varia
         finding = f"Nearly all of {array.name!r} lies outside its valid range, and is now missing"
         note(finding, "xarray reads it as stored.", kind="valid range", subject=str(array.name))
     return gaps
+
+
+def _can_hold(array: xr.DataArray, stored: np.dtype, number: int) -> bool:
+    """Whether the integers that `array` was stored in reach as far as `number`."""
+    if stored.kind not in "iu":
+        return False
+    is_unsigned = stored.kind == "i" and array.encoding.get("_Unsigned") == "true"
+    limits = np.iinfo(stored)
+    return limits.min <= number <= (2 * limits.max + 1 if is_unsigned else limits.max)
 
 
 def _unpacked(number: Any, like: xr.DataArray) -> Any:

@@ -4,6 +4,9 @@ from __future__ import annotations
 
 import re
 import sys
+from datetime import date
+from decimal import Decimal
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -15,6 +18,7 @@ from xbreaks._readers.assemble import distinct
 from xbreaks._readers.eeg import from_mne
 from xbreaks._readers.notes import note, with_notes
 from xbreaks._readers.request import listing
+from xbreaks._readers.tables.dates import to_datetime
 
 
 def as_recording(obj: Any) -> xr.DataArray:
@@ -87,7 +91,7 @@ def _from_frame(frame: pd.DataFrame) -> xr.DataArray:
             "The index has several levels. Keep time alone in it, as with frame.unstack(), "
             "or make a batch of recordings with frame.to_xarray()."
         )
-    frame = _indexed_by_time(frame.infer_objects())
+    frame = _indexed_by_time(plain_frame(frame))
     numeric = np.array([dtype.kind in "biuf" for dtype in frame.dtypes], dtype=bool)
     if not numeric.any():
         raise ValueError("No column holds numbers. Convert some, as with pd.to_numeric.")
@@ -103,6 +107,47 @@ def _from_frame(frame: pd.DataFrame) -> xr.DataArray:
         dims=("time", "channel"),
         coords={"time": frame.index.rename("time"), "channel": names.to_numpy()},
     )
+
+
+def plain_frame(frame: pd.DataFrame) -> pd.DataFrame:
+    """`frame` with NumPy's numbers and dates in place of pyarrow's, nullable and boxed ones."""
+    frame = frame.infer_objects()
+    for position, dtype in enumerate(frame.dtypes):
+        if not isinstance(dtype, np.dtype) or dtype.kind == "O":
+            frame.isetitem(position, _plain(frame.iloc[:, position]).array)
+    if isinstance(frame.index, pd.MultiIndex | pd.RangeIndex | xr.CFTimeIndex):
+        return frame
+    if isinstance(frame.index.dtype, np.dtype) and frame.index.dtype.kind != "O":
+        return frame
+    return frame.set_axis(pd.Index(_plain(pd.Series(frame.index))))
+
+
+def _plain(column: pd.Series) -> pd.Series:
+    """One column of `plain_frame`. Dates keep their zone, and text stays as it is."""
+    if isinstance(column.dtype, pd.ArrowDtype):
+        import pyarrow
+
+        values = pyarrow.array(column)
+        if pyarrow.types.is_dictionary(values.type):
+            values = values.cast(values.type.value_type)
+        if not pyarrow.types.is_boolean(values.type):
+            column = values.to_pandas(date_as_object=False).rename(column.name)
+    if isinstance(column.dtype, pd.PeriodDtype):  # pandas 2 would take nanoseconds, and overflow
+        starts = column.array.asfreq("us", how="start")
+        return pd.Series(starts.asi8.view("datetime64[us]"), name=column.name)
+    if column.dtype.kind in "iuf":
+        return pd.Series(column.to_numpy(), name=column.name)  # with NaN for NA
+    if column.dtype != object or column.isna().all():
+        return column
+    kinds = set(map(type, column.dropna()))
+    if all(issubclass(kind, Real | Decimal) and kind is not bool for kind in kinds):
+        return pd.Series(column.to_numpy(float, na_value=np.nan), name=column.name)
+    if all(issubclass(kind, date) for kind in kinds):
+        zones = {getattr(one, "tzinfo", None) for one in column.dropna()}
+        if zones == {None}:
+            dates = column.to_numpy(object, na_value=None).astype("datetime64[us]")
+            return pd.Series(dates, name=column.name)
+    return column
 
 
 def flat_name(label: object) -> str:
@@ -145,5 +190,5 @@ def _as_dates(labels: pd.Series | pd.Index) -> pd.Index | None:
     if index.inferred_type != "string" or not index.str.match(r"\d{4}-\d\d").all():
         return None
     offsets = index.str.extract(r":[\d.]+ ?(Z|[-+][\d:]+)$", expand=False)
-    dates = pd.to_datetime(index, format="ISO8601", errors="coerce", utc=len(offsets.unique()) > 1)
-    return None if dates.hasnans else dates
+    dates = to_datetime(pd.Series(index), "ISO8601", utc=len(offsets.unique()) > 1)
+    return None if dates.hasnans else pd.Index(dates)

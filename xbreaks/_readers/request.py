@@ -59,11 +59,15 @@ class Request:
         except LookupError:
             raise ValueError(f"encoding= names an unknown encoding, {self.encoding!r}.") from None
 
-    @property
-    def missing_numbers(self) -> list[float]:
-        """Those of `missing` that are numbers."""
+    def missing_in(self, name: str) -> list[str]:
+        """The spellings of a gap in one channel: those for all, and those given as name=value."""
+        own = (spelling.rpartition("=") for spelling in self.missing)
+        return [*self.missing, *(value for key, _, value in own if key and _matches(key, [name]))]
+
+    def missing_numbers(self, name: str) -> list[float]:
+        """Those of `missing_in` that are numbers."""
         numbers = []
-        for spelling in self.missing:
+        for spelling in self.missing_in(name):
             with contextlib.suppress(ValueError):
                 numbers.append(float(spelling.replace(",", ".")))
         return numbers

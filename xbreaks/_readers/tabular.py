@@ -15,10 +15,11 @@ import xarray as xr
 from xbreaks._readers.assemble import distinct
 from xbreaks._readers.damage import BadRowsError, reading
 from xbreaks._readers.notes import note, with_notes
-from xbreaks._readers.objects import flat_name
+from xbreaks._readers.objects import flat_name, plain_frame
 from xbreaks._readers.request import Request, listing, locate
 from xbreaks._readers.tables.channels import to_recording
-from xbreaks._readers.tables.table import Table
+from xbreaks._readers.tables.numbers import find_decimal
+from xbreaks._readers.tables.table import Table, spread
 from xbreaks._readers.text.body import read_table
 from xbreaks._readers.text.decoding import read_lines
 
@@ -51,9 +52,24 @@ def _load(file: Path, kind: str, request: Request) -> Callable[[set[int]], Table
         return lambda skipped: dataclasses.replace(table, columns=table.columns.drop(list(skipped)))
     if kind == "a workbook":
         # A sheet has titles, units and totals just as text has, so it is read as text.
-        text = _sheet(file, request).to_csv(header=False, index=False, lineterminator="\n")
-        return partial(read_table, text.split("\n"), dataclasses.replace(request, sep=","))
-    return partial(read_table, read_lines(file, request), request)
+        lines, decimal = _as_text(_sheet(file, request), request)
+        return partial(read_table, lines, dataclasses.replace(request, sep=","), decimal)
+    return partial(read_table, read_lines(file, request), request, request.decimal)
+
+
+def _as_text(sheet: pd.DataFrame, request: Request) -> tuple[list[str], str]:
+    """A sheet's lines, and the decimal mark of its text cells, in which its numbers are written."""
+    cells = sheet.to_numpy()
+    texts = [cell for row in spread(cells) for cell in row if isinstance(cell, str)]
+    decimal = request.decimal or find_decimal(texts, sep=None)
+
+    def as_text(cell: object) -> str:
+        if pd.isna(cell):  # all that pandas keeps of an error, whereas an empty cell is ""
+            return "#ERROR!"
+        return str(cell).replace(".", decimal) if isinstance(cell, float) else str(cell)
+
+    text = sheet.map(as_text).to_csv(header=False, index=False, lineterminator="\n")
+    return text.split("\n"), decimal
 
 
 def _by_pandas(read: Callable[[Path], Any], engine: str, file: Path, kind: str) -> Any:
@@ -86,11 +102,9 @@ def _from_parquet(file: Path, request: Request) -> Table:
     frame = _by_pandas(pd.read_parquet, "pyarrow", file, "Parquet")
     if frame.empty:
         raise ValueError(f"{file.name} has no samples.")
+    frame = plain_frame(frame)
     counts_rows = frame.index.name is None and frame.index.dtype.kind in "iu"
     frame = frame.reset_index(drop=counts_rows, allow_duplicates=True)
     names = distinct(list(map(flat_name, frame.columns)))
     frame = frame.set_axis(names, axis=1).set_axis(range(1, len(frame) + 1))
-    for name, dtype in frame.dtypes.items():
-        if pd.api.types.is_extension_array_dtype(dtype) and dtype.kind in "iuf":
-            frame[name] = frame[name].to_numpy()  # plain, and with NaN for NA
     return Table(frame, dict.fromkeys(names, ""), set(), request.decimal or ".", [], request)

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
 
 import pandas as pd
 
@@ -15,7 +16,7 @@ from xbreaks._readers.tables.long import is_key
 from xbreaks._readers.tables.table import Table
 
 _PARTS = {  # part: (short names, least, greatest, the parts that it divides)
-    "year": ("yyyy yy yr y", 0, 2200, ()),
+    "year": ("yyyy yy yr y", 0, 2999, ()),
     "quarter": ("qtr q", 1, 4, ("year",)),
     "month": ("mm mo mon mnth mn m", 1, 12, ("year",)),
     "day": ("dd dy da d tag", 1, 31, ("month",)),
@@ -33,8 +34,37 @@ _YEARS = (1600, 2200)  # that a column must hold to pass for years without that 
 
 def find_parts(table: Table, names: Sequence[str], days: pd.Series | None = None) -> dict[str, str]:
     """The column of each part of a date, or of the time of day if the `days` are known."""
+    spare = _spare_day_of_year(table, names) if days is None else None
+    if spare:
+        table = replace(table, columns=table.columns.drop(columns=spare))
+        parts = _find_parts(table, [name for name in names if name != spare], days, _PARTS)
+        return parts and {**parts, "day_of_year": spare}
+    # The first days of a year can pass for months, but then the rows come out with no order.
+    without_months = [part for part in _PARTS if part not in ("quarter", "month", "week")]
+    parts = _find_parts(table, names, days, _PARTS)
+    return parts or _find_parts(table, names, days, without_months)
+
+
+def _spare_day_of_year(table: Table, names: Sequence[str]) -> str | None:
+    """A day of the year beside the month and day, which in January would pass for another part."""
+    year = next((i for i, name in enumerate(names) if _spells(table, name, "year", {})), None)
+    if year is None or len(names) < year + 4:
+        return None
+    years, first, second, third = (_numbers(table, name) for name in names[year : year + 4])
+    for spare, month, day in ((first, second, third), (third, first, second)):
+        is_unknown = _bare(str(spare.name)) not in _NAMES
+        if is_unknown and (to_dates(years, month, day).dt.day_of_year == spare).all():
+            return str(spare.name)
+    return None
+
+
+def _find_parts(
+    table: Table, names: Sequence[str], days: pd.Series | None, sought: Iterable[str]
+) -> dict[str, str]:
+    """The columns of the `sought` parts, from the coarsest down, by their names or values."""
     spelled = {} if days is None else {"day": days}
-    for part, (short, _, _, divided) in _PARTS.items():
+    for part in sought:
+        short, _, _, divided = _PARTS[part]
         if not (spelled.keys() & set(divided) if divided else days is None):
             continue
         free = [name for name in names if name not in [one.name for one in spelled.values()]]
@@ -87,13 +117,12 @@ def from_parts(table: Table, used: dict[str, str]) -> pd.Series:
     is_short = parts["year"].max() < 100
     month = parts.get("month", 3 * parts.get("quarter", 1) - 2)
     year = dates.full_years(parts["year"]) if is_short else parts["year"]
-    frame = pd.DataFrame({"year": year, "month": month, "day": parts.get("day", 1)})
-    when = pd.to_datetime(frame, errors="coerce")
+    when = to_dates(year, month, parts.get("day", 1))
     if "day_of_year" in parts and "day" not in parts:
-        when += pd.to_timedelta(parts["day_of_year"] - when.dt.day_of_year, unit="D")
+        when += dates.as_duration(parts["day_of_year"] - when.dt.day_of_year, "D")
     elif "week" in parts and "month" not in parts:  # ISO's first week holds 4 January
         monday = 3 - (when.dt.day_of_week + 3) % 7
-        when += pd.to_timedelta(monday + 7 * (parts["week"] - 1), unit="D")
+        when += dates.as_duration(monday + 7 * (parts["week"] - 1), "D")
     when += time_of_day(table, used)
     if when.isna().any():
         written = table.columns[list(used.values())].astype(object).map(str).agg(" ".join, axis=1)
@@ -103,13 +132,25 @@ def from_parts(table: Table, used: dict[str, str]) -> pd.Series:
     return when
 
 
+def to_dates(years: pd.Series, months: pd.Series | int, days: pd.Series | int) -> pd.Series:
+    """The dates with these parts, in any year; NaT where there is no such day."""
+    parts = pd.DataFrame({"year": years, "month": months, "day": days}, dtype=float)
+    is_valid = (parts % 1 == 0).all(axis=1) & parts["month"].between(1, 12)
+    year, month, day = parts.where(is_valid & parts["day"].between(1, 31)).to_numpy().T
+    starts = (12 * (year - 1970) + month - 1).astype("datetime64[M]")
+    when = starts + (day - 1).astype("timedelta64[D]")
+    in_month = when.astype("datetime64[M]") == starts
+    return pd.Series(when.astype("datetime64[us]"), parts.index).where(in_month)
+
+
 def time_of_day(table: Table, used: dict[str, str]) -> pd.Series | pd.Timedelta:
     """The hours, minutes and seconds among the columns `used`, as durations."""
     parts = {part: _numbers(table, name) for part, name in used.items()}
     if "hhmm" in parts and "hour" not in parts:
         parts["hour"], parts["minute"] = divmod(parts["hhmm"], 100)
-    spans = (pd.to_timedelta(parts[p], unit=p) for p in ("hour", "minute", "second") if p in parts)
-    return sum((span.dt.round("us").dt.as_unit("us") for span in spans), pd.Timedelta(0, "s"))
+    units = {"hour": "h", "minute": "m", "second": "s"}
+    spans = (dates.as_duration(parts[part], units[part]) for part in units if part in parts)
+    return sum(spans, pd.Timedelta(0, "s").as_unit("us"))
 
 
 def is_part_of(times: pd.Series, name: str, values: pd.Series, by_values: bool) -> bool:

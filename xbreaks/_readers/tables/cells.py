@@ -7,12 +7,13 @@ import unicodedata
 from collections.abc import Iterable
 
 MISSING = frozenset(
-    {"", "-", "--", "---", "\N{EN DASH}", "\N{EM DASH}", ".", "..", "...", "?", "*"}
+    {"", "-", "\N{EN DASH}", "\N{EM DASH}", ".", "?", "*"}
     | {"na", "n/a", "n.a.", "n.a", "<na>", "nan", "-nan", "+nan", "nat", "nd", "n.d.", "n/d"}
     | {"null", "(null)", "\\n", "none", "nil", "missing", "no data", "k.a."}
     | {"#n/a", "#na", "#nv", "1.#qnan", "-1.#qnan", "1.#ind", "-1.#ind"}
 )
 SPREADSHEET_ERROR = re.compile(r"#[^\W\d][\w/]*[!?]|Err:\d+")
+_FILLER = re.compile(r"([-.?*_/#])\1+|[*.]+")  # as wide as the number would be
 
 CLOCK = r"\d+:\d\d(?::\d\d)?(?:[.,]\d+)?(?: ?[ap]\.?m\.?)?"
 DURATION = rf"-?\d+ days?,?(?: \+?{CLOCK})?"
@@ -77,7 +78,10 @@ def decimal_marks(cell: str) -> str:
 
 
 def is_missing(cell: str) -> bool:
-    return cell.strip().lower() in MISSING or bool(SPREADSHEET_ERROR.fullmatch(cell.strip()))
+    cell = cell.strip()
+    return bool(
+        cell.lower() in MISSING or _FILLER.fullmatch(cell) or SPREADSHEET_ERROR.fullmatch(cell)
+    )
 
 
 def is_date(cell: str) -> bool:

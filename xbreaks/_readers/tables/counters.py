@@ -18,7 +18,7 @@ _COUNT_WORD = re.compile(
 )
 _MONTH = 32 * 86_400e6  # in microseconds
 _SECONDS_PER_UNIT = np.array([1e-9, 1e-6, 1e-3, 1, 60, 3600, 86_400])
-_ENOUGH_ROWS = 10  # for values alone to show what a column is
+ENOUGH_ROWS = 10  # for values alone to show what a column is
 
 
 def is_time_stamp(name: str, values: pd.Series) -> bool:
@@ -35,7 +35,7 @@ def why_no_signal(name: str, values: pd.Series, times: pd.Series | None) -> str 
     """What the column does in place of measuring, if anything."""
     if len(values) < 3 or values.hasnans:
         return None
-    is_judged = len(values) >= _ENOUGH_ROWS
+    is_judged = len(values) >= ENOUGH_ROWS
     if times is not None and times.dtype.kind == "M" and is_part_of(times, name, values, is_judged):
         return "is a part of the date"
     if _counts(values, is_named=_has_word(name, _COUNT_WORD)):
@@ -63,7 +63,7 @@ def _counts(values: pd.Series, is_named: bool) -> bool:
     """Whether `values` move by one, but where they wrap or a sample was lost."""
     steps = np.diff(values.to_numpy(float))
     if not is_named:
-        return len(values) >= _ENOUGH_ROWS and max(np.mean(steps == 1), np.mean(steps == -1)) >= 0.9
+        return len(values) >= ENOUGH_ROWS and max(np.mean(steps == 1), np.mean(steps == -1)) >= 0.9
     moves = steps[steps != 0]  # the samples of a packet share its number
     if len(moves) < 2 or (moves % 1).any():
         return False

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Iterable
 
 import numpy as np
 import pandas as pd
@@ -23,7 +24,12 @@ EPOCHS = {  # date_format: (origin, microseconds in a unit, what such numbers ar
     "labview": ("1904-01-01", 1e6, "seconds since 1904"),
 }
 _EARLIEST_STAMP = pd.Timestamp("1989")
-_MOST_TICKS = 7e15  # microseconds, or 220 years: near the end of nanosecond dates
+_LATEST_STAMP = 7e15  # microseconds, or 220 years, after an epoch
+_MOST_TICKS = 3e17  # microseconds, or nearly ten thousand years
+_CYCLE, _CYCLE_DAYS = 400, 146_097  # after so many years and days, the calendar repeats
+_CYCLE_START = 1800  # of a cycle that nanosecond dates can hold
+_YEAR = r"(?<![\d.:+])(\d{4})"
+_CLEAR_LEAD = 4  # of one order of day and month over another, in how evenly it spaces the samples
 _NO_TIMES = "time=False ignores the times."
 _PACKED = "%Y%m%d%H%M%S"
 _ZONE = r"(?i):\d\d(?:\.\d+)?(?: ?[ap]m)? ?(?:[-+]\d\d(?::?\d\d)?)$"
@@ -43,7 +49,7 @@ _RESPELLINGS = {  # into what pandas reads without guessing
 def parse_dates(cells: pd.Series, request: Request) -> pd.Series:
     """Dates from text, in UTC where the text gives an offset."""
     if request.date_format:
-        dates = pd.to_datetime(cells, format=request.date_format, errors="coerce", utc=True)
+        dates = to_datetime(cells, request.date_format)
     else:
         for pattern, spelling in _RESPELLINGS.items():
             if any(re.search(pattern, cell, re.IGNORECASE) for cell in cells.iloc[:200]):
@@ -61,6 +67,31 @@ def parse_dates(cells: pd.Series, request: Request) -> pd.Series:
     if re.search(_ZONE, cells.iloc[0]) and not cells.str.contains(r"\+00:?0?0?$").all():
         note(f"The times in {cells.name!r} have offsets and were converted to UTC", _NO_TIMES)
     return dates.dt.tz_localize(None)
+
+
+def to_datetime(cells: pd.Series, form: str, utc: bool = True) -> pd.Series:
+    """Dates of any year from text in one `form`, with NaT where it does not fit.
+
+    pandas 2 parses only the years 1678 to 2261, so others are moved there by whole cycles of the
+    calendar, and back.
+    """
+    dates = pd.to_datetime(cells, format=form, errors="coerce", utc=utc)
+    if dates.dt.unit != "ns" or not dates.hasnans:
+        return dates
+    parts = cells[dates.isna()].dropna().astype(str).str.extract(rf"^(.*?){_YEAR}(.*)$").dropna()
+    cycles, years = divmod(parts[1].astype(int) - _CYCLE_START, _CYCLE)
+    if not cycles.any():
+        return dates
+    moved = parts[0] + (_CYCLE_START + years).astype(str) + parts[2]
+    near = pd.to_datetime(moved, format=form, errors="coerce", utc=utc).dt.as_unit("us")
+    far = near + as_duration(cycles * _CYCLE_DAYS, "D")
+    return far.reindex(cells.index).fillna(dates.dt.as_unit("us"))
+
+
+def as_duration(counts: pd.Series, unit: str) -> pd.Series:
+    """So many days, hours or the like, in microseconds, which dates of any year can add."""
+    ticks = counts * (np.timedelta64(1, unit) / np.timedelta64(1, "us"))  # type: ignore[call-overload]
+    return pd.Series(ticks.round().to_numpy(float).astype("timedelta64[us]"), counts.index)
 
 
 def in_utc(dates: pd.Series) -> pd.Series:
@@ -103,7 +134,7 @@ def require_all(times: pd.Series, cells: pd.Series) -> None:
 
 def _year_known(cells: pd.Series) -> pd.Series:
     """Dates that begin with a four-digit year or name their month."""
-    dates = pd.to_datetime(cells, format="ISO8601", errors="coerce", utc=True)
+    dates = to_datetime(cells, "ISO8601")
     rest = cells[dates.isna()].dropna()
     # The lenient parser invents what is absent, so it gets only cells that hold a whole date.
     rest = rest[[is_date(cell) for cell in rest]]
@@ -111,13 +142,13 @@ def _year_known(cells: pd.Series) -> pd.Series:
         return dates
     # A zone's name can mean several offsets; the clock time is kept as written.
     rest = rest.str.replace(r"(:[\d.]+(?: ?[AP]M)?) (?!UTC|GMT)[A-Z]{2,4}T\b", r"\1", regex=True)
-    next_day = pd.to_timedelta(rest.str.contains(_END_OF_DAY).astype(int), unit="D")
+    next_day = as_duration(rest.str.contains(_END_OF_DAY), "D")
     rest = rest.str.replace(_END_OF_DAY, " 00:00", regex=True)
     # One form for all cells is many times faster than "mixed", which parses each anew.
     form = next(filter(None, map(guess_datetime_format, spread(rest.tolist(), 10))), "mixed")
-    parsed = pd.to_datetime(rest, format=form, errors="coerce", utc=True)
+    parsed = to_datetime(rest, form)
     if parsed.isna().any():
-        parsed = pd.to_datetime(rest, format="mixed", errors="coerce", utc=True)
+        parsed = to_datetime(rest, "mixed")
     return (parsed + next_day).reindex(cells.index).fillna(dates)
 
 
@@ -147,24 +178,46 @@ def _in_best_order(cells: pd.Series, parts: pd.DataFrame, request: Request) -> p
     complete = {order: dates for order, dates in readings.items() if dates.notna().all()}
     if not complete:
         return max(readings.values(), key=pd.Series.count)
-    order, dates = next(iter(complete.items()))
-    # Nobody writes the month first between dots.
-    if (first[1], order) == (".", "dmy") or all(map(dates.equals, complete.values())):
+    if first[1] == "." and "dmy" in complete:  # nobody writes the month first between dots
+        complete.pop("mdy", None)
+    return _most_regular(complete, cells.iloc[0], is_dotted=first[1] == ".")
+
+
+def _most_regular(readings: dict[str, pd.Series], example: str, is_dotted: bool) -> pd.Series:
+    """Of the dates under each order of day, month and year, those that are spaced most evenly."""
+    usual, dates = next(iter(readings.items()))
+    if all(map(dates.equals, readings.values())):
         return dates
-    doubt = f"Dates such as {cells.iloc[0]!r} may have the day or the month first."
-    even = [order for order, dates in complete.items() if _evenly_spaced(dates.drop_duplicates())]
-    if len(even) > 1 and not dates.is_unique:  # many rows a day come on days in a row
-        even = [min(even, key=lambda order: np.ptp(complete[order]))]
-    if len(even) != 1:
-        choices = " or ".join(f"date_order={order!r}" for order in complete)
-        raise ValueError(f"{doubt} Set {choices}.")
-    note(f"{doubt} Took date_order={even[0]!r}, which alone spaces them evenly", "")
-    return complete[even[0]]
+    steps = {order: _steps(dates) for order, dates in readings.items()}
+    # Months differ in length.
+    best = [order for order, own in steps.items() if own.max() <= 1.2 * own.min()]
+    if len(best) > 1 and not dates.is_unique:  # many rows a day come on days in a row
+        best = [min(best, key=lambda order: steps[order].sum())]
+    if not best:  # a wrong order jumps by months or years, which dwarfs any lost sample
+        coverage = {order: own.median() / own.mean() for order, own in steps.items()}
+        best = [order for order in steps if _CLEAR_LEAD * coverage[order] > max(coverage.values())]
+    if is_dotted and best == [usual]:
+        return dates
+    doubt = f"Dates such as {example!r} can be read in more than one order."
+    if is_dotted and usual in best:
+        best, reason = [usual], "as is usual with dots"
+    elif len(best) == 1:
+        reason = "which spaces them most evenly"
+    else:
+        raise ValueError(f"{doubt} Set {_orders(readings)}.")
+    others = _orders(order for order in readings if order != best[0])
+    note(f"{doubt} Took date_order={best[0]!r}, {reason}", f"Otherwise set {others}.")
+    return readings[best[0]]
 
 
-def _evenly_spaced(dates: pd.Series) -> bool:
-    steps = dates.diff().dropna().abs()
-    return bool(steps.max() <= 1.2 * steps.min())  # months differ in length
+def _steps(dates: pd.Series) -> pd.Series:
+    """The seconds from each new date to the next. A lone date has one step of none."""
+    steps = dates.drop_duplicates().diff().dropna().abs().dt.total_seconds()
+    return steps if len(steps) else pd.Series([0.0])
+
+
+def _orders(orders: Iterable[str]) -> str:
+    return " or ".join(f"date_order={order!r}" for order in orders)
 
 
 def parse_clock(cells: pd.Series) -> pd.Series:
@@ -192,14 +245,16 @@ def past_midnight(clock: pd.Series) -> pd.Series:
 
 def from_packed(numbers: pd.Series) -> pd.Series | None:
     """Dates from numbers such as 2024.01, 202401 or 202401311200, if all of them are such."""
-    if numbers.max() < 2200 and np.allclose(numbers, numbers.round(2), rtol=0):
+    if numbers.max() < 3000 and np.allclose(numbers, numbers.round(2), rtol=0):
         numbers = np.round(100 * numbers)
     low, high = numbers.min(), numbers.max()
     for digits in range(6, 15, 2):
-        if 18 <= low / 10 ** (digits - 2) <= high / 10 ** (digits - 2) < 22:
+        # Ten digits that begin with an early century are rather seconds since 1970.
+        earliest = 18 if digits == 10 else 10
+        if earliest <= low / 10 ** (digits - 2) <= high / 10 ** (digits - 2) < 30:
             text = numbers.astype("int64").astype(str)
             form = _PACKED[: digits - 2]
-            when = pd.to_datetime(text, format=form, errors="coerce")
+            when = to_datetime(text, form, utc=False)
             return when if when.notna().all() and not (numbers % 1).any() else None
     return None
 
@@ -209,7 +264,7 @@ def epoch_of(numbers: pd.Series) -> str | None:
     bounds = _EARLIEST_STAMP, pd.Timestamp.now() + pd.DateOffset(years=2)
     for kind, (origin, scale, _) in list(EPOCHS.items())[1:]:
         least, greatest = ((one - pd.Timestamp(origin)).total_seconds() * 1e6 for one in bounds)
-        if least <= numbers.min() * scale <= greatest and numbers.max() * scale < _MOST_TICKS:
+        if least <= numbers.min() * scale <= greatest and numbers.max() * scale < _LATEST_STAMP:
             return kind
     return None
 
@@ -226,4 +281,4 @@ def from_epoch(numbers: pd.Series, kind: str) -> pd.Series:
         raise ValueError(f"The numbers in {numbers.name!r} are too large for date_format={kind!r}.")
     # A spreadsheet's 15 digits hold milliseconds; what is finer is rounding.
     ticks = np.round(ticks, -3 if kind == "excel" else 0)
-    return pd.Timestamp(origin) + pd.to_timedelta(ticks.astype("int64"), unit="us")
+    return np.datetime64(origin, "us") + ticks.astype("int64").astype("timedelta64[us]")

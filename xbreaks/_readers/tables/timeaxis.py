@@ -13,7 +13,7 @@ from xbreaks._readers.notes import note
 from xbreaks._readers.request import locate
 from xbreaks._readers.tables import calendar, dates
 from xbreaks._readers.tables.cells import is_clock, is_date, is_missing
-from xbreaks._readers.tables.counters import is_time_stamp
+from xbreaks._readers.tables.counters import ENOUGH_ROWS, is_time_stamp
 from xbreaks._readers.tables.long import find_keys
 from xbreaks._readers.tables.table import Table
 
@@ -25,11 +25,13 @@ _TIME_NAME = re.compile(
 # These also name measurements (T is a temperature), so their values must run one way.
 _COUNTER_NAME = re.compile(
     r"(?:t|ts|times|timestamps|seconds?|secs?|ms|millis|minutes?|hours?|days?|weeks?|months?|years?|epoch"
+    r"|[hbm]?jd|julian[ _]?(?:day|date)|dec(?:imal)?[ _]?(?:year|date)"
     rf"|elapsed|samples?|index|step|frame|x_value|unnamed: 0|.*[ _]time|time[ _].*?){_UNIT}",
     re.I,
 )
 _FINE_TIME = re.compile(rf"(?:t|(?i:ts|timestamps|millis|elapsed)){_UNIT}")  # these may repeat
 _EXCEL_RANGE = (20_000, 60_000)  # 1954 to 2064
+_JULIAN_RANGE = (2_400_000, 2_500_000)  # 1858 to 2132
 
 
 class TimeAxis(NamedTuple):
@@ -89,9 +91,9 @@ def _cells(column: pd.Series) -> pd.Series:
 
 def _read(name: str, table: Table) -> TimeAxis:
     column, request = table.columns[name], table.request
-    if column.dtype.kind == "M":
+    if column.dtype.kind in "mM":
         dates.require_all(column, column)
-        return TimeAxis(dates.in_utc(column), [name])
+        return TimeAxis(dates.in_utc(column) if column.dtype.kind == "M" else column, [name])
     is_pattern = request.date_format not in (None, "number", *dates.EPOCHS)
     if is_pattern or table.holds(name, is_date):
         if request.date_format and not is_pattern:
@@ -101,6 +103,8 @@ def _read(name: str, table: Table) -> TimeAxis:
         return TimeAxis(dates.past_midnight(dates.parse_clock(_cells(column))), [name])
     numbers = table.numbers(name)
     finite = np.isfinite(numbers.values)
+    if not dates.runs_one_way(numbers.values):  # or else 99 is a time like any other
+        finite &= ~numbers.values.isin(request.missing_numbers(name))
     if not finite.all():
         dates.require_all(numbers.values.where(finite), _cells(column))
     when = _as_dates(numbers.values.rename(name), table)
@@ -120,6 +124,7 @@ def _with_clock(axis: TimeAxis, names: list[str], table: Table) -> TimeAxis:
     for name in [*every[at + 1 : at + 2], *every[max(at - 1, 0) : at]]:
         if name in names and table.holds(name, is_clock):
             clock = dates.parse_clock(_cells(table.columns[name]))
+            clock = clock if days.dt.unit == "ns" else clock.dt.as_unit("us")  # for any year
             return axis._replace(values=days + clock, columns=[*axis.columns, name])
     if days.is_unique:
         return axis
@@ -183,7 +188,23 @@ def _find_counter(names: list[str], table: Table) -> str | None:
             if name not in table.unnamed:
                 note(f"Took {name!r} as time, for its even steps", "time=False makes it a channel.")
             return name
+    for name in [*named, *first]:
+        if not _mostly_rises(values[name]):
+            continue
+        if values[name].between(*_JULIAN_RANGE).all():
+            note(f"Took {name!r} as time, in Julian days", "time=False makes it a channel.")
+            return name
+        note(
+            f"Read {name!r} as a channel, although it rises like a time",
+            f"time={name!r} makes it the time, and time=False confirms that there is none.",
+        )
+        break
     return None
+
+
+def _mostly_rises(values: pd.Series) -> bool:
+    """Whether it does so at nearly every step, as the times of a few runs in a row do."""
+    return len(values) >= ENOUGH_ROWS and np.mean(np.diff(values.to_numpy(float)) > 0) >= 0.9
 
 
 def spread_packets(axis: TimeAxis) -> pd.Series:

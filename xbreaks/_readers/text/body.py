@@ -31,8 +31,13 @@ _PERIOD = re.compile(r"(?:1[6-9]|20)\d\d[- /]?(?:(?P<quarter>Q\d)|(?P<month>[A-Z
 _MISSING = sorted({*MISSING, *map(str.upper, MISSING), *map(str.title, MISSING), "NaN"})
 
 
-def read_table(lines: Sequence[str], request: Request, skipped: Collection[int]) -> Table:
-    """Cut the table out of `lines`, leaving titles, comments, totals and `skipped` lines behind."""
+def read_table(
+    lines: Sequence[str], request: Request, decimal: str | None, skipped: Collection[int]
+) -> Table:
+    """Cut the table out of `lines`, leaving titles, comments, totals and `skipped` lines behind.
+
+    `decimal` is the mark, if it is known.
+    """
     lines = ["#" if number in skipped else line for number, line in enumerate(lines, start=1)]
     _check_is_text(lines)
     sep = request.sep or find_separator(lines)
@@ -47,7 +52,7 @@ def read_table(lines: Sequence[str], request: Request, skipped: Collection[int])
         _note_others([*header.skipped, *others], header)
     if request.time is not False:
         samples = _one_frequency(samples, sep)
-    decimal = request.decimal or find_decimal(
+    decimal = decimal or find_decimal(
         [cell for text in spread(list(samples.values())) for cell in split(text, sep)], sep
     )
     columns = _parse(samples, len(header.names), sep, decimal, as_text=bool(request.date_format))
@@ -220,7 +225,7 @@ def _parse(
         index_col=False,
         skipinitialspace=True,
         skip_blank_lines=False,
-        decimal=decimal if decimal != sep else ".",
+        decimal=decimal,
         dtype=str if as_text else None,
         keep_default_na=False,
         na_values=_MISSING,

@@ -13,8 +13,9 @@ from xbreaks._readers.tables.cells import is_clock, is_date, is_missing, is_text
 from xbreaks._readers.text.rows import Row, split
 
 _COMMENT = re.compile(r"\s*(#|%|//)+ *")
-_FIRST_CELL = re.compile(r"\s*([^\s,;|]*)")
-_RULE = re.compile(r"[-=:|+,;#%\s]+")
+_ERROR_FIRST = re.compile(r"\s*(#\w[^\s,;|]*)")
+# A line drawn below the names, or the widths and types of an RDB file's columns, as in "5s 14n".
+_RULE = re.compile(r"[-=:|+,;#%\s]+|(\d+[sdn]\s+)+\d+[sdn]\s*")
 _PROSE = re.compile(r"[:=]( |$)|\w+ \w+ \w+ \w")
 _UNIT = re.compile(
     r"[\[(].*[\])]|.*[°%/²³].*|-|1|[kMmµμunhcd]?(V|A|W|Wh|Pa|bar|Hz|g|m|s|l|L|N|Nm|J|T|K|S|Ohm)"
@@ -88,16 +89,25 @@ def _stacked_names(
     taken = [row for row in near[-1:] if row.line > names.line and row.width == 1 < len(cells)]
     levels = [row for row in near if row.width > 1]
     if _n_repeats(cells, columns) and len(levels) > 1:
-        # Only a row above can span, and only columns that need it to be told apart.
-        repeats = [cells.count(cell) > 1 for cell in cells]
-        filled = [_spanning(row, repeats) if row.line < names.line else row.cells for row in levels]
-        joined = [" ".join(parts).strip() for parts in zip(*filled, strict=True)]
+        # Only a row above can span, and only columns that nothing else tells apart.
+        stacked = _joined([row.cells for row in levels])
+        repeats = [
+            bool(cell) and stacked.count(name) > 1
+            for cell, name in zip(cells, stacked, strict=True)
+        ]
+        joined = _joined(
+            [_spanning(row, repeats) if row.line < names.line else row.cells for row in levels]
+        )
         joined[0] = joined[0] if cells[0] in cells[1:] else cells[0]
         if _n_repeats(joined, columns) < _n_repeats(cells, columns):
             cells, taken = joined, [*taken, *levels]
     if taken and taken[0].width == 1:
         cells[0] = taken[0].cell(0)
     return cells, taken
+
+
+def _joined(levels: Sequence[Sequence[str]]) -> list[str]:
+    return [" ".join(" ".join(parts).split()) for parts in zip(*levels, strict=True)]
 
 
 def _spanning(row: Row, may_share: list[bool]) -> list[str]:
@@ -115,7 +125,8 @@ def _n_repeats(cells: Sequence[str], columns: Sequence[int]) -> int:
 
 def is_comment(row: Row) -> bool:
     """Whether a row begins with a comment's mark, and not with a gap such as #N/A."""
-    return bool(_COMMENT.match(row.text)) and not is_missing(_FIRST_CELL.findall(row.text)[0])
+    first = _ERROR_FIRST.match(row.text)
+    return bool(_COMMENT.match(row.text)) and not (first and is_missing(first[1]))
 
 
 def is_markup(row: Row) -> bool:
