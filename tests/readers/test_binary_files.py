@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+import zarr
 
 from xbreaks._readers import open_recording
 
@@ -297,6 +298,125 @@ def test_the_variables_of_a_store_come_in_one_order(tmp_path):
     series = xr.Dataset(dict.fromkeys(names[::-1], ("time", VALUES[:, 0])))
     series.to_zarr(tmp_path / "store", consolidated=False)
     assert open_recording(tmp_path / "store")["channel"].values.tolist() == names
+
+
+@pytest.mark.parametrize("chunks", [None, 5])
+@pytest.mark.parametrize("index_location", ["start", "end"])
+def test_chunks_that_are_missing_from_a_shard_are_reported(tmp_path, chunks, index_location):
+    layout = {"shape": (16, 3), "index_location": index_location}
+    array = zarr.open_group(store := tmp_path / "store", mode="w").create_array(
+        "x", shape=(20, 3), chunks=(2, 3), shards=layout, dtype="i2", dimension_names=RECORDING.dims
+    )
+    counts = np.arange(60).reshape(20, 3)
+    array[:10], array[14:] = counts[:10], counts[14:]
+    with pytest.warns(UserWarning, match="never written.*missing=0"):
+        open_recording(store, chunks=chunks)
+    array[:] = counts
+    np.testing.assert_array_equal(open_recording(store, chunks=chunks), counts)
+
+
+@pytest.mark.parametrize(
+    ("dtype", "attrs"),
+    [
+        ("i1", {"_Unsigned": "TRUE"}),
+        ("i1", {"valid_range": np.int16([0, 255])}),
+        ("i1", {"valid_max": np.int16(250)}),
+        ("i1", {"_Unsigned": "true", "valid_range": np.int8([0, -6])}),
+        ("i1", {"valid_range": np.int16([0, 255]), "scale_factor": 1.0}),
+        ("i2", {"valid_range": np.int32([0, 65000])}),
+    ],
+    ids=str,
+)
+def test_unsigned_integers_in_a_classic_file(tmp_path, dtype, attrs):
+    true = (4 * np.arange(60).reshape(20, 3) * (1 if dtype == "i1" else 256)).astype(f"u{dtype[1]}")
+    path = write_netcdf(tmp_path / "a.nc", true.view(dtype), dtype, **attrs)
+    np.testing.assert_array_equal(open_recording(path), true)
+
+
+def test_whole_limits_beyond_the_stored_type_are_in_physical_units(tmp_path):
+    attrs = {"valid_range": np.int32([0, 100_030]), "add_offset": 1e5}
+    found = open_recording(write_netcdf(tmp_path / "a.nc", COUNTS, "i2", **attrs))
+    np.testing.assert_array_equal(found, np.where(COUNTS <= 30, COUNTS + 1e5, np.nan))
+
+
+def test_a_packed_code_is_masked_as_advised(tmp_path):
+    path = write_netcdf(tmp_path / "a.nc", np.nan_to_num(COUNTS, nan=9999), "i2", scale_factor=0.1)
+    with pytest.warns(UserWarning, match="missing=999.9"):
+        open_recording(path)
+    np.testing.assert_allclose(open_recording(path, missing=999.9), COUNTS / 10)
+
+
+@pytest.mark.parametrize("units", ["seconds", "days", "hours"])
+def test_a_measurement_in_units_of_time_is_a_channel(reopen, units):
+    series = RECORDING.to_dataset("channel")
+    series["b"].attrs["units"] = units
+    np.testing.assert_array_equal(reopen(series), VALUES)
+
+
+def test_flags_that_are_only_called_so(reopen):
+    series, flags = RECORDING.to_dataset("channel"), np.zeros(20, "i4")
+    series = series.rename(c="c_qc").assign(
+        qc_a=("time", flags), checks=("time", flags, {"long_name": "Quality check results on b"})
+    )
+    with pytest.warns(UserWarning, match=r"exclude=\['checks', 'qc_a'\]"):
+        assert reopen(series)["channel"].values.tolist() == ["a", "b", "c_qc"]
+
+
+def test_series_beside_a_profile_can_be_asked_for(reopen):
+    both = RECORDING.to_dataset("channel").assign(profile=(("time", "height"), VALUES + 1))
+    with pytest.warns(UserWarning, match="Read 'profile' and left out 'a'.*channels="):
+        np.testing.assert_array_equal(reopen(both), VALUES + 1)
+    np.testing.assert_array_equal(reopen(both, channels=["a", "c"]), VALUES[:, ::2])
+    np.testing.assert_array_equal(reopen(both, exclude="profile"), VALUES)
+
+
+@pytest.mark.parametrize("bounds_attrs", [{}, {"units": "months since 1960-01-01"}])
+@pytest.mark.parametrize("link", ["bounds", "climatology", "comment"])
+@pytest.mark.filterwarnings("ignore:Left out variable 'time_bnds'")
+def test_the_bounds_of_months_are_no_recording(reopen, link, bounds_attrs):
+    months = np.arange(20.0)
+    time = ("time", months, {"units": "months since 1960-01-01", link: "time_bnds"})
+    bounds = (("time", "nv"), np.c_[months, months + 1], bounds_attrs)
+    found = reopen(xr.Dataset({"x": ("time", VALUES[:, 0]), "time_bnds": bounds}, {"time": time}))
+    np.testing.assert_array_equal(found, VALUES[:, :1])
+    np.testing.assert_array_equal(found["time"], pd.date_range("1960", periods=20, freq="MS"))
+
+
+@pytest.mark.parametrize(
+    ("origin", "first"),
+    [
+        ("2019-04-02 22:00:02 0:00", "2019-04-02T22:00:02"),
+        ("2019-04-02 22:00:02 5:30", "2019-04-02T16:30:02"),
+        ("2019-4-2 22:0:2.5 -6:00", "2019-04-03T04:00:02.5"),
+        ("2019-04-02T22:00+0100", "2019-04-02T21:00"),
+        ("2019-04-02 22 UTC", "2019-04-02T22"),
+        ("1600-04-02  22:00:02 -6", "1600-04-03T04:00:02"),
+    ],
+)
+def test_the_clock_and_zone_of_an_origin(tmp_path, origin, first):
+    found = open_recording(write_netcdf(tmp_path / "a.nc", VALUES, units=f"hours since {origin}"))
+    assert found["time"].values[0] == np.datetime64(first)
+
+
+@pytest.mark.parametrize("first", ["1500-02-20", "1677-09-10", "2262-04-01"])
+@pytest.mark.parametrize("name", ["a.nc", "a.zarr"])
+def test_dates_beyond_nanoseconds(tmp_path, first, name):
+    days = (np.datetime64(first) + np.arange(20).astype("timedelta64[D]")).astype("datetime64[s]")
+    stored = RECORDING.assign_coords(time=days)
+    (stored.to_netcdf if name == "a.nc" else stored.to_zarr)(tmp_path / name)
+    np.testing.assert_array_equal(open_recording(tmp_path / name)["time"].values, days)
+
+
+@pytest.mark.parametrize(
+    ("year", "calendar"), [(1600, "standard"), (1500, "standard"), (2001, "noleap")]
+)
+def test_a_time_that_is_missing_in_any_calendar(reopen, year, calendar):
+    attrs = {"units": f"days since {year}-02-20", "calendar": calendar}
+    with pytest.warns(UserWarning, match="1 sample.* without a time"):
+        found = reopen(RECORDING.assign_coords(time=("time", COUNTS[:, 0] / 3, attrs)))
+    days = xr.date_range(f"{year}-02-20", periods=20, calendar=calendar, use_cftime=True)
+    expected = np.delete(days.strftime("%Y-%m-%d"), 7)
+    np.testing.assert_array_equal(found.indexes["time"].strftime("%Y-%m-%d"), expected)
 
 
 def write_edf(path, labels=("Fp1", "Fp2", "Cz"), **arguments):

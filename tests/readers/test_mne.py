@@ -207,3 +207,12 @@ def test_the_labels_of_another_raw_become_its_spans(raw):
         (300, 900, "segment 1"),
         (1200, 800, "segment 0"),
     ]
+
+
+def test_a_chunk_with_bad_annotations_does_not_build_the_time_axis(raw, tmp_path, monkeypatch):
+    raw.set_annotations(mne.Annotations([0.5, 8], [1, 1], ["bad", "BAD_blink"]))
+    raw.save(path := tmp_path / "a_raw.fif")
+    lazy = xbreaks.open_recording(path, channels="Fz", chunks=100)
+    expected = np.isnan(raw.get_data("Fz", reject_by_annotation="NaN")).T
+    monkeypatch.setattr(mne.io.BaseRaw, "times", property(lambda _: pytest.fail("it was built")))
+    np.testing.assert_array_equal(lazy.isnull(), expected)

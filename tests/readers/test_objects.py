@@ -1,8 +1,11 @@
 """`as_recording` on arrays and on pandas' objects."""
 
+from decimal import Decimal
+
 import dask.array
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
 import xarray as xr
 
@@ -92,3 +95,75 @@ def test_arrays():
 def test_what_is_no_recording_is_refused_with_the_cure(obj, cure):
     with pytest.raises((TypeError, ValueError), match=cure):
         xbreaks.as_recording(obj)
+
+
+def arrow(values, kind=None):
+    return pd.arrays.ArrowExtensionArray(pa.array(values, kind))
+
+
+ZONED = DAYS.tz_localize("Asia/Tokyo")
+ARROW_TIMES = {
+    "timestamps": (arrow(DAYS), DAYS),
+    "a zone": (arrow(ZONED), ZONED),
+    "date32": (arrow(DAYS.date, pa.date32()), DAYS),
+    "durations": (arrow(DAYS - DAYS[0]), DAYS - DAYS[0]),
+    "text": (arrow(DAYS.strftime("%Y-%m-%d").tolist()), DAYS),
+    "dictionary": (arrow(pa.array(DAYS).dictionary_encode()), DAYS),
+    "integers": (arrow(range(60)), pd.RangeIndex(60)),
+    "nullable": (pd.array(range(60), "Int64"), pd.RangeIndex(60)),
+}
+
+
+@pytest.mark.parametrize("is_index", [False, True])
+@pytest.mark.parametrize(("times", "expected"), ARROW_TIMES.values(), ids=ARROW_TIMES)
+def test_the_times_of_pyarrow(read_noting, times, expected, is_index):
+    frame = FRAME.reset_index(drop=True).rename_axis(columns=None).assign(time=times)
+    frame = frame.set_index("time") if is_index else frame
+    index = xbreaks.as_recording(frame).indexes["time"]
+    assert not isinstance(index.dtype, pd.ArrowDtype | pd.Int64Dtype)
+    assert (index == expected).all()
+    found, _ = read_noting(frame.to_parquet())
+    assert isinstance(found["time"].dtype, np.dtype)
+    np.testing.assert_array_equal(
+        found["time"], expected.tz_convert(None) if expected is ZONED else expected
+    )
+
+
+PRICES = [Decimal("1.25"), None, Decimal("3.00")]
+
+
+@pytest.mark.parametrize(
+    "column",
+    [
+        PRICES,
+        [Decimal("1.25"), pd.NA, 3],
+        arrow(PRICES),
+        arrow([1.25, None, 3]),
+        arrow(pa.array([1.25, None, 3]).dictionary_encode()),
+    ],
+)
+def test_boxed_numbers_are_channels(column):
+    frame = pd.DataFrame({"price": column, "count": arrow([1, 2, None])}, DAYS[:3])
+    found = xbreaks.as_recording(frame)
+    np.testing.assert_array_equal(found.T, [[1.25, np.nan, 3], [1, 2, np.nan]])
+    assert frame["count"].dtype == "int64[pyarrow]"
+
+
+@pytest.mark.parametrize("first", ["1500-02-20", "2262-04-01"])
+@pytest.mark.parametrize(
+    "form",
+    [
+        lambda days: days.astype("datetime64[s]"),
+        lambda days: days.astype(str),
+        lambda days: days.tolist(),
+        lambda days: arrow(days),
+        lambda days: pd.PeriodIndex(days.astype(str), freq="D"),
+    ],
+    ids=["seconds", "text", "objects", "date32", "periods"],
+)
+def test_dates_beyond_nanoseconds(read, first, form):
+    days = np.datetime64(first) + np.arange(60).astype("timedelta64[D]")
+    frame = pd.DataFrame({"date": form(days), "a": VALUES[:, 0]})
+    indexed = frame.set_index("date")
+    for found in (*map(xbreaks.as_recording, (frame, indexed)), read(frame.to_parquet())):
+        np.testing.assert_array_equal(found["time"].values.astype("datetime64[D]"), days)

@@ -56,6 +56,7 @@ SAME_WITH_WARNING = {
     "details": ("Rate,100\nGain,2,2\n2024-01-31\n" + CLEAN, r"'Rate,100' \(likewise 2, 3\)"),
     "long preamble": ("Setting: on\n" * 300 + CLEAN, "and 287 more.*header=301"),
     "group names": ("When,Sensors,Sensors\n" + CLEAN, "line 1, above the table"),
+    "unusual separator": (CLEAN.replace(",", "~"), "sep='~' confirms"),
     "code page": (CLEAN.encode("cp1252"), "'Débit' looks wrong, set encoding="),
     "one stray byte": (b"# 20 \xb0C\n" + CLEAN.encode(), "is not UTF-8"),
     "total": (CLEAN + "Total,1237.25,80\n", "Skipped line 6"),

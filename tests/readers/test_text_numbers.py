@@ -39,7 +39,26 @@ def test_a_unit_in_every_cell_becomes_the_attribute(read, form, unit):
     assert found.attrs == {"units": unit}
 
 
-@pytest.mark.parametrize("gap", ["", " ", "NA", "n/a", "NaN", "NULL", "nUll", "-", "#N/A", "?"])
+@pytest.mark.parametrize(
+    "gap",
+    [
+        "",
+        " ",
+        "NA",
+        "n/a",
+        "NaN",
+        "NULL",
+        "nUll",
+        "-",
+        "#N/A",
+        "?",
+        "***",
+        "///",
+        "----",
+        "####",
+        "MM",
+    ],
+)
 def test_spellings_of_missing(read, gap):
     np.testing.assert_array_equal(read(table(gap, 1.5, gap, 2)).T, [[np.nan, 1.5, np.nan, 2]])
 

@@ -66,7 +66,7 @@ READING: dict[str, dict[str, Any]] = {
 _SWITCHED_OFF = {"time": "ignore the file's times", "header": "there are no column names"}
 
 _ARGUMENT = "|".join([*DETECTING, *READING])
-_VALUE = r"'[^']*'|\"[^\"]*\"|-?\w+(?:\.\d+)?(?:e[-+]\d+)?"
+_VALUE = r"'[^']*'|\"[^\"]*\"|-?[\d.]+e[-+]\d+|-?\w+(?:\.\d+)?"
 _VALUES = rf"{_VALUE}|\[(?:{_VALUE})(?:, (?:{_VALUE}))*\]"
 _MENTION = re.compile(rf"(?<![\w'\"])({_ARGUMENT})=({_VALUES})?|^({_ARGUMENT})(?= must| is )")
 
@@ -136,4 +136,6 @@ def _as_typed(mention: re.Match[str]) -> str:
     if value in ("False", "None"):
         return f"--no-{name}" if value == "False" else f"no {_flag(name)}"
     items = [item[1:-1] if item[0] in "'\"" else item for item in re.findall(_VALUE, value)]
+    if any(re.match(r"-(?![\d.]*$)", item) for item in items):  # which would pass for a flag
+        return " ".join(f"{_flag(name)}={shlex.quote(item)}" for item in items)
     return f"{_flag(name)} {shlex.join(items)}"

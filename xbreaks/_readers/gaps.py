@@ -83,13 +83,11 @@ def _note_likely_codes(values: np.ndarray, names: list[str], request: Request) -
         _, among = _holders(values, names, float(text))
         number = int(text) if text.lstrip("-").isdigit() else float(text)
         advised += [f"{name}={text}" for name in coded] if among else [number]
-    for text, coded in holders.items():
-        note(
-            f"{text} lies far from the other values in {listing(coded, 6)}",
-            f"If that stands for a gap, set {option('missing', advised)}.",
-            kind="likely codes",
-            subject=text,
-        )
+    places = "; ".join(f"{text} in {listing(coded, 4)}" for text, coded in holders.items())
+    note(
+        f"Some values lie far from the others of their channel: {places}",
+        f"If they stand for gaps, set {option('missing', advised)}.",
+    )
 
 
 def _spelled(code: float) -> str:

@@ -44,12 +44,10 @@ def note(finding: str, cure: str, kind: str = "", subject: str | int = "") -> No
     _NOTES.get().append(_Note(finding, cure, kind or finding, subject))
 
 
-def left_out(name: str, reason: str, part: str = "column", example: str | None = None) -> None:
-    """Note something in the file that does not become a channel."""
-    such_as = "" if example is None else f" such as {shortened(example)!r}"
-    finding = f"Left out {part} {name!r}, which {reason}{such_as}"
-    cure = "channels= brings it back. " if example is None else ""
-    note(finding, cure + "To confirm, set exclude={}", kind=reason, subject=name)
+def left_out(name: str, reason: str, part: str = "column") -> None:
+    """Note numbers in the file that do not become a channel."""
+    cure = "channels= brings it back. To confirm, set exclude={}"
+    note(f"Left out {part} {name!r}, which {reason}", cure, kind=reason, subject=name)
 
 
 def with_notes(read: Callable[..., T], *arguments: object) -> T:

@@ -132,6 +132,8 @@ def _plain(column: pd.Series) -> pd.Series:
             values = values.cast(values.type.value_type)
         if not pyarrow.types.is_boolean(values.type):
             column = values.to_pandas(date_as_object=False).rename(column.name)
+    if isinstance(column.dtype, pd.CategoricalDtype) and column.cat.categories.dtype.kind in "mM":
+        return column.astype(column.cat.categories.dtype)
     if isinstance(column.dtype, pd.PeriodDtype):  # pandas 2 would take nanoseconds, and overflow
         starts = column.array.asfreq("us", how="start")
         return pd.Series(starts.asi8.view("datetime64[us]"), name=column.name)

@@ -98,8 +98,17 @@ def _sheet(file: Path, request: Request) -> pd.DataFrame:
     return sheets[fullest]
 
 
+def _read_parquet(file: Path) -> pd.DataFrame:
+    try:
+        return pd.read_parquet(file)
+    except (TypeError, NotImplementedError):  # pandas cannot restore all the types that it saves
+        import pyarrow.parquet
+
+        return pyarrow.parquet.read_table(file).replace_schema_metadata().to_pandas()
+
+
 def _from_parquet(file: Path, request: Request) -> Table:
-    frame = _by_pandas(pd.read_parquet, "pyarrow", file, "Parquet")
+    frame = _by_pandas(_read_parquet, "pyarrow", file, "Parquet")
     if frame.empty:
         raise ValueError(f"{file.name} has no samples.")
     frame = plain_frame(frame)

@@ -6,6 +6,7 @@ import re
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
+import numpy as np
 import pandas as pd
 
 from xbreaks._readers.notes import note
@@ -28,7 +29,11 @@ _PARTS = {  # part: (short names, least, greatest, the parts that it divides)
     "second": ("ss sec s", 0, 60, ("minute", "hhmm")),
 }
 _NAMES = {name for part, (short, *_) in _PARTS.items() for name in (part, *short.split())}
-_MONTH_NUMBERS = {name: number for number, name in enumerate(MONTHS, start=1)}
+_SPELLED = {  # months and quarters, by their first three characters
+    **{name: number for number, name in enumerate(MONTHS, start=1)},
+    **{f"m{number:02}": number for number in range(1, 13)},
+    **{f"q{zero}{number}": number for zero in ("", "0") for number in range(1, 5)},
+}
 _YEARS = (1600, 2200)  # that a column must hold to pass for years without that name
 
 
@@ -93,7 +98,9 @@ def _spells(table: Table, name: str, part: str, coarser: dict[str, pd.Series]) -
         return False
     rows = pd.MultiIndex.from_arrays([*coarser.values(), _numbers(table, name)])
     # Within one year, small numbers are rather its first months or days.
-    is_full = rows.levels[-1].max() >= 0.9 * greatest
+    values = np.sort(rows.levels[-1])
+    step = np.diff(values).min() if len(values) > 1 else 1  # every ten minutes ends at 50
+    is_full = values[-1] + step - 1 >= 0.9 * greatest
     is_likely = is_full if above.nunique() > 1 else part not in ("quarter", "week")
     return is_likely and runs_one_way(rows) and rows.droplevel(-1).has_duplicates
 
@@ -180,7 +187,7 @@ def _numbers(table: Table, name: str) -> pd.Series:
     if not values.hasnans:
         return values
     spelled = table.columns[name].astype(str).str.strip().str[:3].str.lower()
-    return values.fillna(spelled.map(_MONTH_NUMBERS))
+    return values.fillna(spelled.map(_SPELLED))
 
 
 def _fits(table: Table, name: str, part: str) -> bool:

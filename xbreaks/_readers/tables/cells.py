@@ -15,6 +15,7 @@ MISSING = frozenset(
 SPREADSHEET_ERROR = re.compile(r"#[^\W\d][\w/]*[!?]|Err:\d+")
 _FILLER = re.compile(r"([-.?*_/#])\1+|[*.]+")  # as wide as the number would be
 
+YEAR = re.compile(r"(1[6-9]|20)\d\d")
 CLOCK = r"\d+:\d\d(?::\d\d)?(?:[.,]\d+)?(?: ?[ap]\.?m\.?)?"
 DURATION = rf"-?\d+ days?,?(?: \+?{CLOCK})?"
 _REST = r"[^\t;|]*"  # what follows a date ends where another cell would begin

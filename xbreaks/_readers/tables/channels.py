@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -16,15 +15,21 @@ from xbreaks._readers.notes import left_out, note
 from xbreaks._readers.request import listing, option, shortened
 from xbreaks._readers.tables import long
 from xbreaks._readers.tables.calendar import to_dates
-from xbreaks._readers.tables.cells import MONTHS, SPREADSHEET_ERROR, decimal_marks, is_clock
+from xbreaks._readers.tables.cells import (
+    MONTHS,
+    SPREADSHEET_ERROR,
+    YEAR,
+    decimal_marks,
+    is_clock,
+    is_date,
+)
 from xbreaks._readers.tables.counters import why_no_signal
 from xbreaks._readers.tables.table import Table
 from xbreaks._readers.tables.timeaxis import TimeAxis, find_time, spread_packets
 
 # Instruments name such columns whether or not they fill them. Other empty ones are dead channels.
 _OPTIONAL = re.compile(r"x_value(_\d+)?|(comment|note|remark|annotation|marker)s?", re.IGNORECASE)
-_PERIOD = re.compile(rf"({'|'.join(MONTHS)})[a-z]*( .*)?|(h|he|hr|hour|day)[ _]?\d\d?", re.I)
-_NO_NUMBERS = "No column holds numbers. If some should, set sep=, header= or missing=."
+_PERIOD = re.compile(rf"({'|'.join(MONTHS)})[a-z]*( .*)?|(he?|hr|hour|day)[ _]?\d\d?", re.I)
 
 
 def to_recording(table: Table) -> xr.DataArray:
@@ -41,17 +46,19 @@ def to_recording(table: Table) -> xr.DataArray:
                 f"{table.empty_lines[0]}",
                 "bad_rows='skip' confirms that. To count one as a sample, write NaN in it.",
             )
-        return _from_wide(table, None)
+        recording = _from_wide(table, None)
+        _note_periods(recording, table, has_time=False)
+        return recording
     keys = long.find_keys(table, time.values, time.columns)
-    months = [] if keys else _month_columns(table, time)
+    periods = [] if keys else _period_columns(table, time)
     if keys:
         recording, times = _from_long(table, time, keys)
-    elif months:
-        recording, times = _from_months(table, time, months)
+    elif periods:
+        recording, times = _from_periods(table, time, periods)
         time = time._replace(units="")
     else:
         recording, times = _from_wide(table, time), spread_packets(time)
-    _note_periods(recording["channel"].values.tolist(), table)
+    _note_periods(recording, table, has_time=True)
     attrs = {"units": time.units} if time.units else {}
     return oldest_first(recording.assign_coords(time=("time", times.to_numpy(), attrs)))
 
@@ -62,9 +69,7 @@ def _from_wide(table: Table, time: TimeAxis | None) -> xr.DataArray:
         used = [name for name in used if name not in time.guessed]
     names = [name for name in table.names if name not in used]
     names = [names[i] for i in request.select(names, also=used)]
-    names = [name for name in names if request.channels or _is_signal(name, table, time)]
-    if not names:
-        raise ValueError(_NO_NUMBERS)
+    names = names if request.channels else _signals(names, table, time)
     _check(names, table)
     return assemble(
         np.column_stack([table.numbers(name).values.to_numpy(float) for name in names]),
@@ -78,11 +83,8 @@ def _from_long(table: Table, time: TimeAxis, keys: list[str]) -> tuple[xr.DataAr
     request, series = table.request, long.series_names(table, keys)
     used = [*time.columns, *keys, *long.unit_columns(table)]
     columns = [name for name in table.names if name not in (*used, *request.exclude)]
-    columns = [name for name in columns if name in (request.channels or ())] or [
-        name for name in columns if _is_signal(name, table, time)
-    ]
-    if not columns:
-        raise ValueError(_NO_NUMBERS)
+    asked = [name for name in columns if name in (request.channels or ())]
+    columns = asked or _signals(columns, table, time)
     _check(columns, table)
     own_units = {}
     for name in long.unit_columns(table):
@@ -100,53 +102,68 @@ def _from_long(table: Table, time: TimeAxis, keys: list[str]) -> tuple[xr.DataAr
     return assemble(values, names, [units[name] for name in names]), wide.index
 
 
-def _month_columns(table: Table, time: TimeAxis) -> list[str]:
-    """The columns of January to December, if the table has those and a row for each year."""
+def _period_columns(table: Table, time: TimeAxis) -> list[str]:
+    """The columns of the months or quarters, if the table has those and a row for each year."""
     request, years = table.request, time.values
     if request.time or request.channels or years.dtype.kind not in "iuf" or (years % 1).any():
         return []
     if not (years.is_unique and years.between(1000, 2999).all()):
         return []
     names = [name for name in table.names if name not in (*time.columns, *request.exclude)]
-    if len(names) == 12 and (set(names) <= table.unnamed or _are_numbered(names)):
+    if len(names) == 12 and set(names) <= table.unnamed:
         return names
-    for first in range(len(names) - 11):
-        # Other languages share many of these, though not all.
-        twelve = zip(names[first : first + 12], MONTHS, strict=True)
-        if sum(name.lower().startswith(month) for name, month in twelve) >= 4:
-            return names[first : first + 12]
+    for first in range(len(names)):
+        twelve, four = names[first : first + 12], names[first : first + 4]
+        # Other languages share some of the English names.
+        n_english = sum(map(str.startswith, map(str.lower, twelve), MONTHS))
+        if (len(twelve) == 12 and n_english >= 4) or _are_numbered(names, "M?", 12):
+            return twelve
+        if _are_numbered(four, "(Quarter|Qtr|Q) ?", 4):
+            return four
     return []
 
 
-def _are_numbered(names: list[str]) -> bool:
-    return [name.lstrip("mM0") for name in names] == [str(month) for month in range(1, 13)]
+def _are_numbered(names: list[str], prefix: str, count: int) -> bool:
+    """Whether `names` count from 1 to `count`, after a `prefix` and any zero."""
+    numbers = [re.sub(f"^{prefix}0?", "#", name, count=1, flags=re.IGNORECASE) for name in names]
+    return numbers == [f"#{number}" for number in range(1, count + 1)]
 
 
-def _from_months(table: Table, time: TimeAxis, months: list[str]) -> tuple[xr.DataArray, pd.Series]:
-    """One monthly series from a column for each month."""
-    _check(months, table)
-    others = [n for n in table.names if n not in (*time.columns, *months, *table.request.exclude)]
+def _from_periods(
+    table: Table, time: TimeAxis, periods: list[str]
+) -> tuple[xr.DataArray, pd.Series]:
+    """One series from a column for each month or quarter, and its dates."""
+    _check(periods, table)
+    used = (*time.columns, *periods, *table.request.exclude)
+    others = [name for name in table.names if name not in used]
+    kind = "months" if len(periods) == 12 else "quarters"
     note(
-        f"Read the columns {months[0]!r} to {months[-1]!r} as the months of one series"
-        + f", and left out {listing(others)}" * bool(others),
+        f"Read the columns {periods[0]!r} to {periods[-1]!r} as the {kind} of one series"
+        + (f", and left out {listing(others)}" if others else ""),
         f"time={time.columns[0]!r} keeps a channel for each column.",
     )
-    values = np.column_stack([table.numbers(name).values for name in months]).astype(float)
-    years = np.repeat(time.values.to_numpy(), 12)
-    times = to_dates(pd.Series(years), pd.Series(np.resize(np.arange(1, 13), len(years))), 1)
-    order = np.argsort(times.to_numpy())
-    recording = assemble(values.reshape(-1, 1)[order], ["value"], [_unit(months[0], table)])
-    return recording, times.iloc[order]
+    years = time.values.sort_values()
+    values = np.column_stack([table.numbers(name).values[years.index] for name in periods])
+    months = np.tile(np.arange(1, 13, 12 // len(periods)), len(years))
+    times = to_dates(pd.Series(np.repeat(years.to_numpy(), len(periods))), pd.Series(months), 1)
+    series = values.reshape(-1, 1).astype(float)
+    return assemble(series, ["value"], [_unit(periods[0], table)]), times
 
 
-def _note_periods(channels: Sequence[str], table: Table) -> None:
-    """Note channels that are named as the months, days or hours of one series would be."""
-    periods = [name for name in channels if _PERIOD.fullmatch(name) or is_clock(name)]
+def _note_periods(recording: xr.DataArray, table: Table, has_time: bool) -> None:
+    """Note channels that are named as the dates, months or hours of one series would be."""
+    periods = [
+        name
+        for name in recording["channel"].values
+        if _PERIOD.fullmatch(name)
+        or is_clock(name)
+        or is_date(name)
+        or (not has_time and YEAR.fullmatch(name))
+    ]
     if len(periods) >= 12 and not (table.request.time or table.request.channels):
         note(
-            f"Read {listing(periods, 3)} as channels, although they may be the months, days or "
-            "hours of one series",
-            "channels= confirms that. For one series, save the table with a row for each time.",
+            f"Read {listing(periods, 3)} as channels, although time may run across these columns",
+            "channels= confirms that. Otherwise save the table with a row for each time.",
         )
 
 
@@ -184,11 +201,30 @@ def _unit(name: str, table: Table) -> str:
     return table.numbers(name).unit or table.units[name]
 
 
+def _signals(names: list[str], table: Table, time: TimeAxis | None) -> list[str]:
+    """Those of the columns that are channels, or an error if none is."""
+    signals = [name for name in names if _is_signal(name, table, time)]
+    if signals:
+        return signals
+    with_numbers = [
+        n for n in names if table.numbers(n).values.count() or table.holds(n, decimal_marks)
+    ]
+    _check(with_numbers, table)
+    if with_numbers:
+        cure = option("channels", with_numbers)
+        raise ValueError(f"No column of numbers looks like a signal. {cure} reads them anyway.")
+    raise ValueError("No column holds numbers. If some should, set sep= or header=.")
+
+
 def _is_signal(name: str, table: Table, time: TimeAxis | None) -> bool:
     """Whether the column is a channel. If not, the user is told why."""
     numbers = table.numbers(name)
     if numbers.is_text:
-        left_out(name, "holds text", example=numbers.bad.iloc[0])
+        finding = (
+            f"Left out column {name!r}, which holds text such as {shortened(numbers.bad.iloc[0])!r}"
+        )
+        cure = "missing= makes gaps of words among numbers. " if numbers.values.count() else ""
+        note(finding, cure + "To confirm, set exclude={}", kind="text", subject=name)
         return False
     if _OPTIONAL.fullmatch(name) and not numbers.values.count():
         reason = "is empty"

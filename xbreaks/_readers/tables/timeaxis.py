@@ -162,6 +162,11 @@ def _as_dates(numbers: pd.Series, table: Table) -> pd.Series | None:
             f"Kept {name!r} as numbers, although they could be spreadsheet dates",
             "date_format='number' confirms that, and date_format='excel' converts them.",
         )
+    elif says_date and numbers.min() > 1e4 and dates.from_packed(20_000_000 + numbers) is not None:
+        note(
+            f"Kept {name!r} as numbers, although they could be dates with two digits for the year",
+            "date_format='number' confirms that, and date_format='%y%m%d' converts them.",
+        )
     return None
 
 

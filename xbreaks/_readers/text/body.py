@@ -81,11 +81,13 @@ def _note_preamble(lines: Sequence[str], sep: str, header: Header) -> None:
     """Note the lines above the table, but for those that the file marks as comments."""
     # With the line of the names given, the rows above would add nothing to them.
     is_plain = header.first_line == header.line
-    cure = f"header={header.line} confirms that." if is_plain else "header= moves the table's top."
+    cure = (
+        f"header={header.line} confirms that." if is_plain else "header= gives the line of names."
+    )
     for number, text in enumerate(lines, start=1):
         row = Row(number, text, [])
         if text.strip(f'{sep}" \t') and not (is_comment(row) or is_markup(row)):
-            finding = f"Skipped line {number}, above the table: {shortened(text)!r}"
+            finding = f"Skipped line {number}, above the table: {shortened(text.strip())!r}"
             note(finding, cure, kind="preamble", subject=number)
 
 

@@ -9,7 +9,15 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from xbreaks._readers.notes import note
-from xbreaks._readers.tables.cells import is_clock, is_date, is_missing, is_text, is_value, most
+from xbreaks._readers.tables.cells import (
+    YEAR,
+    is_clock,
+    is_date,
+    is_missing,
+    is_text,
+    is_value,
+    most,
+)
 from xbreaks._readers.text.rows import Row, split
 
 _COMMENT = re.compile(r"\s*(#|%|//)+ *")
@@ -19,7 +27,7 @@ _RULE = re.compile(r"[-=:|+,;#%\s]+|(\d+[sdn]\s+)+\d+[sdn]\s*")
 _PROSE = re.compile(r"[:=]( |$)|\w+ \w+ \w+ \w")
 _UNIT = re.compile(
     r"[\[(].*[\])]|.*[°%/²³].*|-|1|[kMmµμunhcd]?(V|A|W|Wh|Pa|bar|Hz|g|m|s|l|L|N|Nm|J|T|K|S|Ohm)"
-    r"|C|F|deg ?[CF]?|rad|rpm|psi|ppm|ppb|dB|sec|min|h|counts|TS|RN|UTC|USD|EUR"
+    r"|C|F|[Dd]eg(rees)? ?[CF]?|[Vv]olts|rad|rpm|psi|ppm|ppb|dB|sec|min|h|counts|TS|RN|UTC|USD|EUR"
     r"|yr|mo|dy|hr|mn|degT|ft|mi|nmi|kn|mph"
 )
 _STAMP = re.compile(r"1\d{9}(\.\d*)?")
@@ -59,7 +67,8 @@ def find_header(rows: Sequence[Row], sep: str, line: int | None) -> Header:
             )
         return Header([""] * width, [""] * width, 0, start, start, [], columns)
     # R leaves out the name above its row labels. With commas, the cause is a decimal comma.
-    short = sep != "," and all(row.width == len(names.cells) + 1 for row in later)
+    has_label = [row.width == len(names.cells) + 1 for row in (_row_at(rows, start), *later)]
+    short = sep != "," and has_label[0] and most(has_label)
     top = [row for row in rows if row.line < start and not _RULE.fullmatch(row.text)]
     cells, taken = _stacked_names(names, top, columns) if line is None else (names.cells, [])
     labels = [""] * short + [" ".join(cell.split()) for cell in cells]
@@ -241,8 +250,11 @@ def _best_names(rows: Sequence[Row], columns: Sequence[int]) -> Row | None:
 
 
 def _numbered_names(rows: Sequence[Row], columns: Sequence[int]) -> Row | None:
-    """The row 0, 1, 2, ... that pandas writes above columns that have no names."""
+    """A row of years, or the 0, 1, 2, ... that pandas writes above columns without names."""
     first = next((row for row in rows if _is_data(row, columns)), rows[0])
+    years = [int(cell) for cell in map(first.cell, columns) if YEAR.fullmatch(cell)]
+    if len(years) == len(columns) >= 12 and years == list(range(years[0], years[-1] + 1)):
+        return first
     cells = [cell.strip() for cell in first.cells[not first.cell(0) :]]
     if cells != [str(j) for j in range(len(cells))]:
         return None

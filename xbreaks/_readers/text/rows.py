@@ -8,7 +8,8 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from xbreaks._readers.damage import bad_rows_error
-from xbreaks._readers.tables.cells import decimal_marks, is_value
+from xbreaks._readers.notes import note
+from xbreaks._readers.tables.cells import decimal_marks, is_value, most
 from xbreaks._readers.tables.table import spread
 
 HEAD = 1000  # rows that show a table's layout
@@ -86,7 +87,18 @@ def find_separator(lines: Sequence[str]) -> str:
         likely.remove(",")
     # Any text has blanks in it, so they count only when nothing else does.
     likely = [sep for sep in likely if sep != " "] or likely
+    if not likely and not any(map(is_value, sample)):
+        return _unusual_separator(sample)
     return max(likely, key=lambda sep: _length_of_values(sample, sep), default="\t")
+
+
+def _unusual_separator(lines: Sequence[str]) -> str:
+    """Any other mark that cuts most of `lines` into values; a tab if there is none."""
+    for mark in sorted(set(re.findall(r'[^\w\s".,+-]', "".join(lines)))):
+        if most(_splits_well(line, mark) for line in lines):
+            note(f"Took {mark!r} as the separator", f"sep={mark!r} confirms that.")
+            return mark
+    return "\t"
 
 
 def _length_of_values(lines: Sequence[str], sep: str) -> int:
