@@ -140,6 +140,11 @@ def test_dates_beyond_nanoseconds(read, first, names, form):
     np.testing.assert_array_equal(found["time"].values.astype("datetime64[D]"), days)
 
 
+def test_a_steady_pressure_is_no_month_of_the_eleventh_century(read):
+    pressure = 101_301 + np.arange(50) * 5 % 12
+    np.testing.assert_array_equal(read(table("p,a", pressure, X[:, 0]))[:, 0], pressure)
+
+
 def test_julian_days_of_two_sensors_in_a_row(read_noting):
     days = 2_456_000 + np.concatenate([16 * np.arange(20), 8 + 16 * np.arange(20)])
     found, said = read_noting(table("", days, *X.T))

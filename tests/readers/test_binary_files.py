@@ -350,7 +350,15 @@ def test_a_packed_code_is_masked_as_advised(tmp_path):
 def test_a_measurement_in_units_of_time_is_a_channel(reopen, units):
     series = RECORDING.to_dataset("channel")
     series["b"].attrs["units"] = units
-    np.testing.assert_array_equal(reopen(series), VALUES)
+    series["c"] = ("time", COUNTS[:, 0], {"units": units})
+    series["c"].encoding = {"dtype": "i2", "_FillValue": -1}
+    np.testing.assert_array_equal(reopen(series), np.c_[VALUES[:, :2], COUNTS[:, 0]])
+
+
+def test_the_times_and_durations_that_xarray_stores_come_back_exactly(reopen):
+    times = TIMES.as_unit("ns") + pd.to_timedelta(np.arange(20), unit="ns")
+    for time in (times, times - times[0]):
+        np.testing.assert_array_equal(reopen(RECORDING.assign_coords(time=time))["time"], time)
 
 
 def test_flags_that_are_only_called_so(reopen):

@@ -126,6 +126,12 @@ def test_bad_rows_of_every_kind_are_skipped_at_once(read_noting):
     np.testing.assert_array_equal(found, np.delete(X, [2, 4, 6, 8, 10], axis=0))
 
 
+def test_a_word_in_a_parquet_column_of_numbers(read_noting):
+    frame = FRAME.astype(str).assign(a=np.where(np.arange(N) == 3, "ERR", X[:, 0]))
+    found, _ = read_noting(frame.to_parquet(), bad_rows="skip")
+    np.testing.assert_array_equal(found, np.delete(X, 3, axis=0))
+
+
 LONG = FRAME.reset_index().melt("date", var_name="sensor")
 WIDE = xr.DataArray(X, dims=("time", "height"))
 UNCLEAR = {

@@ -163,3 +163,8 @@ def test_an_evenly_rising_first_column_is_time_with_a_warning(read):
 def test_a_bad_time_is_refused_with_its_line(read, cells):
     with pytest.raises(ValueError, match=r"Line 4.*time=False"):
         read(table(cells, "time"))
+
+
+def test_a_gap_does_not_make_a_channel_of_the_time(read):
+    with pytest.raises(ValueError, match="Line 7 has no time in 't'"):
+        read(table([*range(5), "", *range(6, 20)], "t"))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,8 @@ import xarray as xr
 
 from xbreaks._readers.notes import note
 from xbreaks._readers.request import listing
+
+_FLAG = re.compile(r"(^|[\W_])(qc|qa|qf|q?flags?)([\W_]|$)", re.IGNORECASE)
 
 
 def assemble(values: Any, names: Sequence[str], units: Sequence[str]) -> xr.DataArray:
@@ -28,9 +30,12 @@ def in_seconds(recording: xr.DataArray, seconds: np.ndarray) -> xr.DataArray:
     return recording.assign_coords(time=("time", seconds, {"long_name": "time", "units": "s"}))
 
 
-def is_flag_name(name: str) -> bool:
-    """Whether a name is that of quality flags, such as qc_temp or TA_QC, if it holds integers."""
-    return bool(re.search(r"(^|[\W_])(qc|qa|qf|q?flags?)([\W_]|$)", name, re.IGNORECASE))
+def is_flag_name(name: str, names: Collection[object]) -> bool:
+    """Whether a name is that of quality flags: qc_temp, or temp_flag if `names` has temp."""
+    found = _FLAG.search(name)
+    if not found:
+        return False
+    return "qc" in found[0].lower() or _FLAG.sub("", name) in names
 
 
 def distinct(names: Sequence[str]) -> list[str]:

@@ -99,9 +99,8 @@ def _is_code(extreme: float, values: np.ndarray) -> bool:
     """Whether it stands apart, and is all nines or else repeated among values that vary."""
     others = values[values != extreme]
     is_repeated = len(values) - len(others) > 1 and others.size and others.max() > others.min()
-    return bool(is_repeated or _NINES.fullmatch(f"{extreme:.7g}")) and _stands_apart(
-        extreme, others
-    )
+    is_likely = is_repeated or _NINES.fullmatch(f"{extreme:.7g}")
+    return bool(is_likely) and _stands_apart(extreme, others)
 
 
 def _stands_apart(code: float, others: np.ndarray) -> bool:

@@ -100,7 +100,10 @@ def _with_dates_as_labels(dataset: xr.Dataset) -> xr.Dataset:
 def _time_dimension(dataset: xr.Dataset, request: Request) -> str:
     dims = list(dict.fromkeys(str(d) for array in dataset.values() for d in array.dims))
     if not dims:
-        raise ValueError("The file has no variable with a dimension at its top level.")
+        raise ValueError(
+            "The file has no variable with a dimension at its top level. If it has groups, open "
+            "one with xr.open_dataset(path, group=...), and call .breaks.detect() on that."
+        )
     if request.time:
         if request.time in dataset.variables and dataset[request.time].ndim == 1:
             return str(dataset[request.time].dims[0])
@@ -135,22 +138,17 @@ def _is_channel(dim: object) -> bool:
 def _variables_along(dataset: xr.Dataset, dim: str, request: Request) -> list[xr.DataArray]:
     """The one array with channels in it or, if there is none, all the plain series."""
     along = [array for array in dataset.values() if dim in array.dims]
-    asked = request.channels or ()
-    reasons = {str(a.name): _why_no_signal(a, dim) for a in along if a.name not in asked}
-    aside = {name: reason for name, reason in reasons.items() if reason}
-    if len(aside) < len(along):
-        for name in sorted(aside.keys() - set(request.exclude)):
-            left_out(name, aside[name], "variable")
-        along = [array for array in along if array.name not in aside]
-    along = [array for array in along if array.ndim == 1 or array.name not in request.exclude]
-    numeric = [
-        a for a in along if a.dtype.kind in "biuf" and (len(along) == 1 or not _counts_time(a))
-    ]
+    along = _signals(along, dim, request)
+    numeric = [array for array in along if array.dtype.kind in "biuf"]
     series = [array for array in numeric if array.size == array.sizes[dim]]
-    if {str(array.name) for array in series} & {part for name in asked for part in name.split(",")}:
+    labels = {
+        str(label) for name, index in dataset.indexes.items() if name != dim for label in index
+    }
+    asked = {part for name in request.channels or () for part in name.split(",")} - labels
+    if asked & {array.name for array in series}:
         return series
     wide = [array for array in numeric if array.size > array.sizes[dim]]
-    or_series = ", and channels= picks among those that have only time" * bool(wide and series)
+    or_series = ", and channels= picks among those that have only time" if wide and series else ""
     if len(wide) > 1:
         names = [str(array.name) for array in wide]
         raise ValueError(
@@ -170,23 +168,37 @@ def _variables_along(dataset: xr.Dataset, dim: str, request: Request) -> list[xr
     return kept
 
 
-def _why_no_signal(array: xr.DataArray, dim: str) -> str | None:
+def _signals(arrays: list[xr.DataArray], dim: str, request: Request) -> list[xr.DataArray]:
+    """`arrays` without flags, bounds and excluded recordings, unless nothing else is there."""
+    names = [str(array.name) for array in arrays]
+    unasked = [array for array in arrays if array.name not in (request.channels or ())]
+    reasons = {str(array.name): _why_no_signal(array, dim, names) for array in unasked}
+    kept = [
+        array
+        for array, name in zip(arrays, names, strict=True)
+        if not (reasons.get(name) or (array.ndim > 1 and name in request.exclude))
+    ]
+    if not kept:
+        return arrays
+    for name, reason in sorted(reasons.items()):
+        if reason and name not in request.exclude:
+            left_out(name, reason, "variable")
+    return kept
+
+
+def _why_no_signal(array: xr.DataArray, dim: str, names: list[str]) -> str | None:
     """What a variable holds in place of measurements, if anything."""
     attrs, name = array.attrs, str(array.name)
-    if _BOUNDS.fullmatch(name) and array.size == 2 * array.sizes[dim]:
-        return "holds the bounds of the samples"
+    is_bounds = _BOUNDS.fullmatch(name) and array.size == 2 * array.sizes[dim]
+    if is_bounds or (array.ndim > 1 and " since " in str(attrs.get("units"))):
+        return "holds bounds or times"
     # The CF conventions mark flags, while others only call them so, as they do checked values.
     is_marked = any(str(key).startswith("flag_") for key in attrs)
     is_marked |= bool(_QUALITY.search(str(attrs.get("standard_name"))))
-    is_called = is_flag_name(name) or _QUALITY.search(str(attrs.get("long_name")))
+    is_called = is_flag_name(name, names) or _QUALITY.search(str(attrs.get("long_name")))
     stored = np.dtype(array.encoding.get("dtype", array.dtype))
     is_integer = stored.kind in "iub" and "scale_factor" not in array.encoding
     return "holds quality flags" if is_marked or (is_called and is_integer) else None
-
-
-def _counts_time(array: xr.DataArray) -> bool:
-    """Whether it holds dates of several dimensions, which are not decoded."""
-    return array.ndim > 1 and " since " in str(array.attrs.get("units"))
 
 
 def _time_of(array: xr.DataArray, dim: str, request: Request) -> dict[str, tuple]:

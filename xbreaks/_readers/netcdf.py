@@ -18,13 +18,11 @@ from xbreaks._readers.damage import reading
 from xbreaks._readers.notes import note, noting_warnings
 
 _MONTHS_SINCE = re.compile(r"\s*(month|year)s? since (\d{1,4})(?:-(\d\d?))?(?:-(\d\d?))?", re.I)
-_ORIGIN = (
-    re.compile(  # of "seconds since 2019-04-02 22:00:02 0:00", in the forms that UDUNITS takes
-        r"(?P<date>.* since +\d{1,4}-\d\d?-\d\d?)[ ,T_]+(?P<hour>\d\d?)(?P<rest>:[\d:.]+)?"
-        r"(?: *(?P<sign>[-+ ])(?P<hours>\d\d?):?(?P<minutes>\d\d)?)?(?: ?(?:UTC|GMT|Z))? *"
-    )
+# Of "seconds since 2019-04-02 22:00:02 0:00", in the forms that UDUNITS takes.
+_ORIGIN = re.compile(
+    r"(?P<date>.* since +\d{1,4}-\d\d?-\d\d?)[ ,T_]+(?P<hour>\d\d?)(?P<rest>:[\d:.]+)?"
+    r"(?: *(?P<sign>[-+ ])(?P<hours>\d\d?):?(?P<minutes>\d\d)?)?(?: ?(?:UTC|GMT|Z))? *"
 )
-_GREGORIAN_START = (1582, 10, 15)  # before it, the standard calendar is the Julian
 _PACKING = ("scale_factor", "add_offset", "_Unsigned")
 
 
@@ -70,8 +68,8 @@ def _lacks_chunks(array: Any, folder: Path) -> bool:
     per_shard = math.prod(array.shards) // math.prod(array.chunks)
     checksum = 4 * (len(sharding["index_codecs"]) - 1)
     n_written = 0
-    for shard in folder.rglob("*"):
-        if shard.is_file() and shard.relative_to(folder).parts[0].startswith(tuple("c0123456789")):
+    for shard in folder.rglob("[c0-9]*"):
+        if shard.is_file():
             # Its index has an offset and a length for each chunk, with all bits set for none.
             at_end = shard.stat().st_size - 16 * per_shard - checksum
             start = 0 if sharding["index_location"] == "start" else max(at_end, 0)
@@ -90,15 +88,18 @@ def _decoded(stored: xr.Dataset) -> xr.Dataset:
         if _is_unsigned(variable):
             variable.attrs["_Unsigned"] = "true"
         units = str(variable.attrs.get("units"))
-        if " since " in units and variable.ndim == 1 and variable.size:
+        if " since " in units and variable.dtype.kind in "iuf" and variable.ndim == 1:
             try:
                 stored = stored.assign({name: _as_dates(variable.to_base_variable())})
             except (ValueError, OverflowError):
                 finding = f"The times in {name!r} stay numbers, since {units!r} gives no dates"
                 note(finding, "time=False ignores them.", kind="no dates", subject=str(name))
-    # A wave's period in seconds is a measurement. Only what xarray stored as a duration is one.
-    durations = xr.coders.CFTimedeltaCoder(decode_via_units=False)
-    return xr.decode_cf(stored, decode_coords="all", decode_times=False, decode_timedelta=durations)
+        # A wave's period in seconds is a measurement. Only what xarray stored as a duration is one.
+        elif str(variable.attrs.get("dtype")).startswith("timedelta"):
+            alone = xr.Dataset({"x": variable.to_base_variable()})
+            durations = xr.decode_cf(alone, decode_coords=False, decode_timedelta=True)["x"]
+            stored = stored.assign({name: durations.variable})
+    return xr.decode_cf(stored, decode_coords="all", decode_times=False, decode_timedelta=False)
 
 
 def _is_unsigned(variable: xr.Variable) -> bool:
@@ -106,9 +107,8 @@ def _is_unsigned(variable: xr.Variable) -> bool:
     attrs, dtype = variable.attrs, variable.dtype
     if dtype.kind != "i" or "_Unsigned" in attrs:
         return str(attrs.get("_Unsigned")).lower() == "true"
-    limits = np.ravel(
-        attrs.get("valid_range", [attrs.get("valid_min", 0), attrs.get("valid_max", 0)])
-    )
+    ends = [attrs.get("valid_min", 0), attrs.get("valid_max", 0)]
+    limits = np.ravel(attrs.get("valid_range", ends))
     # The limits of wider packed integers may be in physical units.
     if limits.dtype.kind not in "iu" or (dtype.itemsize > 1 and attrs.keys() & set(_PACKING)):
         return False
@@ -157,10 +157,9 @@ def _from_counts(counts: np.ndarray, units: str, calendar: str) -> np.ndarray:
         dates = xr.coders.CFDatetimeCoder().decode(encoded).values
     if dates.dtype.kind == "M":
         return dates
-    is_gregorian = (
-        dates[0].calendar == "standard" and dates.min().timetuple()[:3] >= _GREGORIAN_START
-    )
-    if is_gregorian or (dates[0].calendar == "proleptic_gregorian" and dates.min().year > 0):
+    first = dates.min()
+    starts = {"standard": (1582, 10, 15), "proleptic_gregorian": (1, 1, 1)}  # of NumPy's calendar
+    if first.calendar in starts and (first.year, first.month, first.day) >= starts[first.calendar]:
         return np.array([date.isoformat() for date in dates], "datetime64[us]")
     return dates
 

@@ -77,8 +77,6 @@ def with_notes(read: Callable[..., T], *arguments: object) -> T:
 def noting_warnings(ignore: str = "") -> Iterator[None]:
     """Turn another library's warnings into notes, but for those that `ignore` matches."""
     with _WARNINGS_LOCK, warnings.catch_warnings(record=True) as caught:
-        for category in (UserWarning, RuntimeWarning):
-            warnings.simplefilter("always", category)
         if ignore:
             warnings.filterwarnings("ignore", ignore)
         yield

@@ -115,9 +115,8 @@ def plain_frame(frame: pd.DataFrame) -> pd.DataFrame:
     for position, dtype in enumerate(frame.dtypes):
         if not isinstance(dtype, np.dtype) or dtype.kind == "O":
             frame.isetitem(position, _plain(frame.iloc[:, position]).array)
-    if isinstance(frame.index, pd.MultiIndex | pd.RangeIndex | xr.CFTimeIndex):
-        return frame
-    if isinstance(frame.index.dtype, np.dtype) and frame.index.dtype.kind != "O":
+    is_plain = isinstance(frame.index.dtype, np.dtype) and frame.index.dtype.kind != "O"
+    if is_plain or isinstance(frame.index, pd.MultiIndex | pd.DatetimeIndex | xr.CFTimeIndex):
         return frame
     return frame.set_axis(pd.Index(_plain(pd.Series(frame.index))))
 

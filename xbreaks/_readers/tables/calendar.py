@@ -97,10 +97,10 @@ def _spells(table: Table, name: str, part: str, coarser: dict[str, pd.Series]) -
     if is_key(name) or not (follows and finest in divided and _fits(table, name, part)):
         return False
     rows = pd.MultiIndex.from_arrays([*coarser.values(), _numbers(table, name)])
-    # Within one year, small numbers are rather its first months or days.
     values = np.sort(rows.levels[-1])
     step = np.diff(values).min() if len(values) > 1 else 1  # every ten minutes ends at 50
     is_full = values[-1] + step - 1 >= 0.9 * greatest
+    # Within one year, small numbers are rather its first months or days.
     is_likely = is_full if above.nunique() > 1 else part not in ("quarter", "week")
     return is_likely and runs_one_way(rows) and rows.droplevel(-1).has_duplicates
 
@@ -167,6 +167,8 @@ def is_part_of(times: pd.Series, name: str, values: pd.Series, by_values: bool) 
     at = times.dt
     if values.between(*_YEARS).all() and (values - at.year).between(0, 1).all():
         return True  # also with a fraction
+    if (values % 1).round(6).nunique() > 1:  # as most channels are, which spares them the rest
+        return False
     parts = {part: getattr(at, part) for part in _PARTS if part not in ("week", "hhmm")}
     parts |= {"week": at.isocalendar().week.astype(int), "hhmm": 100 * at.hour + at.minute}
     for part, own in [*parts.items(), ("week", at.day_of_week), ("week", (at.day_of_week + 1) % 7)]:

@@ -7,7 +7,7 @@ import unicodedata
 from collections.abc import Iterable
 
 MISSING = frozenset(
-    {"", "-", "\N{EN DASH}", "\N{EM DASH}", ".", "?", "*"}
+    {"", "-", "--", "---", "\N{EN DASH}", "\N{EM DASH}", ".", "..", "...", "?", "*"}
     | {"na", "n/a", "n.a.", "n.a", "<na>", "nan", "-nan", "+nan", "nat", "nd", "n.d.", "n/d"}
     | {"null", "(null)", "\\n", "none", "nil", "missing", "no data", "k.a."}
     | {"#n/a", "#na", "#nv", "1.#qnan", "-1.#qnan", "1.#ind", "-1.#ind"}

@@ -29,7 +29,13 @@ from xbreaks._readers.tables.timeaxis import TimeAxis, find_time, spread_packets
 
 # Instruments name such columns whether or not they fill them. Other empty ones are dead channels.
 _OPTIONAL = re.compile(r"x_value(_\d+)?|(comment|note|remark|annotation|marker)s?", re.IGNORECASE)
-_PERIOD = re.compile(rf"({'|'.join(MONTHS)})[a-z]*( .*)?|(he?|hr|hour|day)[ _]?\d\d?", re.I)
+_IDENTIFIER = re.compile(r"(.*[ _])?id|(site|station)[ _]?(id|no|number)?", re.IGNORECASE)
+_PERIOD = re.compile(
+    rf"(.* )?({'|'.join(MONTHS)})(r?uary|ch|il|e|y|ust|t|(t?em|o)ber)?( .*)?"
+    r"|h\d\d|(he|hr|hour|day)[ _]?\d\d?",
+    re.IGNORECASE,
+)
+_LEAST_PERIODS = 6  # among the names of the channels, for time to run across them
 
 
 def to_recording(table: Table) -> xr.DataArray:
@@ -160,7 +166,7 @@ def _note_periods(recording: xr.DataArray, table: Table, has_time: bool) -> None
         or is_date(name)
         or (not has_time and YEAR.fullmatch(name))
     ]
-    if len(periods) >= 12 and not (table.request.time or table.request.channels):
+    if len(periods) >= _LEAST_PERIODS and not (table.request.time or table.request.channels):
         note(
             f"Read {listing(periods, 3)} as channels, although time may run across these columns",
             "channels= confirms that. Otherwise save the table with a row for each time.",
@@ -220,9 +226,8 @@ def _is_signal(name: str, table: Table, time: TimeAxis | None) -> bool:
     """Whether the column is a channel. If not, the user is told why."""
     numbers = table.numbers(name)
     if numbers.is_text:
-        finding = (
-            f"Left out column {name!r}, which holds text such as {shortened(numbers.bad.iloc[0])!r}"
-        )
+        example = shortened(numbers.bad.iloc[0])
+        finding = f"Left out column {name!r}, which holds text such as {example!r}"
         cure = "missing= makes gaps of words among numbers. " if numbers.values.count() else ""
         note(finding, cure + "To confirm, set exclude={}", kind="text", subject=name)
         return False
@@ -232,9 +237,9 @@ def _is_signal(name: str, table: Table, time: TimeAxis | None) -> bool:
         reason = "only numbers the rows"
     elif table.request.time is False:  # which asks for every column of numbers as it stands
         reason = ""
-    elif is_flag_name(name) and not (numbers.values % 1).any() and len(table.names) > 2:
+    elif is_flag_name(name, table.columns) and not (numbers.values % 1).any():
         reason = "holds quality flags"
-    elif long.is_key(name) and numbers.values.nunique() == 1:
+    elif _IDENTIFIER.fullmatch(name) and numbers.values.nunique() == 1:
         reason = "only identifies the source"
     else:
         reason = why_no_signal(name, numbers.values, time.values if time else None) or ""

@@ -28,7 +28,7 @@ _LATEST_STAMP = 7e15  # microseconds, or 220 years, after an epoch
 _MOST_TICKS = 3e17  # microseconds, or nearly ten thousand years
 _CYCLE, _CYCLE_DAYS = 400, 146_097  # after so many years and days, the calendar repeats
 _CYCLE_START = 1800  # of a cycle that nanosecond dates can hold
-_YEAR = r"(?<![\d.:+])(\d{4})"
+_FOUR_DIGITS = r"(?<![\d.:+])(\d{4})"
 _CLEAR_LEAD = 4  # of one order of day and month over another, in how evenly it spaces the samples
 _NO_TIMES = "time=False ignores the times."
 _PACKED = "%Y%m%d%H%M%S"
@@ -78,7 +78,9 @@ def to_datetime(cells: pd.Series, form: str, utc: bool = True) -> pd.Series:
     dates = pd.to_datetime(cells, format=form, errors="coerce", utc=utc)
     if dates.dt.unit != "ns" or not dates.hasnans:
         return dates
-    parts = cells[dates.isna()].dropna().astype(str).str.extract(rf"^(.*?){_YEAR}(.*)$").dropna()
+    parts = (
+        cells[dates.isna()].dropna().astype(str).str.extract(rf"^(.*?){_FOUR_DIGITS}(.*)$").dropna()
+    )
     cycles, years = divmod(parts[1].astype(int) - _CYCLE_START, _CYCLE)
     if not cycles.any():
         return dates
@@ -90,7 +92,7 @@ def to_datetime(cells: pd.Series, form: str, utc: bool = True) -> pd.Series:
 
 def as_duration(counts: pd.Series, unit: str) -> pd.Series:
     """So many days, hours or the like, in microseconds, which dates of any year can add."""
-    ticks = counts * (np.timedelta64(1, unit) / np.timedelta64(1, "us"))  # type: ignore[call-overload]
+    ticks = counts * (pd.Timedelta(1, unit) / pd.Timedelta(1, "us"))
     return pd.Series(ticks.round().to_numpy(float).astype("timedelta64[us]"), counts.index)
 
 
@@ -125,11 +127,9 @@ def require_all(times: pd.Series, cells: pd.Series) -> None:
     lines = times.index[times.isna()].tolist()
     if lines:
         cell = "" if pd.isna(cells[lines[0]]) else shortened(str(cells[lines[0]]))
-        message = (
-            f"Line {lines[0]}, column {cells.name!r}: cannot read {cell!r} as a time. "
-            f"{'date_format= gives their form, and ' * (len(lines) == len(times))}{_NO_TIMES}"
-        )
-        raise bad_rows_error(message, lines, len(times))
+        cause = f"Line {lines[0]}, column {cells.name!r}: cannot read {cell!r} as a time."
+        cure = "date_format= gives the form, and " if len(lines) == len(times) else ""
+        raise bad_rows_error(f"{cause} {cure}{_NO_TIMES}", lines, len(times))
 
 
 def _year_known(cells: pd.Series) -> pd.Series:
@@ -249,9 +249,9 @@ def from_packed(numbers: pd.Series) -> pd.Series | None:
         numbers = np.round(100 * numbers)
     low, high = numbers.min(), numbers.max()
     for digits in range(6, 15, 2):
-        # Ten digits that begin with an early century are rather seconds since 1970.
-        earliest = 18 if digits == 10 else 10
-        if earliest <= low / 10 ** (digits - 2) <= high / 10 ** (digits - 2) < 30:
+        # Other centuries are rather pressures, or with ten digits seconds since 1970.
+        first, last = (10, 30) if digits != 10 and runs_one_way(numbers) else (18, 22)
+        if first <= low / 10 ** (digits - 2) <= high / 10 ** (digits - 2) < last:
             text = numbers.astype("int64").astype(str)
             form = _PACKED[: digits - 2]
             when = to_datetime(text, form, utc=False)

@@ -23,7 +23,7 @@ class Table:
     decimal: str
     empty_lines: list[int]  # between samples
     request: Request
-    _converted: dict[str, Numbers] = field(default_factory=dict)
+    _converted: dict[str, Numbers] = field(default_factory=dict, init=False)
 
     @property
     def names(self) -> list[str]:

@@ -173,7 +173,8 @@ def _as_dates(numbers: pd.Series, table: Table) -> pd.Series | None:
 def _find_counter(names: list[str], table: Table) -> str | None:
     """A column of numbers that tells the time although its name does not quite say so."""
     values = {name: table.numbers(name).values for name in names}
-    values = {name: column for name, column in values.items() if not column.hasnans}
+    known = {name: column[np.isfinite(column)] for name, column in values.items()}
+    values = {name: column for name, column in values.items() if len(known[name]) == len(column)}
     named = [name for name in values if _COUNTER_NAME.fullmatch(name)]
     first = [name for name in table.names[:1] if name in values]
     # Eight digits or more seldom spell a date by chance, under any name.
@@ -192,6 +193,9 @@ def _find_counter(names: list[str], table: Table) -> str | None:
         if one_way and np.allclose(steps, np.median(steps), rtol=0.2, atol=0):
             if name not in table.unnamed:
                 note(f"Took {name!r} as time, for its even steps", "time=False makes it a channel.")
+            return name
+    for name in names:  # with gaps, which `_read` refuses
+        if name not in values and _FINE_TIME.fullmatch(name) and _mostly_rises(known[name]):
             return name
     for name in [*named, *first]:
         if not _mostly_rises(values[name]):
