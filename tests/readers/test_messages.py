@@ -76,6 +76,15 @@ def test_confirming_all_leaves_no_warning(read_noting):
     assert not said
 
 
+def test_the_line_of_the_names_below_a_long_preamble(read):
+    np.testing.assert_array_equal(read("gain: 1.5\n" * 1500 + PLAIN, header=1501), X)
+
+
+def test_a_time_that_is_guessed_in_a_table_without_names_is_named(read_noting):
+    text = FRAME.reset_index(drop=True).to_csv(header=False)
+    assert "Took 'column_1' as time" in read_noting(text, header=False)[1]
+
+
 def test_reads_on_threads_keep_their_notes_apart(tmp_path):
     paths = [tmp_path / f"{i}.csv" for i in range(8)]
     for i, path in enumerate(paths):
@@ -138,6 +147,7 @@ UNCLEAR = {
     "too few names": (PLAIN.replace("date,a,b", "date,a"), {}),
     "day or month": (FRAME.set_axis([f"01/02/2024 10:{i:02}" for i in range(N)]).to_csv(), {}),
     "no time at all": (FRAME.set_axis(pd.Index(["soon"] * N, name="date")).to_csv(), {}),
+    "a word among seconds": (FRAME.set_axis([0, "x", *range(2, N)]).to_csv(index_label="time"), {}),
     "second value": (pd.concat([LONG, LONG[:1]]).to_csv(index=False), {}),
     "wrong encoding": (PLAIN.replace("date", "día").encode("latin-1"), {"encoding": "utf-8"}),
     "wrong decimal mark": (PLAIN.replace(",", ";"), {"decimal": ","}),

@@ -25,7 +25,7 @@ from xbreaks._readers.tables.cells import (
 )
 from xbreaks._readers.tables.counters import why_no_signal
 from xbreaks._readers.tables.table import Table
-from xbreaks._readers.tables.timeaxis import TimeAxis, find_time, spread_packets
+from xbreaks._readers.tables.timeaxis import TIME_NAME, TimeAxis, find_time, spread_packets
 
 # Instruments name such columns whether or not they fill them. Other empty ones are dead channels.
 _OPTIONAL = re.compile(r"x_value(_\d+)?|(comment|note|remark|annotation|marker)s?", re.IGNORECASE)
@@ -225,7 +225,7 @@ def _signals(names: list[str], table: Table, time: TimeAxis | None) -> list[str]
 def _is_signal(name: str, table: Table, time: TimeAxis | None) -> bool:
     """Whether the column is a channel. If not, the user is told why."""
     numbers = table.numbers(name)
-    if numbers.is_text:
+    if numbers.is_text or (len(numbers.bad) and TIME_NAME.fullmatch(name)):
         example = shortened(numbers.bad.iloc[0])
         finding = f"Left out column {name!r}, which holds text such as {example!r}"
         cure = "missing= makes gaps of words among numbers. " if numbers.values.count() else ""

@@ -11,12 +11,7 @@ import pandas as pd
 
 from xbreaks._readers.notes import note
 from xbreaks._readers.request import Request
-from xbreaks._readers.tables.cells import (
-    NUMBER,
-    decimal_marks,
-    is_missing,
-    split_unit,
-)
+from xbreaks._readers.tables.cells import NUMBER, decimal_marks, is_missing, split_unit
 
 _WEATHER_GAPS = {"M", "MM"}  # as weather services write "missing" among numbers
 _PLAIN = {

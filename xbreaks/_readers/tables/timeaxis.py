@@ -19,7 +19,7 @@ from xbreaks._readers.tables.table import Table
 
 _UNIT = r"(?:[ _/]*[\[(](?P<bracketed>.*)[\])]|[ _/]+(?P<bare>[mun]?s|sec|seconds|min|h|utc))?"
 _DATE_NAME = r"date|date[ _/]?time|time[ _]?stamp|datum|fecha|zeitstempel"
-_TIME_NAME = re.compile(
+TIME_NAME = re.compile(
     rf"(?:{_DATE_NAME}|(?:(?:elapsed|unix|epoch)[ _]?)?time|zeit|temps|tiempo|tijd){_UNIT}", re.I
 )
 # These also name measurements (T is a temperature), so their values must run one way.
@@ -60,7 +60,7 @@ def find_time(table: Table) -> TimeAxis | None:
 
 def _guess(names: list[str], table: Table) -> TimeAxis | None:
     """Try the clues from the surest to the weakest."""
-    named = [name for name in names if _TIME_NAME.fullmatch(name)]
+    named = [name for name in names if TIME_NAME.fullmatch(name)]
     dated = [name for name in [*named, *names] if table.holds(name, is_date)]
     dated += [name for name in named if re.match(_DATE_NAME, name, re.I)]
     if dated:
@@ -110,7 +110,7 @@ def _read(name: str, table: Table) -> TimeAxis:
     when = _as_dates(numbers.values.rename(name), table)
     if when is not None:
         return TimeAxis(when, [name])
-    found = _TIME_NAME.fullmatch(name) or _COUNTER_NAME.fullmatch(name)
+    found = TIME_NAME.fullmatch(name) or _COUNTER_NAME.fullmatch(name)
     in_name = (found["bracketed"] or found["bare"] or "") if found else ""
     return TimeAxis(numbers.values, [name], numbers.unit or table.units[name] or in_name)
 
@@ -191,7 +191,8 @@ def _find_counter(names: list[str], table: Table) -> str | None:
         if name in named and (one_way or in_packets or find_keys(table, values[name], [name])):
             return name
         if one_way and np.allclose(steps, np.median(steps), rtol=0.2, atol=0):
-            if name not in table.unnamed:
+            # Beside columns with names, one without is the index that pandas writes.
+            if table.unnamed != {name}:
                 note(f"Took {name!r} as time, for its even steps", "time=False makes it a channel.")
             return name
     for name in names:  # with gaps, which `_read` refuses

@@ -54,7 +54,8 @@ def main_table(lines: Sequence[str], sep: str, header: int | None) -> list[str]:
             "header= gives the line of the names of the table to read.",
         )
     block = blocks[chosen]
-    start = block.start if header else max(block.start, block.numeric[0] - _TOP)
+    top = min(header - 1, block.numeric[-1]) if header else block.numeric[0] - _TOP
+    start = max(block.start, top)
     stop = blocks[chosen + 1].start if chosen + 1 < len(blocks) else len(lines)
     return [""] * start + list(lines[start:stop])
 
