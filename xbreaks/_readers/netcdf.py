@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xbreaks._inputs.dates import as_dates
 from xbreaks._readers.classic import check_length
 from xbreaks._readers.damage import reading
 from xbreaks._readers.notes import note, noting_warnings
@@ -23,6 +24,7 @@ _ORIGIN = re.compile(
     r"(?P<date>.* since +\d{1,4}-\d\d?-\d\d?)[ ,T_]+(?P<hour>\d\d?)(?P<rest>:[\d:.]+)?"
     r"(?: *(?P<sign>[-+ ])(?P<hours>\d\d?):?(?P<minutes>\d\d)?)?(?: ?(?:UTC|GMT|Z))? *"
 )
+_GREGORIAN = (1582, 10, 15)  # before which the standard calendar's dates are not NumPy's
 _PACKING = ("scale_factor", "add_offset", "_Unsigned")
 
 
@@ -90,7 +92,7 @@ def _decoded(stored: xr.Dataset) -> xr.Dataset:
         units = str(variable.attrs.get("units"))
         if " since " in units and variable.dtype.kind in "iuf" and variable.ndim == 1:
             try:
-                stored = stored.assign({name: _as_dates(variable.to_base_variable())})
+                stored = stored.assign({name: _counted_dates(variable.to_base_variable())})
             except (ValueError, OverflowError):
                 finding = f"The times in {name!r} stay numbers, since {units!r} gives no dates"
                 note(finding, "time=False ignores them.", kind="no dates", subject=str(name))
@@ -116,7 +118,7 @@ def _is_unsigned(variable: xr.Variable) -> bool:
     return bool(limits.min() >= 0 and largest < int(limits.max()) <= 2 * largest + 1)
 
 
-def _as_dates(variable: xr.Variable) -> xr.Variable:
+def _counted_dates(variable: xr.Variable) -> xr.Variable:
     """The dates that a variable counts: NumPy's where its calendar allows, or else cftime's."""
     stored, attrs = variable.values, dict(variable.attrs)
     known = pd.notna(stored) & (stored != _default_fill(stored.dtype))
@@ -158,10 +160,8 @@ def _from_counts(counts: np.ndarray, units: str, calendar: str) -> np.ndarray:
     if dates.dtype.kind == "M":
         return dates
     first = dates.min()
-    starts = {"standard": (1582, 10, 15), "proleptic_gregorian": (1, 1, 1)}  # of NumPy's calendar
-    if first.calendar in starts and (first.year, first.month, first.day) >= starts[first.calendar]:
-        return np.array([date.isoformat() for date in dates], "datetime64[us]")
-    return dates
+    is_julian = first.calendar == "standard" and (first.year, first.month, first.day) < _GREGORIAN
+    return dates if is_julian else as_dates(xr.Variable("time", dates, fastpath=True))
 
 
 def _from_months(counts: np.ndarray, since: re.Match[str]) -> np.ndarray:
