@@ -151,5 +151,5 @@ def test_a_penalty_is_learnt_from_a_lazy_batch_group_by_group():
     skipped = dask.array.zeros((400, *first.shape), chunks=(1, -1, -1))
     batch = xr.DataArray(np.concatenate([first.data[None], skipped]), dims=("s", *first.dims))
     with dask.config.set(scheduler="synchronous"):
-        assert peak_of(lambda: xbreaks.learn_penalty([(batch, [8000])])) < batch.nbytes / 3
+        assert peak_of(lambda: xbreaks.learn_penalty([(batch, [8000])])) < batch.nbytes / 5
     assert xbreaks.learn_penalty([(batch, [8000])]) == xbreaks.learn_penalty([(first, [8000])])

@@ -46,5 +46,6 @@ def in_stacks(
             continue
         except RecordingError as error:
             # All have this fault, as it was raised on a `common` finding. It describes the first.
-            outcomes = [error] * len(stack)
+            # Its traceback would keep their values in memory until the garbage collector runs.
+            outcomes = [error.with_traceback(None)] * len(stack)
         yield from zip(stack.tolist(), outcomes, strict=True)

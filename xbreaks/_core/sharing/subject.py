@@ -64,7 +64,7 @@ def survey(values: np.ndarray | Source, settings: Settings) -> Subject | Recordi
         require_room(problem.stack.n_samples, problem.min_size, 0)
         method = problem.adaptive.at_least_penalty()
     except RecordingError as error:
-        return error
+        return error.with_traceback(None)  # which would hold the values throughout the search
     stack = problem.stack
     # An artefact can be briefer than the shortest segment that is asked for.
     breaks = method.breaks_of_any_kind(fewest_samples(1))
