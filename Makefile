@@ -1,5 +1,6 @@
 # Every target creates .venv if it is missing, and installs into it what it needs.
-PYTHON ?= python3
+# The manual and the benchmarks need skchange, which has no release for Python 3.15 yet.
+PYTHON ?= $(shell command -v python$$(cat .python-version) || echo python3)
 VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --no-compile
@@ -28,8 +29,8 @@ wheel: $(VENV)/.has-group-build
 	$(BIN)/python -m build
 
 $(BIN)/python:
-	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11))' \
-		|| { echo "xbreaks needs Python 3.11 or later: make PYTHON=python3.11"; exit 1; }
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 14))' \
+		|| { echo "xbreaks needs Python 3.14 or later: make PYTHON=python3.14"; exit 1; }
 	$(PYTHON) -m venv $(VENV)
 
 # Dependency groups need pip 25.1, and an environment made by uv has no pip at all.

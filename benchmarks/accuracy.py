@@ -1,7 +1,5 @@
 """The default method's false alarms, power and intervals: python benchmarks/accuracy.py."""
 
-from __future__ import annotations
-
 import argparse
 from collections.abc import Sequence
 from concurrent.futures import ProcessPoolExecutor

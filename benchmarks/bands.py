@@ -1,7 +1,5 @@
 """Coverage of the bootstrap's bands and of forecast intervals: python benchmarks/bands.py."""
 
-from __future__ import annotations
-
 import argparse
 import warnings
 from collections.abc import Callable

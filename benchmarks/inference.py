@@ -1,7 +1,5 @@
 """Size, power and coverage of the tests, and the states found: python benchmarks/inference.py."""
 
-from __future__ import annotations
-
 import argparse
 import warnings
 from collections.abc import Callable, Sequence

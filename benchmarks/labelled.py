@@ -31,15 +31,16 @@ office      Sensors in a room that is empty and occupied in turn, by Candanedo a
 steady_eeg  Pieces of the Bonn EEG set, with no break: github.com/RYH2077/EEG-Epilepsy-Datasets
 
 xbreaks gets the raw values and no arguments. The peers get standardised channels, and each
-`with_` function says how its peer is set up. ClaSP is the package claspy. It needs older versions
-of numpy and numba than the other benchmarks should run on, so give it an environment of its own.
+`with_` function says how its peer is set up. ClaSP is the package claspy. It needs Python 3.12,
+so install it in an environment of its own, and set CLASP_PYTHON to the interpreter of that.
 It takes several minutes, so each family's figures also go to stderr as they come.
 """
 
-from __future__ import annotations
-
 import argparse
+import io
 import math
+import os
+import subprocess
 import sys
 import warnings
 from collections.abc import Callable, Sequence
@@ -127,9 +128,14 @@ def with_skchange(values: np.ndarray) -> list[np.ndarray]:
 
 def with_clasp(values: np.ndarray) -> list[np.ndarray]:
     """Its defaults, which are meant to need no tuning, on one thread."""
-    from claspy.segmentation import BinaryClaSPSegmentation
-
-    return [BinaryClaSPSegmentation(n_jobs=1).fit_predict(standardised(values))]
+    program = (
+        "import io, sys, numpy; from claspy.segmentation import BinaryClaSPSegmentation as ClaSP;"
+        "print(*ClaSP(n_jobs=1).fit_predict(numpy.load(io.BytesIO(sys.stdin.buffer.read()))))"
+    )
+    saved = io.BytesIO()
+    np.save(saved, standardised(values))
+    command = [os.environ["CLASP_PYTHON"], "-c", program]
+    return [np.array(subprocess.check_output(command, input=saved.getvalue()).split(), dtype=int)]
 
 
 class Tool(NamedTuple):
@@ -147,7 +153,7 @@ TOOLS = {
     "none": Tool("No break at all", None, lambda values: [np.array([], int)]),
     "ruptures": Tool("ruptures", "ruptures", with_ruptures),
     "skchange": Tool("skchange", "skchange", with_skchange),
-    "clasp": Tool("ClaSP", "claspy", with_clasp, CLASP_LIMIT),
+    "clasp": Tool("ClaSP", None, with_clasp, CLASP_LIMIT),
 }
 
 
@@ -214,6 +220,8 @@ def main() -> None:
     packages = [tool.package for tool in tools if tool.package]
     if absent := [name for name in packages if not find_spec(name)]:
         parser.error(f"install {' and '.join(absent)}, or choose other --tools")
+    if "clasp" in arguments.tools and "CLASP_PYTHON" not in os.environ:
+        parser.error("set CLASP_PYTHON to a Python that has claspy, or choose other --tools")
     try:
         data = {name: load(arguments.folder, name) for name in (*families, STEADY)}
     except FileNotFoundError as error:

@@ -1,7 +1,5 @@
 """The monitor's run lengths, delays and speed: python benchmarks/monitor.py."""
 
-from __future__ import annotations
-
 import argparse
 import time
 from collections.abc import Callable

@@ -3,8 +3,6 @@
 python benchmarks/paper_tables.py [--runs 100] [--methods sbs-mvts paper adaptive]
 """
 
-from __future__ import annotations
-
 import argparse
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial

@@ -8,8 +8,6 @@ steady_ecg from its MIT-BIH Malignant Ventricular Ectopy Database, and steady_sp
 Daily and Sports Activities data set.
 """
 
-from __future__ import annotations
-
 import argparse
 import warnings
 from itertools import permutations

@@ -15,8 +15,6 @@ hdbinseg. The rest is chosen here, and has not been checked against their text:
   time from the left.
 """
 
-from __future__ import annotations
-
 from functools import cache
 
 import numpy as np

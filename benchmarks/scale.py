@@ -7,8 +7,6 @@ of a fresh process and all its workers. A time in the same row is of that one ru
 is the best of four.
 """
 
-from __future__ import annotations
-
 import argparse
 import multiprocessing
 import tempfile

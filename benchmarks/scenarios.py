@@ -1,7 +1,5 @@
 """Simulated recordings with a known truth: many ways to have no break, and some to have one."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import NamedTuple

@@ -9,8 +9,6 @@ two idle cores. A run that includes `peers` and `growth` also draws docs/figures
 timing/tools.py says how each peer is set up, and timing/worker.py how a run is measured.
 """
 
-from __future__ import annotations
-
 import argparse
 import sys
 import tempfile

@@ -4,8 +4,6 @@ FOLDER holds the recordings that labelled.py describes. Each is run again withou
 without its first 2%, and with a little noise. Breaks agree if they are within 1% of the length.
 """
 
-from __future__ import annotations
-
 import argparse
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path

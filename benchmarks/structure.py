@@ -1,7 +1,5 @@
 """What each `structure` gains where it is true: python benchmarks/structure.py."""
 
-from __future__ import annotations
-
 import argparse
 
 import numpy as np

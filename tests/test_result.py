@@ -192,9 +192,7 @@ def test_the_path_survives_on_the_inputs_time_axis(round_trip):
     result = data.breaks.candidates(return_path=True)
     assert result["path"].dims == ("time", "lag", "target", "source")
     np.testing.assert_array_equal(result["time"], data["time"])
-    # xarray reopens any time as nanoseconds, which pandas 2 counts as another index.
-    in_nanoseconds = result.assign_coords(time=result["time"].astype("datetime64[ns]"))
-    assert_survives(in_nanoseconds, lambda _: round_trip(result))
+    assert_survives(result, round_trip)
 
 
 def test_one_recording_of_a_lazy_batch_survives(round_trip):

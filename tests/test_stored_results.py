@@ -69,8 +69,6 @@ def test_todays_results_have_everything_that_format_1_had(stored):
 
 
 def test_a_monitor_that_0_2_0_pickled_goes_on():
-    # The pickle holds pandas' own objects, which an older pandas cannot load.
-    pytest.importorskip("pandas", "3.0")
     pytest.importorskip("pyarrow")
     monitor = pickle.loads((DATA / "monitor_0.2.0.pickle").read_bytes())
     alarms = monitor.update(stream()[SEEN:])

@@ -1,7 +1,5 @@
 """``.breaks`` on a DataArray and on a Dataset: the public methods, thin and stateless."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from typing import Any, Literal
 

@@ -1,7 +1,5 @@
 """Choosing the penalty by recordings whose breaks are known."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 

@@ -1,7 +1,5 @@
 """Refusing a call that would run out of memory, before it starts."""
 
-from __future__ import annotations
-
 import math
 import os
 import sys

@@ -4,8 +4,6 @@ A *record* is one recording's result, as a dict of plain arrays with no padding.
 lacks is padding, so a skipped recording has its `status`, and -1 even for `n_breaks`.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass

@@ -1,7 +1,5 @@
 """The installed version, which pyproject.toml alone states, and its record in a pickle."""
 
-from __future__ import annotations
-
 import functools
 import importlib.metadata
 import operator

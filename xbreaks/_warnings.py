@@ -1,7 +1,5 @@
 """Warnings that point at the user's line, however deep in the package they arise."""
 
-from __future__ import annotations
-
 import inspect
 import sys
 import warnings
@@ -25,6 +23,6 @@ def in_cluster_task() -> bool:
     """Whether this thread is at work for a worker of dask.distributed."""
     try:
         sys.modules["distributed"].get_worker()
-    except (KeyError, ValueError):
+    except KeyError, ValueError:
         return False
     return True

@@ -4,8 +4,6 @@ Every function takes the truth first, and judges one recording. The padding of a
 selected from a batch result (-1 in indices, NaN in coefficients) is ignored.
 """
 
-from __future__ import annotations
-
 from numbers import Integral
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Start the measuring processes, one at a time, and remember what they found."""
 
-from __future__ import annotations
-
 import json
 import math
 import os

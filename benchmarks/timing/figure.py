@@ -1,7 +1,5 @@
 """The picture: xbreaks beside its peers, and its growth."""
 
-from __future__ import annotations
-
 from pathlib import Path
 
 from matplotlib.axes import Axes

@@ -1,7 +1,5 @@
 """The parts of the benchmark. Each measures what it needs and returns a section of Markdown."""
 
-from __future__ import annotations
-
 import json
 import math
 from typing import Any

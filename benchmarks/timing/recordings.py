@@ -1,7 +1,5 @@
 """The simulated recordings that get timed."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Figures as Markdown, and the machine that they come from."""
 
-from __future__ import annotations
-
 import math
 import os
 import platform

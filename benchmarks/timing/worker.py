@@ -6,8 +6,6 @@ takes over five. The memory is what that first run adds to the process at its pe
 Linux alone.
 """
 
-from __future__ import annotations
-
 import json
 import math
 import re
@@ -40,7 +38,7 @@ def peak_bytes(reset: bool = False) -> float:
         if reset:
             Path("/proc/self/clear_refs").write_text("5")
         return 1024 * int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0])
-    except (OSError, IndexError):
+    except OSError, IndexError:
         return math.nan
 
 

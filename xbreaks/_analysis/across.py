@@ -1,7 +1,5 @@
 """``across=``: from the tests of each subject to those of their mean, or of two groups."""
 
-from __future__ import annotations
-
 from collections.abc import Hashable, Mapping
 from functools import partial
 from typing import Any, NamedTuple

@@ -1,7 +1,5 @@
 """The breaks or the states as MNE's annotations."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

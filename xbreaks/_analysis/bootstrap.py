@@ -1,7 +1,5 @@
 """Bootstrap draws of a result's models, as a batch of results."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from functools import partial
 from numbers import Integral

@@ -1,7 +1,5 @@
 """Running a function along the time axis of each recording, without joining its chunks."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from functools import partial
 from typing import Any

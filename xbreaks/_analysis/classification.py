@@ -1,7 +1,5 @@
 """The segment or state whose model fits each sample of any recording."""
 
-from __future__ import annotations
-
 from functools import partial
 from numbers import Real
 from typing import Any

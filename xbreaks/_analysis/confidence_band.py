@@ -1,7 +1,5 @@
 """From bootstrap draws of anything to its confidence band."""
 
-from __future__ import annotations
-
 import numpy as np
 import xarray as xr
 

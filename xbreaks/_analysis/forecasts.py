@@ -1,7 +1,5 @@
 """Forecasts of labelled data, and their intervals."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Hashable
 from functools import partial
 from typing import Any, NamedTuple

@@ -1,7 +1,5 @@
 """Impulse responses of a result, with their axis."""
 
-from __future__ import annotations
-
 from functools import partial
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The segment or the state of each sample."""
 
-from __future__ import annotations
-
 from functools import partial
 from typing import Any
 

@@ -1,7 +1,5 @@
 """Tests of links and of their changes, from labelled data."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from functools import partial
 from numbers import Integral

@@ -1,7 +1,5 @@
 """A result whose padding xarray knows to be missing."""
 
-from __future__ import annotations
-
 from collections.abc import Hashable
 
 import numpy as np

@@ -3,8 +3,6 @@
 The rule itself is in `_inputs/matching.py`, since the stages follow it too.
 """
 
-from __future__ import annotations
-
 from collections.abc import Hashable
 
 import pandas as pd

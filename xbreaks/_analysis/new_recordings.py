@@ -1,7 +1,5 @@
 """Matching a result with any recording of the same channels, to apply its models there."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from functools import partial
 from typing import Any

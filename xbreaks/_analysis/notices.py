@@ -1,7 +1,5 @@
 """Warnings from the functions of single recordings, each with the segments that it is about."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import Any
 

@@ -1,7 +1,5 @@
 """Running a function of plain arrays on each recording, and labelling what it returns."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Hashable, Mapping
 from functools import partial
 from typing import Any, NamedTuple

@@ -1,7 +1,5 @@
 """Long lazy recordings, for the functions that read their values block by block."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from functools import partial

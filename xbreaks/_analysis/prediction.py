@@ -1,7 +1,5 @@
 """Residuals of labelled data, and what they share with forecasts and labels."""
 
-from __future__ import annotations
-
 from collections.abc import Hashable
 from functools import partial
 from typing import Any

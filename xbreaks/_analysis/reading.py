@@ -1,7 +1,5 @@
 """Reading a result: its options, its dimensions, and one recording without padding."""
 
-from __future__ import annotations
-
 import json
 import math
 from collections.abc import Callable, Collection, Hashable, Sequence

@@ -1,7 +1,5 @@
 """The data and the result that the tests and the states fit each segment from."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple

@@ -1,7 +1,5 @@
 """The labels of samples, as runs of one label."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

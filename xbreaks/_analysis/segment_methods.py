@@ -3,8 +3,6 @@
 Each imports its module when called, so that ``import xbreaks`` stays light.
 """
 
-from __future__ import annotations
-
 import xarray as xr
 from numpy.typing import ArrayLike
 

@@ -1,7 +1,5 @@
 """Spectra of a result, with their axis of frequencies."""
 
-from __future__ import annotations
-
 from collections.abc import Hashable, Sequence
 from functools import partial
 from typing import Any

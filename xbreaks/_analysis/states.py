@@ -1,7 +1,5 @@
 """Which segments share one model."""
 
-from __future__ import annotations
-
 from functools import partial
 
 import numpy as np

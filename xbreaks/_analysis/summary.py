@@ -1,7 +1,5 @@
 """The breaks as a table."""
 
-from __future__ import annotations
-
 import numpy as np
 import pandas as pd
 import xarray as xr

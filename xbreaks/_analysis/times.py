@@ -1,7 +1,5 @@
 """Time labels of every kind: restoring their zone, continuing them, and writing them out."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from datetime import timedelta
 from typing import Any, NamedTuple
@@ -31,7 +29,7 @@ def in_own_zone(times: pd.Index, attrs: Mapping[Any, Any]) -> pd.Index:
     utc = times.tz_localize("UTC")
     try:
         return utc.tz_convert(attrs["time_zone"])
-    except (KeyError, ValueError):  # a zone with no standard name; the instants are still right
+    except KeyError, ValueError:  # a zone with no standard name; the instants are still right
         return utc
 
 

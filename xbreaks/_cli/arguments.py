@@ -1,7 +1,5 @@
 """The flags of the command line, and their names in messages."""
 
-from __future__ import annotations
-
 import argparse
 import re
 import shlex

@@ -1,7 +1,5 @@
 """``xbreaks detect FILE ...``: read, detect, save and print."""
 
-from __future__ import annotations
-
 import argparse
 import io
 import os

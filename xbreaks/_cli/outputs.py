@@ -1,7 +1,5 @@
 """The files that the command line writes: checked before the work, and whole or absent."""
 
-from __future__ import annotations
-
 import contextlib
 import tempfile
 from collections.abc import Iterable, Iterator, Sequence

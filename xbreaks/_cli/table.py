@@ -1,7 +1,5 @@
 """The breaks of some files as one CSV table, which is safe to open in a spreadsheet."""
 
-from __future__ import annotations
-
 import csv
 import re
 from collections.abc import Mapping

@@ -1,13 +1,10 @@
 """``method="adaptive"``: what the default hands to the three stages."""
 
-from __future__ import annotations
-
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
 from .arrays import union
-from .cache import once
 from .candidates.proposals import Proposals
 from .costs.changed_sums import dynamics_alone, without
 from .costs.segment_costs import RunningSums, SegmentCosts, Sums, cached_deviances
@@ -46,7 +43,7 @@ class AdaptiveMethod:
         self._place = placing_once(partial(place_breaks, sums=sums, penalty=penalty))
         self.costs = costs_of(model, sums, proposals.jumps, self._numbering, run)
 
-    @once
+    @cached_property
     def series(self) -> Series:
         """What the fused lasso works on."""
         return excerpt_series(self._stack)

@@ -6,14 +6,12 @@ sets the shape of an array, such as the number of samples, live channels, cycles
 that finds otherwise gives up, and the stack starts again in parts. One recording is a stack of one.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
-from .outcomes import Outcome, RecordingError
+from .outcomes import RecordingError
 
 
 class NotAlikeError(Exception):
@@ -31,7 +29,7 @@ def common(values: np.ndarray) -> Any:
     return values[0]
 
 
-def in_stacks(
+def in_stacks[Outcome](
     work: Callable[[np.ndarray], Sequence[Outcome]], numbers: np.ndarray
 ) -> Iterator[tuple[int, Outcome | RecordingError]]:
     """Each recording's number, and its outcome or fault. `work` takes the numbers of a stack."""

@@ -1,7 +1,5 @@
 """Small operations on arrays that hold many recordings, or many runs of uneven length."""
 
-from __future__ import annotations
-
 import numpy as np
 
 _PORTION_BYTES = 2**21  # so that temporary arrays stay in the cache

@@ -1,9 +1,6 @@
-"""Things that are worked out once: the costs of segments, and attributes."""
-
-from __future__ import annotations
+"""The costs of segments, which are worked out once."""
 
 from collections.abc import Callable
-from typing import Any, Generic, TypeVar
 
 import numpy as np
 
@@ -11,22 +8,7 @@ from .arrays import distinct
 from .ranges import in_tasks
 from .settings import Map, serial_map
 
-Value = TypeVar("Value")
-
 _FEW = 12  # ranges that are not worth two tasks, whatever their size
-
-
-class once(Generic[Value]):
-    """`functools.cached_property` without the lock that, in Python 3.11, all instances share."""
-
-    def __init__(self, compute: Callable[[Any], Value]) -> None:
-        self._compute, self.__doc__ = compute, compute.__doc__
-
-    def __get__(self, instance: Any, owner: type | None = None) -> Value:
-        if instance is None:
-            return self._compute  # type: ignore[return-value]
-        value = instance.__dict__[self._compute.__name__] = self._compute(instance)
-        return value
 
 
 class Table:

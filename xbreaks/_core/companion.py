@@ -1,7 +1,5 @@
 """A vector autoregression of any order, written as one of the first order in its stacked lags."""
 
-from __future__ import annotations
-
 import numpy as np
 
 

@@ -1,7 +1,5 @@
 """The one way in which kernels are compiled and cached."""
 
-from __future__ import annotations
-
 import functools
 import gc
 import hashlib
@@ -10,14 +8,12 @@ import sys
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
-from typing import Any, TypeVar, cast
+from typing import Any, cast
 
 import numba
 import numpy as np
 from numba.core import caching, event
 from numba.extending import register_jitable
-
-Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Reordering sums lets loops vectorise. NaN and infinity keep their meaning.
 _OPTIONS: dict[str, Any] = {
@@ -28,7 +24,7 @@ _OPTIONS: dict[str, Any] = {
 }
 
 
-def kernel(function: Function, **options: Any) -> Function:
+def kernel[Function: Callable[..., Any]](function: Function, **options: Any) -> Function:
     """Compile `function` on first use, and cache the code where a cache can be written."""
     compiled: Any = numba.njit(**_OPTIONS, **options)(function)
     try:
@@ -38,7 +34,7 @@ def kernel(function: Function, **options: Any) -> Function:
     return cast(Function, compiled)
 
 
-def lean_kernel(function: Function) -> Function:
+def lean_kernel[Function: Callable[..., Any]](function: Function) -> Function:
     """A kernel that makes no array, and so need not count references to those that it is given.
 
     That counting takes several times as long as a small regression does, and is slow to compile.
@@ -46,7 +42,7 @@ def lean_kernel(function: Function) -> Function:
     return kernel(function, _nrt=False)
 
 
-def subroutine(function: Function) -> Function:
+def subroutine[Function: Callable[..., Any]](function: Function) -> Function:
     """A part of a lean kernel. It compiles faster, as a call from Python just runs the source."""
     return cast(Function, register_jitable(**_OPTIONS, _nrt=False)(function))
 

@@ -5,8 +5,6 @@ A kernel `load`s a row of a C-ordered (row, LANES) array, subtracts and multipli
 these by itself only in long loops, and the loops of a small regression are short.
 """
 
-from __future__ import annotations
-
 import functools
 import operator
 from collections.abc import Callable

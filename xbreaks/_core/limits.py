@@ -1,7 +1,5 @@
 """Sizes that follow from the shape of a recording alone."""
 
-from __future__ import annotations
-
 import math
 
 import numpy as np

@@ -1,15 +1,10 @@
 """What the core hands back. Indices and channels are those of the input, and so are the units."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from enum import IntEnum
-from typing import TypeVar
 
 import numpy as np
-
-Outcome = TypeVar("Outcome")
 
 
 class Status(IntEnum):
@@ -70,7 +65,7 @@ def best_on_grid(grids: np.ndarray, values: np.ndarray) -> np.ndarray:
     return grids[np.arange(len(grids)), step]
 
 
-def unstacked(outcome: Callable[..., Outcome], **fields: Iterable) -> list[Outcome]:
+def unstacked[Outcome](outcome: Callable[..., Outcome], **fields: Iterable) -> list[Outcome]:
     """An `outcome` for each recording, from fields that have an entry for each, or never end."""
     rows = zip(*fields.values(), strict=False)
     return [outcome(**dict(zip(fields, row, strict=True))) for row in rows]

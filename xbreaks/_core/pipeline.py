@@ -5,9 +5,8 @@ that comes in or goes out has an entry for each recording, and its indices are p
 raises `RecordingError`, and recordings that cannot stay together raise `NotAlikeError`.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Sequence
+from functools import cached_property
 from itertools import repeat
 
 import numpy as np
@@ -15,7 +14,6 @@ import numpy as np
 from .adaptive import AdaptiveMethod
 from .alike import common
 from .arrays import distinct
-from .cache import once
 from .candidates.fused import fit_fused_lasso
 from .candidates.proposals import propose
 from .estimation.models import complete_models, trimmed
@@ -55,7 +53,7 @@ def detect(values: Values, settings: Settings, run: Map = serial_map) -> list[De
     candidates = _stage_one(problem, return_path=False)
     screenings = _stage_two(problem, [one.index for one in candidates])
     estimations = stage_three(problem, [one.index for one in screenings])
-    return list(map(Detection, candidates, screenings, estimations))
+    return list(map(Detection, candidates, screenings, estimations, strict=True))
 
 
 def find_candidates(
@@ -249,11 +247,11 @@ class Problem:
         self.lags = self._choose_lags() if settings.lags == "auto" else settings.lags
         self.min_size = shortest_segment(self.lags, settings)
 
-    @once
+    @cached_property
     def adaptive(self) -> AdaptiveMethod:
         return _prepare_search(self.stack, self.settings, self.run)
 
-    @once
+    @cached_property
     def method(self) -> AdaptiveMethod | PaperMethod:
         if self.settings.method == "paper":
             return PaperMethod(self.stack, self.settings, self.lags, self.run)

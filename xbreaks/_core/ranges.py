@@ -1,7 +1,5 @@
 """Samples, ranges of them as (range, 2) arrays of start and stop, and sharing out their fits."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from itertools import pairwise
 

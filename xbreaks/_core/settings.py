@@ -1,7 +1,5 @@
 """What a caller asks of the core. The values arrive already checked."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal, Protocol

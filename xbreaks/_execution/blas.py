@@ -5,8 +5,6 @@ must be lifted by the thread that set it, and only when the last of any overlapp
 a keeper thread holds that limit, and inside it each working thread sets its own.
 """
 
-from __future__ import annotations
-
 import functools
 import importlib
 import threading

@@ -1,7 +1,5 @@
 """One call of a stage, checked and planned before any value is read."""
 
-from __future__ import annotations
-
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any

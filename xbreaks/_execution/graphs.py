@@ -1,7 +1,5 @@
 """The dask graphs that give each group of recordings a task, lazily or at once."""
 
-from __future__ import annotations
-
 import math
 import uuid
 from collections.abc import Callable, Hashable

@@ -1,7 +1,5 @@
 """How many recordings share a task, and how a stored study is cut into those groups."""
 
-from __future__ import annotations
-
 import itertools
 import math
 from collections.abc import Hashable, Iterator, Sequence
@@ -40,13 +38,15 @@ def group_shape(recordings: Recordings, output_bytes: int, whole: str | None = N
     )
     # Fill a stored chunk before reaching into the next, so that few are read for one group.
     least = tuple(size if dim == whole else 1 for dim, size in recordings.batch.items())
-    within_chunk = _grow(least, tuple(map(max, least, _stored_chunk(recordings))), size)
+    within_chunk = _grow(
+        least, tuple(map(max, least, _stored_chunk(recordings), strict=True)), size
+    )
     return _grow(within_chunk, shape, size)
 
 
 def regions(shape: Shape, group: Shape) -> Iterator[tuple[slice, ...]]:
     """The slices of each group, in the order of ``np.ndindex`` over the groups."""
-    return itertools.product(*map(_slices, shape, group))
+    return itertools.product(*map(_slices, shape, group, strict=True))
 
 
 def regrouped(recordings: Recordings, group: Shape) -> dask.array.Array:
@@ -106,7 +106,7 @@ def _in_small_chunks(variable: xr.Variable, extents: dict[Hashable, int]) -> xr.
 
 def _needs_passes(array: dask.array.Array, group: Shape) -> bool:
     """Whether the chunks that one group is read from hold too much of the study between them."""
-    held = math.prod(map(max, array.chunksize, group))
+    held = math.prod(map(max, array.chunksize, group, strict=True))
     if held <= 4 * max(PASS_BYTES / array.itemsize, math.prod(group)):
         return False
     if active_client() is None:

@@ -1,7 +1,5 @@
 """What is done to each recording: plain arrays in, records out."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
@@ -112,14 +110,14 @@ class Job:
         if self.stage == "screen":
             given = [record["candidate_index"] for record in earlier]
             screenings = pipeline.screen(values, given, settings, run)
-            return list(map(records.with_screening, earlier, screenings))
+            return list(map(records.with_screening, earlier, screenings, strict=True))
         index, is_known = [record["break_index"] for record in earlier], [*map(_is_known, earlier)]
         if self.is_shared:
             intervals = _intervals_in(earlier)
             fitted = stages.fit(values, index, intervals, settings, run, is_known=is_known)
         else:
             fitted = pipeline.fit(values, index, settings, run, is_known=is_known)
-        return list(map(records.with_estimation, earlier, fitted))
+        return list(map(records.with_estimation, earlier, fitted, strict=True))
 
     def resume(self, earlier: Record, n_samples: int) -> tuple[Record, Settings]:
         """The earlier stage's record, and the settings to go on with."""

@@ -1,7 +1,5 @@
 """Running tasks on whichever dask scheduler is active."""
 
-from __future__ import annotations
-
 import os
 import sys
 import threading

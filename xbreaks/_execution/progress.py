@@ -1,7 +1,5 @@
 """A progress bar that shows only on long work, and only where someone is watching."""
 
-from __future__ import annotations
-
 import sys
 import time
 from collections.abc import Callable

@@ -1,7 +1,5 @@
 """From what the core hands back to a record, whose keys are the result's fields."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from xbreaks._core.outcomes import Candidates, Detection, Estimation, PenaltyPath, Screening, Status

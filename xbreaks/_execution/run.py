@@ -5,8 +5,6 @@ each run serially, so that no task waits on another graph. Only a recording that
 gather has a task that does: see `streaming`.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Hashable, Mapping
 from dataclasses import replace

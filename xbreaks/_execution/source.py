@@ -1,10 +1,9 @@
 """The core's `Source` on dask: spans of one recording, cut from its chunks as they are read."""
 
-from __future__ import annotations
-
 import itertools
 import uuid
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from functools import cached_property
 from typing import Any
 
 import dask.array
@@ -13,7 +12,6 @@ from dask.core import flatten, get_dependencies
 from dask.sizeof import sizeof
 from dask.task_spec import DataNode, Task, TaskRef
 
-from xbreaks._core.cache import once
 from xbreaks._execution.blas import single_threaded_blas
 from xbreaks._execution.parallel import Workers
 from xbreaks._execution.progress import Progress
@@ -78,7 +76,7 @@ class DaskSource:
         needed = _ancestors(source, (key for task in own.values() for key in task.dependencies))
         return self._workers.run(needed | own, dict.fromkeys(keys, 1), advance)
 
-    @once
+    @cached_property
     def _graph(self) -> dict[Any, Any]:
         """The tasks that make the chunks. What they all need, such as a mean, is computed once."""
         keys = list(flatten(self._array.__dask_keys__()))

@@ -3,8 +3,6 @@
 Here `values` is (recording, [trial,] time, variable), or a (recording,) object array of `Source`s.
 """
 
-from __future__ import annotations
-
 import math
 from typing import Any
 

@@ -4,8 +4,6 @@ Dask starts no further task then, but it cannot stop one that is running. So lon
 `stop_if_abandoned` between their steps.
 """
 
-from __future__ import annotations
-
 import sys
 import threading
 from collections.abc import Callable, Sequence

@@ -4,8 +4,6 @@ What a stage reads next depends on what it has found, so no graph made beforehan
 work. Each such recording or study has one task, which runs further graphs for its passes.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager

@@ -4,8 +4,6 @@ A *study* is the recordings along the shared dimension. Its search makes several
 with a task for each recording. Only if there are many small studies does one task take whole ones.
 """
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 from functools import partial

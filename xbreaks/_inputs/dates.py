@@ -5,8 +5,6 @@ file may hand back another of these than was written. The common form is NumPy's
 calendar is the real one, in any century, and cftime's in the calendars of models.
 """
 
-from __future__ import annotations
-
 from typing import Any
 
 import cftime
@@ -75,7 +73,7 @@ def decodes_with_gaps(labels: xr.Variable) -> bool:
         dates = _by_xarray(numbers, units, calendar)
         # It misreads some origins, such as one in a time zone without a sign.
         origin = _in_common_form(np.array([cftime.num2date(0, _in_days(units), calendar)]))
-    except (ValueError, OverflowError):
+    except ValueError, OverflowError:
         return False
     return bool(abs(dates[0] - origin[0]) < np.timedelta64(1, "ms"))
 
@@ -137,7 +135,7 @@ def _decoded(labels: xr.Variable, units: str) -> np.ndarray:
     dates, is_known = np.full(numbers.shape, None), ~np.isnan(numbers)
     try:
         dates[is_known] = cftime.num2date(numbers[is_known], units, calendar)
-    except (ValueError, OverflowError):
+    except ValueError, OverflowError:
         return numbers
     return dates
 

@@ -1,7 +1,5 @@
 """Known drivers: naming them, and bringing them to the times and recordings of the data."""
 
-from __future__ import annotations
-
 from collections.abc import Hashable, Mapping
 from dataclasses import replace
 from typing import Any

@@ -1,7 +1,5 @@
 """What `screen` and `fit` are handed: an earlier stage's Dataset, positions, or labels."""
 
-from __future__ import annotations
-
 import json
 from typing import Any
 

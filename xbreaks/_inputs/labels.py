@@ -1,7 +1,5 @@
 """Coordinates in a form that netCDF and zarr both store without loss or warning."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Hashable, Mapping
 from numbers import Real
@@ -17,11 +15,6 @@ INPUT_NAME = "input_name"  # the attribute of a coordinate that a store holds un
 NOT_A_TIME = np.iinfo(np.int64).min
 _UNIT_NAMES = {"s": "seconds", "ms": "milliseconds", "us": "microseconds", "ns": "nanoseconds"}
 UNIT_CODES = {name: code for code, name in _UNIT_NAMES.items()}
-
-# xarray computes objects to learn their type when it writes them, with a warning. But an older one
-# cannot write NumPy's strings to netCDF at all.
-_XARRAY = tuple(map(int, xr.__version__.split(".")[:2]))
-_LAZY_TEXT = np.dtypes.StringDType() if _XARRAY >= (2026, 9) else np.dtype(object)
 
 
 def storable(variable: xr.Variable) -> xr.Variable:
@@ -102,7 +95,8 @@ def _storable_lazily(variable: xr.Variable, attrs: dict[str, Any]) -> xr.Variabl
     # Zarr refuses the uneven chunks that a concatenation of files leaves.
     values = variable.data.rechunk(-1)
     if values.dtype.kind == "U":
-        values = values.astype(_LAZY_TEXT)
+        # xarray would compute objects to learn their type when it writes them.
+        values = values.astype(np.dtypes.StringDType())
     encoding = time_encoding(values) if values.dtype.kind in "mM" else {}
     return xr.Variable(variable.dims, values, attrs, encoding)
 

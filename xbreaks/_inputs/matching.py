@@ -4,11 +4,9 @@ Recordings are paired by label, in any order, and by position only where one sid
 Times are compared wherever the result has recorded one.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Collection, Hashable, Iterable
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -19,12 +17,10 @@ from xbreaks._inputs.labels import INPUT_NAME, is_multi_index, storable
 from xbreaks._inputs.recordings import Data
 from xbreaks._result import TIME_FIELDS
 
-Labelled = TypeVar("Labelled", xr.DataArray, xr.Dataset)
-
 SAME_DATA = "Pass the data that the result came from, after the same differencing or slicing."
 
 
-def paired(
+def paired[Labelled: (xr.DataArray, xr.Dataset)](
     result: Labelled,
     data: Data,
     batch: Iterable[Hashable],
@@ -233,5 +229,5 @@ def _same_time(one: Any, other: Any) -> bool:
         return bool(one.isoformat() == other if is_cftime else one == np.datetime64(other))
     try:
         return bool(one == other)
-    except (TypeError, OverflowError):  # a date and a number, or dates of two calendars
+    except TypeError, OverflowError:  # a date and a number, or dates of two calendars
         return False

@@ -1,7 +1,5 @@
 """The options of a call: their defaults, their checks, and their record in a result."""
 
-from __future__ import annotations
-
 import dataclasses
 import datetime
 import json

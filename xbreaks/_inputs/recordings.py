@@ -1,7 +1,5 @@
 """Which dimension of the input is time, and which count channels, trials and recordings."""
 
-from __future__ import annotations
-
 import itertools
 import math
 from collections.abc import Callable, Hashable, Iterable, Sequence

@@ -1,7 +1,5 @@
 """Bringing a result that was stored or masked back to the form in which it was made."""
 
-from __future__ import annotations
-
 import operator
 from collections.abc import Hashable, Iterable
 from functools import partial, reduce

@@ -1,7 +1,5 @@
 """The time axis: its checks, and the ways between labels, durations and positions."""
 
-from __future__ import annotations
-
 import math
 from bisect import bisect_left
 from collections.abc import Iterator, Mapping
@@ -179,7 +177,7 @@ class TimeAxis:
             date = date.tz_localize(self.index.tz)
         if (self.index.tz is None) != (date.tz is None):
             raise TypeError("they have a time zone and the time coordinate has none.")
-        # NumPy compares in the finer unit, where pandas 2 would cut the label to the index's.
+        # NumPy compares in the finer unit, so the label may be finer than the index.
         utc = self.index if date.tz is None else self.index.tz_convert(None)
         return int(np.searchsorted(utc.to_numpy(), date.to_datetime64()))
 

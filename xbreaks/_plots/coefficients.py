@@ -1,7 +1,5 @@
 """Each segment's coefficients as an image."""
 
-from __future__ import annotations
-
 from numbers import Integral
 from typing import Any
 

@@ -1,7 +1,5 @@
 """How each of the three stages made its choice."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

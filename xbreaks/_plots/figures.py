@@ -1,7 +1,5 @@
 """What the plots share: colours, scales and grids of panels."""
 
-from __future__ import annotations
-
 import math
 from numbers import Integral
 from typing import Any

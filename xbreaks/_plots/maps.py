@@ -1,7 +1,5 @@
 """The results for the pixels of a grid, or for scattered stations, as a map."""
 
-from __future__ import annotations
-
 from collections.abc import Hashable
 from typing import Any
 

@@ -1,7 +1,5 @@
 """A recording, and under it the penalty that each break survives."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import Any
 

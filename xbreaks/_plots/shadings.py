@@ -1,7 +1,5 @@
 """The colours of a map: a number for each recording that has a break, and its colour bar."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple

@@ -1,7 +1,5 @@
 """Each segment's spectra as lines, in a panel per channel or per pair of channels."""
 
-from __future__ import annotations
-
 import math
 from typing import Any
 

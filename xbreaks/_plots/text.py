@@ -1,7 +1,5 @@
 """The wording of labels. Whatever a user wrote passes through `literal` on its way to a figure."""
 
-from __future__ import annotations
-
 import math
 import re
 from collections.abc import Mapping

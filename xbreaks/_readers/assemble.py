@@ -1,7 +1,5 @@
 """The last step of every reader: names, units and the order of time."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Collection, Sequence
 from typing import Any

@@ -1,7 +1,5 @@
 """Recordings that stay on disk until they are needed."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import Any
 

@@ -1,7 +1,5 @@
 """The length of a classic netCDF file, for whose lost end the library returns zeros."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator
 from pathlib import Path

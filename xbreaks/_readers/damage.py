@@ -1,7 +1,5 @@
 """The errors for a damaged file, whichever library was reading it, and for damaged rows."""
 
-from __future__ import annotations
-
 import contextlib
 from collections.abc import Collection, Iterator
 from pathlib import Path
@@ -12,7 +10,7 @@ def reading(file: Path, kind: str, advice: str = "") -> Iterator[None]:
     """Name the file and the cause, where each library fails in ways of its own."""
     try:
         yield
-    except (PermissionError, FileNotFoundError, ImportError, MemoryError):
+    except PermissionError, FileNotFoundError, ImportError, MemoryError:
         raise
     except Exception as error:
         cause = str(error).rstrip(".") or type(error).__name__

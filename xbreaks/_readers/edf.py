@@ -1,7 +1,5 @@
 """EDF, EDF+ and BDF, through edfio."""
 
-from __future__ import annotations
-
 import math
 import re
 import statistics

@@ -1,7 +1,5 @@
 """MNE's objects, and the files that MNE reads."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Sequence
 from functools import partial
@@ -106,7 +104,7 @@ def _samples(
     """The (time, channel) values, with NaN where a "bad" annotation covers their channel."""
     # With `verbose`, MNE sets a global level and restores it, which goes wrong on threads.
     with reading(Path(raw.filenames[0] or "The Raw"), "a continuous recording"):
-        values = raw[picks, start:stop][0].T  # an older `get_data` builds the whole time axis
+        values = raw.get_data(picks, start, stop).T
     names = np.array(raw.ch_names)[picks]
     spans, channels = np.clip(bad[0], start, stop) - start, bad[1]
     for i in np.flatnonzero(spans[:, 0] < spans[:, 1]):

@@ -1,7 +1,5 @@
 """`open_recording`: tell the kind of file, and hand it to its reader."""
 
-from __future__ import annotations
-
 import os
 import zipfile
 from collections.abc import Iterable

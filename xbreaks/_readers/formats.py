@@ -1,7 +1,5 @@
 """Tell a format by its content, so that one that is not read is refused by name."""
 
-from __future__ import annotations
-
 import re
 
 PEEK = 4096  # bytes at either end of a file, which show its format

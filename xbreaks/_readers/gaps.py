@@ -1,7 +1,5 @@
 """Numbers that stand for "missing": those that the caller names, and those that look so."""
 
-from __future__ import annotations
-
 import re
 
 import numpy as np

@@ -1,7 +1,5 @@
 """netCDF and zarr, through xarray."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Callable
 from dataclasses import replace

@@ -1,7 +1,5 @@
 """Opening netCDF and zarr, with the conventions that xarray leaves to the caller."""
 
-from __future__ import annotations
-
 import contextlib
 import math
 import re
@@ -93,7 +91,7 @@ def _decoded(stored: xr.Dataset) -> xr.Dataset:
         if " since " in units and variable.dtype.kind in "iuf" and variable.ndim == 1:
             try:
                 stored = stored.assign({name: _counted_dates(variable.to_base_variable())})
-            except (ValueError, OverflowError):
+            except ValueError, OverflowError:
                 finding = f"The times in {name!r} stay numbers, since {units!r} gives no dates"
                 note(finding, "time=False ignores them.", kind="no dates", subject=str(name))
         # A wave's period in seconds is a measurement. Only what xarray stored as a duration is one.

@@ -1,18 +1,14 @@
 """The one warning of a read, which gathers all that was skipped or guessed."""
 
-from __future__ import annotations
-
 import contextlib
 import threading
 import warnings
 from collections.abc import Callable, Iterator
 from contextvars import ContextVar
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 from xbreaks._readers.request import listing, option, shortened
 from xbreaks._warnings import warn
-
-T = TypeVar("T")
 
 _MAX_FINDING = 300  # characters
 _WARNINGS_LOCK = threading.RLock()  # `catch_warnings` changes the state of all threads
@@ -50,7 +46,7 @@ def left_out(name: str, reason: str, part: str = "column") -> None:
     note(f"Left out {part} {name!r}, which {reason}", cure, kind=reason, subject=name)
 
 
-def with_notes(read: Callable[..., T], *arguments: object) -> T:
+def with_notes[T](read: Callable[..., T], *arguments: object) -> T:
     """Call `read`, and issue its notes as one warning. If it fails, they are dropped.
 
     Within another such call, the notes go to that one's warning.

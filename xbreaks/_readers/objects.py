@@ -1,7 +1,5 @@
 """`as_recording`: the objects of NumPy, pandas and MNE."""
 
-from __future__ import annotations
-
 import re
 import sys
 from datetime import date
@@ -133,9 +131,8 @@ def _plain(column: pd.Series) -> pd.Series:
             column = values.to_pandas(date_as_object=False).rename(column.name)
     if isinstance(column.dtype, pd.CategoricalDtype) and column.cat.categories.dtype.kind in "mM":
         return column.astype(column.cat.categories.dtype)
-    if isinstance(column.dtype, pd.PeriodDtype):  # pandas 2 would take nanoseconds, and overflow
-        starts = column.array.asfreq("us", how="start")
-        return pd.Series(starts.asi8.view("datetime64[us]"), name=column.name)
+    if isinstance(column.dtype, pd.PeriodDtype):
+        return column.dt.to_timestamp()
     if column.dtype.kind in "iuf":
         return pd.Series(column.to_numpy(), name=column.name)  # with NaN for NA
     if column.dtype != object or column.isna().all():

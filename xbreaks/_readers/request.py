@@ -4,8 +4,6 @@ The readers' messages spell an argument as ``name=`` or ``name=value``, which th
 line turns into its flag.
 """
 
-from __future__ import annotations
-
 import codecs
 import contextlib
 import unicodedata

@@ -1,7 +1,5 @@
 """Files that hold a table: delimited text, workbooks and Parquet."""
 
-from __future__ import annotations
-
 import dataclasses
 import warnings
 from collections.abc import Callable
@@ -101,7 +99,7 @@ def _sheet(file: Path, request: Request) -> pd.DataFrame:
 def _read_parquet(file: Path) -> pd.DataFrame:
     try:
         return pd.read_parquet(file)
-    except (TypeError, NotImplementedError):  # pandas cannot restore all the types that it saves
+    except TypeError, NotImplementedError:  # pandas cannot restore all the types that it saves
         import pyarrow.parquet
 
         return pyarrow.parquet.read_table(file).replace_schema_metadata().to_pandas()

@@ -1,7 +1,5 @@
 """The scenarios of `simulate`: five of Safikhani and Shojaie, and one for each `structure`."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

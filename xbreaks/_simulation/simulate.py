@@ -1,7 +1,5 @@
 """Piecewise VAR recordings with a known truth."""
 
-from __future__ import annotations
-
 import math
 from numbers import Integral
 from typing import Any
@@ -141,7 +139,7 @@ def _truth(
 def _finite(value: Any, name: str) -> np.ndarray:
     try:
         array = np.asarray(value).astype(float, casting="same_kind")
-    except (TypeError, ValueError):
+    except TypeError, ValueError:
         raise ValueError(f"{name} must be a rectangular array of real numbers.") from None
     if not np.isfinite(array).all():
         raise ValueError(f"{name} holds NaN or infinite values. Drop any padding first.")

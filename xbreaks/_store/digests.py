@@ -1,7 +1,5 @@
 """Recognising the input that a store was made from."""
 
-from __future__ import annotations
-
 import hashlib
 import math
 from collections.abc import Callable, Iterable, Iterator

@@ -1,7 +1,5 @@
 """Detection that writes to zarr as it goes, and picks up where it stopped."""
 
-from __future__ import annotations
-
 import os
 from typing import Any
 

@@ -1,7 +1,5 @@
 """Refusing to delete a store that the input may come from."""
 
-from __future__ import annotations
-
 import io
 import sys
 from pathlib import Path, PurePath

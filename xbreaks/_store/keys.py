@@ -5,8 +5,6 @@ other groups or stores, are no part of it. zarr's own deleting is never used, si
 folders, and takes the name in a URL for a pattern.
 """
 
-from __future__ import annotations
-
 import asyncio
 import json
 import re

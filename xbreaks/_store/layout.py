@@ -1,7 +1,5 @@
 """Opening the store of `detect_to_store`, or laying out a new one in place of what is there."""
 
-from __future__ import annotations
-
 import warnings
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager, suppress
@@ -67,7 +65,7 @@ def _attrs_in(store: Any) -> dict[str, Any] | None:
     try:
         with _quiet_zarr():
             return dict(zarr.open_group(store, mode="r", use_consolidated=False).attrs)
-    except (GroupNotFoundError, FileNotFoundError, zarr.errors.ContainsArrayError):
+    except GroupNotFoundError, FileNotFoundError, zarr.errors.ContainsArrayError:
         return None
 
 

@@ -5,8 +5,6 @@ write that it has begun. So every write goes through the lease. Once that has en
 starts, and the store stays locked until those under way are done.
 """
 
-from __future__ import annotations
-
 import threading
 import time
 import uuid
@@ -73,5 +71,5 @@ def _end_on_cluster(name: str, client: Any) -> int:
         return 0
     try:
         return sum(client.run(_end_here, name, on_error="ignore").values())
-    except (OSError, RuntimeError, AttributeError):  # the client or its cluster is gone
+    except OSError, RuntimeError, AttributeError:  # the client or its cluster is gone
         return 0

@@ -1,7 +1,5 @@
 """One call at a time on a store."""
 
-from __future__ import annotations
-
 import hashlib
 import tempfile
 import threading
@@ -54,7 +52,7 @@ def _acquired(store: Any) -> Any:
             return _acquire(store.parent / f".{store.name}.lock", store)
         except BlockingIOError:
             raise
-        except (OSError, NotImplementedError):  # a folder that is read-only, or has no locks
+        except OSError, NotImplementedError:  # a folder that is read-only, or has no locks
             pass
     name = hashlib.sha256(bytes(address(store))).hexdigest()[:32]
     return _acquire(Path(tempfile.gettempdir(), f"xbreaks-{name}.lock"), store)

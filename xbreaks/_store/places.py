@@ -1,7 +1,5 @@
 """Where a store is, whichever way it was named."""
 
-from __future__ import annotations
-
 import os
 from pathlib import Path
 from typing import Any
@@ -48,7 +46,7 @@ def is_within(path: Path, folder: Path) -> bool:
     try:
         ways = (path, *path.parents, path.resolve(), *path.resolve().parents)
         return any(way == folder or _is_same(way, folder) for way in ways)
-    except (OSError, ValueError):  # text that cannot be a path
+    except OSError, ValueError:  # text that cannot be a path
         return False
 
 

@@ -1,7 +1,5 @@
 """Recognising the run that began a store, so that only that run goes on with it."""
 
-from __future__ import annotations
-
 import json
 from collections.abc import Mapping
 from functools import partial

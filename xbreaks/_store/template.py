@@ -1,7 +1,5 @@
 """The form that a result has in a store: its chunks, its times as numbers, and its names."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import dask.array

@@ -5,8 +5,6 @@ for `status` means "pending", and a group's `status` is written last. So a group
 will be written again whole. Chunks of mere padding are written too, so that a lost one shows.
 """
 
-from __future__ import annotations
-
 import math
 from contextlib import suppress
 from dataclasses import dataclass

@@ -1,7 +1,5 @@
 """Bottom-up segmentation: merge the two neighbours that lose least, until one segment is left."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The fused lasso on the coefficients, with lambda1 by cross-validation."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass, replace
 

@@ -1,7 +1,5 @@
 """The fused lasso of a stack, which is a problem of its own for each target."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple

@@ -1,7 +1,5 @@
 """The default's pass over a stack, which merges each tile's blocks and proposes breaks."""
 
-from __future__ import annotations
-
 from functools import partial
 from typing import NamedTuple
 

@@ -1,7 +1,5 @@
 """Running sums of recordings as they would be without some samples, or some kinds of change."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from ..ranges import Numbering

@@ -5,8 +5,6 @@ A short range gets only the first terms, and pays for them, since many terms fit
 far better than they would fit noise.
 """
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

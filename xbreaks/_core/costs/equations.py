@@ -8,8 +8,6 @@ of it. Regressing each target on the innovations of those before it is the trian
 vector autoregression, in which the equations' errors are independent and their deviances add up.
 """
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The cost of any segment in a stack, from the sums that its tiles supply."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial

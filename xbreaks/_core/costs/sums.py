@@ -1,7 +1,5 @@
 """Running sums of the equations' cross-products. Any segment's are a difference of two."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from ..kernel import lean_kernel, subroutine

@@ -1,7 +1,5 @@
 """A tile with its rows weighted and summed in blocks."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

@@ -7,8 +7,6 @@ is free of this, since all its equations have the same predictors. So channels w
 correlated are made to share their predictors, until the model agrees with the data.
 """
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Telling a change of dynamics from one of level, noise or correlation."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from ..arrays import portions

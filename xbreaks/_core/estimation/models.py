@@ -1,7 +1,5 @@
 """From the slopes of each segment to its full model, in the input's units."""
 
-from __future__ import annotations
-
 from functools import partial
 from typing import NamedTuple
 

@@ -1,7 +1,5 @@
 """The number of lags, chosen inside the segments so that a break is not taken for memory."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from ..alike import common

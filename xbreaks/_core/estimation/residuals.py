@@ -1,7 +1,5 @@
 """The residuals of given slopes, as far as a segment's moments tell of them."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Stage three: the links of each trimmed segment, with rho by BIC."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple

@@ -1,7 +1,5 @@
 """Stage three with a `structure`: one level of significance for all segments."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from functools import partial
 

@@ -4,8 +4,6 @@ A convex fit proposes the links and the rank, tests at the level `rho` settle th
 squares gives estimates that are free of shrinkage.
 """
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

@@ -4,8 +4,6 @@ The functions take `values` (time, variable), which are the channels and then an
 padded variables of the result in the order of `Model`.
 """
 
-from __future__ import annotations
-
 from typing import Any, NamedTuple
 
 import numpy as np

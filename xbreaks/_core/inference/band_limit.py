@@ -4,8 +4,6 @@ A filter leaves a cliff in the spectrum. The power of a natural signal falls gra
 rhythm is too narrow to raise the level beside it.
 """
 
-from __future__ import annotations
-
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy.signal.windows import blackmanharris

@@ -4,8 +4,6 @@ The coefficients get a wild bootstrap, whose covariance is that of the tests. Th
 gets random weights on blocks of time, which are long where its volatility comes in clusters.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from functools import partial
 from typing import NamedTuple

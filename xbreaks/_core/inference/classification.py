@@ -5,8 +5,6 @@ covariance would trust the channels' small differences, which do not last from o
 next. The constants were chosen on the recordings of the accuracy page.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from itertools import pairwise

@@ -4,8 +4,6 @@ A link is fitted by least squares beside the columns that predict its target and
 predict its source. A column left out must then be weak in both, so the bias is of second order.
 """
 
-from __future__ import annotations
-
 from functools import partial
 
 import numpy as np

@@ -1,7 +1,5 @@
 """What stands against a segment's tests and bootstrap draws, in words for the user."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 
 from .band_limit import is_band_limited

@@ -8,11 +8,11 @@ the coefficients, and a band without the draws at one end would be too narrow.
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..cache import once
 from ..companion import spectral_radius
 
 if TYPE_CHECKING:
@@ -70,11 +70,11 @@ class _Spectrum:
         lagged = np.tensordot(np.exp(-2j * np.pi * delays), matrices, 1)
         self._whitening, self._noise, self._rate = np.eye(len(noise)) - lagged, noise, rate
 
-    @once
+    @cached_property
     def _transfer(self) -> np.ndarray:
         return np.linalg.inv(self._whitening)
 
-    @once
+    @cached_property
     def _density(self) -> np.ndarray:
         return self._transfer @ self._noise @ self._transfer.conj().swapaxes(1, 2)
 

@@ -1,7 +1,5 @@
 """Estimates of all links with their covariances, and the tests that follow from them."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

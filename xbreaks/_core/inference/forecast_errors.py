@@ -1,7 +1,5 @@
 """How far a forecast may be off, from the noise to come and the error of the fitted model."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

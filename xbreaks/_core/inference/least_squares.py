@@ -1,7 +1,5 @@
 """Every link of a long segment by least squares, with errors robust to changing variance."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from typing import NamedTuple
 

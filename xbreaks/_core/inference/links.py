@@ -5,8 +5,6 @@ return the estimate and its standard error (test, lag, target, source), and the 
 (test, target, source). What the user should be warned of goes to `notify`.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from .double_selection import double_selection

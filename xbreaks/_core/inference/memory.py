@@ -1,7 +1,5 @@
 """Whether residuals remember their past, which no standard error here allows for."""
 
-from __future__ import annotations
-
 import numpy as np
 from scipy.special import ndtri
 

@@ -4,8 +4,6 @@ On its own data, a segment's model has the errors that the result recorded. The 
 so the errors may be larger with them, but not without them.
 """
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

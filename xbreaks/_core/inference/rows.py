@@ -1,7 +1,5 @@
 """The rows of a segment's regression. Every test and comparison gets them here, block by block."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 

@@ -1,7 +1,5 @@
 """Small regressions out of one matrix of cross-products, and the choice of their columns."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 import numpy as np

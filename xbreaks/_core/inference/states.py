@@ -1,7 +1,5 @@
 """Which segments share one model: merging them while a likelihood ratio finds no difference."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass, replace
 from functools import reduce

@@ -4,8 +4,6 @@ Each subject's estimate counts as one observation. With one lag these are Studen
 tests, and with more they are Hotelling's.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from .doubts import Notify
@@ -72,7 +70,7 @@ def tests_across(
     order = slice(int(lags.max()))
     for test in np.flatnonzero(count.any(axis=(0, 2, 3))).tolist():
         sums = (count[:, test], total[:, test, ..., order], products[:, test, ..., order, order])
-        *first, last = map(_mean, *sums)
+        *first, last = map(_mean, *sums, strict=True)
         enter_tests(tests, test, last.less(*first) if first else last, np.arange(n_channels))
         if np.isnan(tests[2][test]).all():
             notify(_TOO_FEW, test)

@@ -1,7 +1,5 @@
 """What is normal in one regime, and the evidence that the samples have left it."""
 
-from __future__ import annotations
-
 from copy import copy, deepcopy
 from typing import NamedTuple
 

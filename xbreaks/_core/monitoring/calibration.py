@@ -1,7 +1,5 @@
 """How far the scores of a calm stretch stray by chance."""
 
-from __future__ import annotations
-
 import math
 from typing import NamedTuple
 

@@ -10,8 +10,6 @@ running centre moves, would then be sure evidence. So the mean of f is taken to 
 Gaussian score with half the deviation would give.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from ..kernel import kernel

@@ -4,8 +4,6 @@ The cycles are found as in the offline search. A frequency is never exact, so a 
 slip out of phase. So each amplitude and phase follows the data slowly, by least mean squares.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from ..kernel import kernel

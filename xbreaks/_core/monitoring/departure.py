@@ -5,8 +5,6 @@ it crosses the threshold again and again, at a pace that the departure's size se
 that fail to come show that the data are normal. All times here count the samples that have a value.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 _MISSED_CROSSINGS, _FEWEST_CALM = 3, 20  # what shows a normal stretch; the latter in samples

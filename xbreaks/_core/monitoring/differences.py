@@ -4,8 +4,6 @@ A fit takes a random walk for a process that returns to its mean, and is then su
 does not.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from ..kernel import kernel

@@ -1,7 +1,5 @@
 """``relearn=False``: the history stays the baseline, and each departure from it is one alarm."""
 
-from __future__ import annotations
-
 from copy import deepcopy
 
 import numpy as np

@@ -1,7 +1,5 @@
 """From samples to innovations: what a fitted model does not predict, whitened and clipped."""
 
-from __future__ import annotations
-
 from contextlib import suppress
 
 import numpy as np

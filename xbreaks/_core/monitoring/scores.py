@@ -4,8 +4,6 @@ The terms are the innovations' levels, sizes, products and lagged products. The 
 terms up, so that a change which is spread thinly over many of them shows too.
 """
 
-from __future__ import annotations
-
 import itertools
 
 import numpy as np

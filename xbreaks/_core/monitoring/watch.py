@@ -3,8 +3,6 @@
 Whatever happens, happens at a set count of samples, so the cuts between pieces play no part.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from copy import deepcopy
 

@@ -1,7 +1,5 @@
 """The paper's constants, made relative to the noise."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from ..limits import fewest_samples

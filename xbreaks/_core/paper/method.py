@@ -1,12 +1,10 @@
 """``method="paper"``: the fused lasso's candidates, judged by a penalised sum of squares."""
 
-from __future__ import annotations
-
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
-from ..cache import RangeCache, once
+from ..cache import RangeCache
 from ..ranges import gain_of, parts_of
 from ..recording.design import Design, build_design
 from ..recording.series import Series
@@ -29,7 +27,7 @@ class PaperMethod:
         self.series: Series = stack.tiles.map(itself, stack.spans, "reading")[0]
         self._design = build_design(self.series, lags)
 
-    @once
+    @cached_property
     def noise_variance(self) -> np.ndarray:
         """The scale of the tuning constants."""
         return np.array([noise_variance(SparseFitter.plain(self._design))])

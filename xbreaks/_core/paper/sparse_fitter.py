@@ -1,7 +1,5 @@
 """Sparse fits of every target on any range, which give the paper's method its scales."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 

@@ -1,7 +1,5 @@
 """A tile's raw values without holes, spikes or missing values, each series on its own scale."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

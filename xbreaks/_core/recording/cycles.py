@@ -1,7 +1,5 @@
 """Cycles of a fixed period, such as seasons and mains hum, which are lines in the spectrum."""
 
-from __future__ import annotations
-
 import numpy as np
 from scipy import fft
 from scipy.ndimage import correlate1d

@@ -4,8 +4,6 @@ A row holds the variables of one sample: a constant, every channel at lag 1, at 
 (together the predictors), and then every channel at the sample itself (the targets).
 """
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

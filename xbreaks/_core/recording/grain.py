@@ -4,8 +4,6 @@ Counts, rounded values and flat stretches have runs of equal values, whose varia
 infinitely likely. A value that never moves could be anywhere within half a step.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from ..arrays import quantile_of

@@ -4,8 +4,6 @@ A persistent model takes such a shift for one large residual, which is clipped a
 the jump is all the evidence that there is, and it is judged on its own.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from ..arrays import quantile_of

@@ -4,8 +4,6 @@ Its variables are a constant, the known drivers, every channel at lag 1, at lag 
 then every channel at the sample itself, as the targets.
 """
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The cross-products of a segment's lagged regression, which add up over tiles."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial

@@ -4,8 +4,6 @@ A *sample* is a time at which some channel was observed. Samples are numbered fr
 and a *position* is an index of the input. Pooled trials give a sample one *row* each.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

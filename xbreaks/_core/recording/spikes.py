@@ -1,7 +1,5 @@
 """Isolated spikes, which a Gaussian likelihood would take for a pair of breaks."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from ..kernel import lean_kernel

@@ -1,7 +1,5 @@
 """The first pass over a stack of recordings: their holes, their live channels and their scales."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import pairwise

@@ -4,29 +4,24 @@ The tiles follow from the recording's shape alone. So the result is the same in 
 core, whatever the chunks. Most recordings are one tile.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, Generic, TypeVar
+from typing import Any
 
 import numpy as np
 
 from ..settings import Map, Source
 
-Tile = TypeVar("Tile")
-Other = TypeVar("Other")
 
-
-class Tiles(Generic[Tile]):
+class Tiles[Tile]:
     """Tiles by number, and a way to work on them in parallel."""
 
     def map(self, work: Callable[[Tile, Any], Any], jobs: Mapping[int, Any], stage: str) -> list:
         """Call `work` with each tile in `jobs` and its job."""
         raise NotImplementedError
 
-    def then(
+    def then[Other](
         self, step: Callable[[Tile, Any], Other], jobs: Mapping[int, Any], stage: str
     ) -> Tiles[Other]:
         """The tiles that `step` makes of those in `jobs`."""
@@ -34,7 +29,7 @@ class Tiles(Generic[Tile]):
 
 
 @dataclass(frozen=True)
-class HeldTiles(Tiles[Tile]):
+class HeldTiles[Tile](Tiles[Tile]):
     """Tiles in memory, each made once."""
 
     tiles: Mapping[int, Tile]
@@ -44,14 +39,14 @@ class HeldTiles(Tiles[Tile]):
         pairs = [(self.tiles[number], job) for number, job in jobs.items()]
         return self.run(partial(_on_pair, work), pairs, stage)
 
-    def then(
+    def then[Other](
         self, step: Callable[[Tile, Any], Other], jobs: Mapping[int, Any], stage: str
     ) -> Tiles[Other]:
         return HeldTiles(dict(zip(jobs, self.map(step, jobs, stage), strict=True)), self.run)
 
 
 @dataclass(frozen=True)
-class StreamedTiles(Tiles[Tile]):
+class StreamedTiles[Tile](Tiles[Tile]):
     """Tiles that are read and made afresh whenever they are needed."""
 
     source: Source
@@ -64,7 +59,7 @@ class StreamedTiles(Tiles[Tile]):
         own_jobs = [[each[number] for _, each in steps] for number in jobs]
         return self.source.map(chain, self.spans[list(jobs)], own_jobs, stage)
 
-    def then(
+    def then[Other](
         self, step: Callable[[Tile, Any], Other], jobs: Mapping[int, Any], stage: str
     ) -> Tiles[Other]:
         return StreamedTiles(self.source, self.spans, (*self.steps, (step, jobs)))
@@ -86,7 +81,7 @@ class ArraySource:
         return self.run(partial(_on_pair, work), list(zip(parts, jobs, strict=True)), stage)
 
 
-def itself(tile: Tile, _: Any) -> Tile:
+def itself[Tile](tile: Tile, _: Any) -> Tile:
     """The work that fetches a tile."""
     return tile
 

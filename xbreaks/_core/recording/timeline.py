@@ -1,7 +1,5 @@
 """From the samples of a stack to positions in the input, and back."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import NamedTuple
 

@@ -1,7 +1,5 @@
 """Which channels a break is owed to."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from ..arrays import distinct_rows, portions

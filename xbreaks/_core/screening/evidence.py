@@ -1,7 +1,5 @@
 """What each sample near a break says about the side that it belongs to."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

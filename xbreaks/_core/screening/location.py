@@ -1,7 +1,5 @@
 """Where exactly a break is, and how surely, from the likelihood of each sample on either side."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Placing the default's breaks between their neighbours, tile by tile."""
 
-from __future__ import annotations
-
 from functools import partial
 
 import numpy as np

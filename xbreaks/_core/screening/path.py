@@ -4,8 +4,6 @@ A penalty adds a line to the least cost of each count of breaks. So the counts t
 corners of the lower convex hull of those costs, and its slopes are the penalties between them.
 """
 
-from __future__ import annotations
-
 import numpy as np
 from scipy.optimize import isotonic_regression
 

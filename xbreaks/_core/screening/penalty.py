@@ -4,8 +4,6 @@ As in the slope heuristic of Birgé and Massart (2007), the breaks that are too 
 misfit there is. The constants were chosen on the cases and recordings of the accuracy page.
 """
 
-from __future__ import annotations
-
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import chdtri

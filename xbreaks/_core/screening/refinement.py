@@ -1,7 +1,5 @@
 """From rough candidates to exact ones, for the default method."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Whether a recording and its candidates have room for the breaks that were asked for."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from ..arrays import union

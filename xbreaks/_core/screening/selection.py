@@ -1,7 +1,5 @@
 """Stage two: the subset of the candidates with the least information criterion."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass
 

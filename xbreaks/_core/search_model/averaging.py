@@ -5,8 +5,6 @@ Each is segmented alone, and those with about the least information criterion sh
 weight. As in model averaging, that moves smoothly with the data where a choice would jump.
 """
 
-from __future__ import annotations
-
 from functools import partial
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The model that the default searches by, and each tile of a recording as that model sees it."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from functools import partial
 

@@ -1,7 +1,5 @@
 """The pilot fit: each target's fullest equation, with no break. Its errors weigh the rows."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import NamedTuple
 

@@ -1,7 +1,5 @@
 """The signals of a recording: level, trend, drivers, cycles, factors and channels."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 from functools import partial

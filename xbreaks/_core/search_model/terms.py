@@ -4,8 +4,6 @@ A link may last for a while only, or flip its sign, and then cancels out over th
 So a term is fitted anew in each window, and is kept if it gains more in all than chance allows.
 """
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

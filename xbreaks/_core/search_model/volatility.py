@@ -4,8 +4,6 @@ As in a log-GARCH model, an error's deviation follows a power of the recent erro
 grows smoothly with the evidence that volatility clusters, and is 0 for steady noise.
 """
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Weights for the rows that would pass for breaks: outliers, gaps and a recording's start."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from ..costs.equations import STORED, Equations, Signals, residuals

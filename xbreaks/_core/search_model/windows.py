@@ -1,7 +1,5 @@
 """Forward selection of terms by what they gain in all of several windows."""
 
-from __future__ import annotations
-
 from functools import partial
 from typing import NamedTuple
 

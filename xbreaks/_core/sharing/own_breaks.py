@@ -5,8 +5,6 @@ price. That is the most that a shared break in the same place can gain from it. 
 the price is low, so recordings that respond a little early or late need no further break.
 """
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np
@@ -66,7 +64,9 @@ def prices_of(owns: list[OwnBreaks], n_samples: int) -> list[np.ndarray]:
         return float(np.partition(strongest, rank)[rank])
 
     return [
-        np.maximum([*map(after_the_few, own.position, own.reach, own.gain)], own.least_penalty)
+        np.maximum(
+            [*map(after_the_few, own.position, own.reach, own.gain, strict=True)], own.least_penalty
+        )
         for own in owns
     ]
 

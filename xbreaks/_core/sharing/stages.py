@@ -1,10 +1,7 @@
 """The stages for recordings that share their breaks. Indices are positions, as in `pipeline.py`."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 from functools import partial
-from itertools import repeat
 from typing import Any
 
 import numpy as np
@@ -97,9 +94,9 @@ def fit(
 
     own_intervals = None if intervals is None else own(intervals)
     found = stage_three(problem, own(index), own_intervals, is_known=own(is_known))
-    given = repeat(None) if intervals is None else intervals
+    given = [None] * len(index) if intervals is None else intervals
     padded = partial(_with_all_breaks, n_positions=problem.stack.n_positions)
-    return list(map(padded, found, index, given, is_own, has_samples))
+    return list(map(padded, found, index, given, is_own, has_samples, strict=True))
 
 
 def _with_all_breaks(

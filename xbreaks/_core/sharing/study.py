@@ -4,15 +4,13 @@ A segment's cost is the sum of its costs in all the recordings, each by its own 
 *sample* here is a time that at least one recording has.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
-from ..cache import RangeCache, once
+from ..cache import RangeCache
 from ..candidates.proposals import promising
 from ..limits import TILE_OVERLAP, shortest_segment
 from ..recording.tiles import Tiles
@@ -52,7 +50,7 @@ class Study:
         self._place = placing_once(self._locations)
         self._known_costs = _cached(self._ask, self.timeline, Ignored())
 
-    @once
+    @cached_property
     def proposed(self) -> np.ndarray:
         """Where moving windows gain most, and where the recordings' own breaks agree."""
         samples, gains = window_peaks(self._known_costs, self.n_samples)
@@ -62,7 +60,7 @@ class Study:
         agreed = self.timeline.sample_at(agreed_breaks(self._owns, self.min_size))
         return np.union1d(samples[best], agreed)
 
-    @once
+    @cached_property
     def penalty(self) -> np.ndarray:
         """The least penalty, raised by the misfit that is left between the likely breaks.
 

@@ -4,8 +4,6 @@ A *subject* is surveyed once. For each later question it is read again, so that 
 than a few recordings. Questions and answers are in positions, since each has gaps of its own.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial

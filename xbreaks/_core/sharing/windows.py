@@ -4,8 +4,6 @@ Merging blocks would read every recording after each merge. These windows are kn
 one pass gives them all.
 """
 
-from __future__ import annotations
-
 import math
 
 import numpy as np

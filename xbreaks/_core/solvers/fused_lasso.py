@@ -1,7 +1,5 @@
 """The fused lasso of one target, by block coordinate descent over its predictors."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

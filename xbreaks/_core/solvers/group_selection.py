@@ -1,7 +1,5 @@
 """Least squares on the groups of links that pass a likelihood-ratio test."""
 
-from __future__ import annotations
-
 from functools import partial
 
 import numpy as np

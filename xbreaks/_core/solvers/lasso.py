@@ -1,7 +1,5 @@
 """The lasso of each target on a range of samples, by coordinate descent on cross-products."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from ..kernel import kernel, lean_kernel, subroutine

@@ -1,7 +1,5 @@
 """The group lasso, and sparse plus low-rank regression, by accelerated proximal gradient."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 
 import numpy as np

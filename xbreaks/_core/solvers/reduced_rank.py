@@ -1,7 +1,5 @@
 """Reduced-rank regression, with as many factors as stand out from the noise."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from .segment_products import RIDGE, SegmentProducts

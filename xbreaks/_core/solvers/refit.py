@@ -1,7 +1,5 @@
 """Least squares on the links that the lasso proposes, which takes the shrinkage away."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from ..kernel import lean_kernel, subroutine

@@ -1,7 +1,5 @@
 """The search over subsets of the candidates, for any cost that is a sum over segments."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass

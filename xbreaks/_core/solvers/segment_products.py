@@ -1,7 +1,5 @@
 """The cross-products of one segment, which are all that the structured fits know of it."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, field, replace
 
 import numpy as np

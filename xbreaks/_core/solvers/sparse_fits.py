@@ -1,7 +1,5 @@
 """How well a few lagged links fit each channel, from a segment's moments."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Sparse least squares by forward selection, straight from cross-products."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Weighted total-variation denoising in one dimension, exactly and in linear time."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from ..kernel import subroutine

@@ -1,7 +1,5 @@
 """The links that changed significantly, as a drawing."""
 
-from __future__ import annotations
-
 import warnings
 from collections.abc import Callable
 from dataclasses import replace

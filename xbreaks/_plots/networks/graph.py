@@ -1,7 +1,5 @@
 """Panels of nodes and arrows, for any kind of link."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass
 from numbers import Integral

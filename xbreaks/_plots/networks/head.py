@@ -4,8 +4,6 @@ A point is x + iy. Distance from the centre is the angle from the top of the hea
 ring through Fpz, T7, Oz and T8.
 """
 
-from __future__ import annotations
-
 import re
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Where the nodes and arrows of a network go. A point is the complex number x + iy."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Literal
@@ -120,7 +118,7 @@ def _given(recording: xr.Dataset, positions: Any) -> tuple[np.ndarray, list[str]
         )
     try:
         points = np.array([complex(float(x), float(y)) for x, y in pairs])
-    except (TypeError, ValueError):
+    except TypeError, ValueError:
         raise ValueError("Each of the positions must be two numbers, (x, y).") from None
     if not np.isfinite(points).all():
         channel = labels_along(recording, "target")[~np.isfinite(points)].tolist()[0]

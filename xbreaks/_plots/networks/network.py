@@ -1,7 +1,5 @@
 """Each segment's Granger network as a drawing."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

@@ -1,7 +1,5 @@
 """What a result adds to a drawing of its recording: breaks, segments, states, and their key."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import Any
 

@@ -1,7 +1,5 @@
 """A recording with its breaks."""
 
-from __future__ import annotations
-
 import textwrap
 from typing import Any
 

@@ -3,8 +3,6 @@
 Each chunk is read once and reduced alone, so the recording is never gathered.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Iterator
 from typing import Any

@@ -1,7 +1,5 @@
 """A recording's own time as a matplotlib axis."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 
 import matplotlib.dates as mdates

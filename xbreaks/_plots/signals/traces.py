@@ -1,7 +1,5 @@
 """A recording's values as lines, or as a heat map."""
 
-from __future__ import annotations
-
 import textwrap
 from typing import Any
 

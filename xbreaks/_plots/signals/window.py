@@ -1,7 +1,5 @@
 """Where a slice of a recording lies in the whole, of which a result knows only a few times."""
 
-from __future__ import annotations
-
 import numpy as np
 import xarray as xr
 

@@ -1,7 +1,5 @@
 """Dates that are spread over several columns."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Iterable, Sequence
 from dataclasses import replace

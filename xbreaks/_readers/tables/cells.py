@@ -1,7 +1,5 @@
 """What one cell of a table holds: a number, a time, nothing, or other text."""
 
-from __future__ import annotations
-
 import re
 import unicodedata
 from collections.abc import Iterable

@@ -1,7 +1,5 @@
 """From a table to the recording: which columns are channels."""
 
-from __future__ import annotations
-
 import re
 from dataclasses import replace
 
@@ -121,7 +119,7 @@ def _period_columns(table: Table, time: TimeAxis) -> list[str]:
     for first in range(len(names)):
         twelve, four = names[first : first + 12], names[first : first + 4]
         # Other languages share some of the English names.
-        n_english = sum(map(str.startswith, map(str.lower, twelve), MONTHS))
+        n_english = sum(map(str.startswith, map(str.lower, twelve), MONTHS, strict=False))
         if (len(twelve) == 12 and n_english >= 4) or _are_numbered(names, "M?", 12):
             return twelve
         if _are_numbered(four, "(Quarter|Qtr|Q) ?", 4):

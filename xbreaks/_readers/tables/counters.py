@@ -1,7 +1,5 @@
 """Columns of numbers that count rows or time, and so are no signal."""
 
-from __future__ import annotations
-
 import re
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Columns of text or numbers -> dates and durations."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Iterable
 
@@ -26,9 +24,6 @@ EPOCHS = {  # date_format: (origin, microseconds in a unit, what such numbers ar
 _EARLIEST_STAMP = pd.Timestamp("1989")
 _LATEST_STAMP = 7e15  # microseconds, or 220 years, after an epoch
 _MOST_TICKS = 3e17  # microseconds, or nearly ten thousand years
-_CYCLE, _CYCLE_DAYS = 400, 146_097  # after so many years and days, the calendar repeats
-_CYCLE_START = 1800  # of a cycle that nanosecond dates can hold
-_FOUR_DIGITS = r"(?<![\d.:+])(\d{4})"
 _CLEAR_LEAD = 4  # of one order of day and month over another, in how evenly it spaces the samples
 _NO_TIMES = "time=False ignores the times."
 _PACKED = "%Y%m%d%H%M%S"
@@ -70,24 +65,8 @@ def parse_dates(cells: pd.Series, request: Request) -> pd.Series:
 
 
 def to_datetime(cells: pd.Series, form: str, utc: bool = True) -> pd.Series:
-    """Dates of any year from text in one `form`, with NaT where it does not fit.
-
-    pandas 2 parses only the years 1678 to 2261, so others are moved there by whole cycles of the
-    calendar, and back.
-    """
-    dates = pd.to_datetime(cells, format=form, errors="coerce", utc=utc)
-    if dates.dt.unit != "ns" or not dates.hasnans:
-        return dates
-    parts = (
-        cells[dates.isna()].dropna().astype(str).str.extract(rf"^(.*?){_FOUR_DIGITS}(.*)$").dropna()
-    )
-    cycles, years = divmod(parts[1].astype(int) - _CYCLE_START, _CYCLE)
-    if not cycles.any():
-        return dates
-    moved = parts[0] + (_CYCLE_START + years).astype(str) + parts[2]
-    near = pd.to_datetime(moved, format=form, errors="coerce", utc=utc).dt.as_unit("us")
-    far = near + as_duration(cycles * _CYCLE_DAYS, "D")
-    return far.reindex(cells.index).fillna(dates.dt.as_unit("us"))
+    """Dates from text in one `form`, with NaT where it does not fit."""
+    return pd.to_datetime(cells, format=form, errors="coerce", utc=utc)
 
 
 def as_duration(counts: pd.Series, unit: str) -> pd.Series:

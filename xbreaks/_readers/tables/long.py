@@ -1,7 +1,5 @@
 """Long tables, which have a row for each time and name."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Sequence
 

@@ -1,7 +1,5 @@
 """Columns of text -> numbers, in the notations of spreadsheets around the world."""
 
-from __future__ import annotations
-
 import math
 from collections import Counter
 from collections.abc import Iterable, Sequence

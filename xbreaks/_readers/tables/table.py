@@ -1,18 +1,13 @@
 """A table with names, whatever kind of file it came from."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import TypeVar
 
 import pandas as pd
 
 from xbreaks._readers.request import Request
 from xbreaks._readers.tables.cells import most
 from xbreaks._readers.tables.numbers import Numbers, to_numbers
-
-T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -43,6 +38,6 @@ class Table:
         return most(test(str(cell)) for cell in spread(column.dropna().array))
 
 
-def spread(items: Sequence[T], count: int = 100) -> Sequence[T]:
+def spread[T](items: Sequence[T], count: int = 100) -> Sequence[T]:
     """About `count` items from all over `items`: enough to guess from, at any file size."""
     return items[:: max(1, len(items) // count)]

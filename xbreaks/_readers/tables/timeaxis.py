@@ -1,7 +1,5 @@
 """Find the column, or columns, of a table that tell the time."""
 
-from __future__ import annotations
-
 import re
 from typing import NamedTuple
 

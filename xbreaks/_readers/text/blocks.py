@@ -1,7 +1,5 @@
 """Find the table in a file that has a long preamble, or several tables."""
 
-from __future__ import annotations
-
 import itertools
 import re
 from collections.abc import Sequence

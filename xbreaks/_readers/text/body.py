@@ -1,7 +1,5 @@
 """Lines of text -> a table with names: which rows are samples, and their cells by column."""
 
-from __future__ import annotations
-
 import io
 import itertools
 import math

@@ -1,7 +1,5 @@
 """Bytes on disk -> lines of text."""
 
-from __future__ import annotations
-
 import bz2
 import codecs
 import gzip

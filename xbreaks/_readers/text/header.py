@@ -1,7 +1,5 @@
 """Find the column names, and their units, among the rows above the data."""
 
-from __future__ import annotations
-
 import itertools
 import re
 import statistics

@@ -1,7 +1,5 @@
 """Lines of text -> rows of cells: the separator and the quoting."""
 
-from __future__ import annotations
-
 import csv
 import re
 from collections.abc import Iterator, Sequence
