@@ -211,3 +211,14 @@ def test_the_same_numbers_from_another_origin_are_other_times(data, unit):
 def test_uneven_steps_are_told_in_a_fitting_unit(data, times, words):
     with pytest.warns(UserWarning, match=f"steps from {words},"):
         data.assign_coords(time=times[:300]).chunk().breaks.detect()
+
+
+@pytest.mark.filterwarnings("ignore:.*unevenly sampled")
+@pytest.mark.parametrize("days", [3, 5, 7, 16])
+@pytest.mark.parametrize("years", [2, 5, 70])
+def test_a_steady_pace_with_a_gap_is_no_yearly_pattern(days, years):
+    axis = pd.date_range("1950-01-03", f"{1950 + years}-03-01", freq=f"{days}D").delete([20, 21])
+    noise = np.random.default_rng(0).normal(size=len(axis) - 3)
+    timed = xr.DataArray(noise, {"time": axis[:-3]}, "time")
+    forecast = timed.breaks.fit([]).breaks.forecast(timed, 3)
+    assert forecast.indexes["time"].tolist() == axis[-3:].tolist()

@@ -186,3 +186,13 @@ def test_recordings_are_paired_by_dates_that_come_back_in_another_form(tmp_path,
         xbreaks.detect_to_store(study, tmp_path / "a", max_breaks=1)
     labels = xr.open_zarr(tmp_path / "a").breaks.labels(study[::-1])
     assert labels.max("time").values.tolist() == [0, 1]
+
+
+@pytest.mark.parametrize("units", ["days since 2000-01-01", "months since 2000-01-01", "days"])
+def test_an_inputs_own_time_origin_changes_nothing(tmp_path, units):
+    study = timed(np.arange(120), units=units, time_origin="01-JAN-2000 00:00:00")
+    expected = xbreaks.detect_to_store(timed(np.arange(120), units=units), tmp_path / "plain")
+    for _ in ("made", "resumed"):
+        stored = xbreaks.detect_to_store(study, tmp_path / "a")
+    xr.testing.assert_identical(stored["break_time"], expected["break_time"])
+    assert_matches(stored, study)

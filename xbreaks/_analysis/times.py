@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from datetime import timedelta
+from itertools import chain, count, islice
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,7 +20,7 @@ from xbreaks._inputs.time import (
     trading_week,
 )
 
-_FEWEST_REPEATS = 2  # the years in which a date must occur on average, to count as yearly
+_LEAST_YEARLY_SHARE = 0.9  # of the dates of a yearly pattern, which must have a sample
 
 
 def in_own_zone(times: pd.Index, attrs: Mapping[Any, Any]) -> pd.Index:
@@ -172,19 +173,24 @@ def _by_year(dates: list, steps: int) -> list:
     for date in dates:
         own = offsets.setdefault(length_of(date.year), set())
         own.add(date - start_of(date.year))
-    most = max(map(len, offsets.values()))
-    if len(dates) < _FEWEST_REPEATS * sum(map(len, offsets.values())):
-        return []
-    usual = max(offsets.values(), key=len)
-    future: list = []
-    year = last.year
-    while len(future) < steps:
+    fullest = max(offsets.values(), key=len)
+
+    def dates_of(year: int) -> list:
         own = offsets.get(length_of(year), set())
-        start, stop = start_of(year), start_of(year + 1)
-        of_year = [start + offset for offset in sorted(own if len(own) == most else usual)]
-        future += [date for date in of_year if last < date < stop]
-        year += 1
-    return future[:steps]
+        pattern = sorted(own if len(own) == len(fullest) else fullest)
+        return [start_of(year) + offset for offset in pattern if offset < length_of(year)]
+
+    # A whole year must have been seen twice. Weeks or random days also repeat in the end, but
+    # then most dates of the pattern have no sample.
+    n_repeated = len(dates) - sum(map(len, offsets.values()))
+    if n_repeated < len(fullest):
+        return []
+    years = range(dates[0].year, last.year + 1)
+    n_due = sum(dates[0] <= date <= last for year in years for date in dates_of(year))
+    if len(dates) < _LEAST_YEARLY_SHARE * n_due:
+        return []
+    pattern = chain.from_iterable(map(dates_of, count(last.year)))
+    return list(islice((date for date in pattern if date > last), steps))
 
 
 def _start_of_month(like: Any, month: int) -> Any:

@@ -5,6 +5,7 @@ file may hand back another of these than was written. The common form is NumPy's
 calendar is the real one, in any century, and cftime's in the calendars of models.
 """
 
+from collections.abc import Mapping
 from typing import Any
 
 import cftime
@@ -23,10 +24,15 @@ _NANOSECOND_RANGE = np.array(["1677-09-22", "2262-04-11"], "M8[D]")  # xarray's 
 
 def date_units(labels: xr.Variable) -> str | None:
     """The units of CF numbers, such as "days since 2000-01-01", or None for other labels."""
-    units = str(labels.attrs.get("units"))
-    if "time_origin" in labels.attrs:  # set apart, so that xarray leaves the numbers alone
-        units += f" since {labels.attrs['time_origin']}"
+    units = full_units(labels.attrs)
     return units if labels.dtype.kind in "iuf" and " since " in units else None
+
+
+def full_units(attrs: Mapping[Any, Any]) -> str:
+    """The units, with any date that a store has set apart for xarray to leave the numbers be."""
+    units = str(attrs.get("units", ""))
+    is_set_apart = units and "time_origin" in attrs and " since " not in units
+    return f"{units} since {attrs['time_origin']}" if is_set_apart else units
 
 
 def as_dates(labels: xr.Variable) -> np.ndarray:

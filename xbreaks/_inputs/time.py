@@ -104,6 +104,7 @@ class TimeAxis:
         """The labels for a result. Times in a time zone become UTC."""
         index = self.index
         ends = storable(xr.IndexVariable(self.dim, index[[0, -1]], self.attrs))
+        ends.attrs.pop("time_origin", None)  # in a result, only a store sets this
         ends.attrs |= form_attrs(ends)
         first = ends[:1]
         values, kind = _without_copy(index), first.dtype.kind

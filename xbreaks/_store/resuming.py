@@ -15,6 +15,7 @@ from xbreaks._execution.call import Call
 from xbreaks._inputs.dates import (
     REAL_CALENDARS,
     calendar_of,
+    full_units,
 )
 from xbreaks._inputs.labels import INPUT_NAME, without_slashes
 from xbreaks._inputs.options import to_json
@@ -94,9 +95,7 @@ def _check_same_units(root: Any, store: Any, call: Call) -> None:
 
 def _meaning(attrs: Mapping[Any, Any]) -> str:
     """The units, the calendar and the time zone, in words."""
-    words = [str(attrs.get("units", "no units"))]
-    if "time_origin" in attrs:
-        words[0] += f" since {attrs['time_origin']}"
+    words = [full_units(attrs) or "no units"]
     if attrs.get("calendar", "standard") not in REAL_CALENDARS:
         words.append(f"calendar {attrs['calendar']}")
     if "time_zone" in attrs:

@@ -76,8 +76,8 @@ def input_labels(call: Call) -> dict[Any, xr.Variable]:
 
 def _stays_numbers(labels: xr.Variable) -> bool:
     """Whether they are in units such as "months since", which xarray would misread or refuse."""
-    is_set_apart = "time_origin" in labels.attrs
-    return not is_set_apart and date_units(labels) is not None and not decodes_with_gaps(labels)
+    is_decoded = " since " in str(labels.attrs.get("units"))
+    return is_decoded and date_units(labels) is not None and not decodes_with_gaps(labels)
 
 
 def _with_storable_names(template: xr.Dataset) -> xr.Dataset:

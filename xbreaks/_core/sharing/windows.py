@@ -30,7 +30,8 @@ def window_peaks(cost: Cost, n_samples: int) -> tuple[np.ndarray, np.ndarray]:
         # The widest windows are cut off by the recording's ends, and need as many places.
         stride = max(min(half_width, n_cells // 8) // _PER_WIDTH, 1)
         middles = np.arange(stride, n_cells, stride)
-        scales.append(grid[np.clip(middles[:, None] + [-half_width, 0, half_width], 0, n_cells)])
+        windows = middles[:, None] + half_width * np.arange(-1, 2)
+        scales.append(grid[windows.clip(0, n_cells)])
     splits = np.vstack(scales)
     gains = gain_of(cost(parts_of(splits)))
 
