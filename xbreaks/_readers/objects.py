@@ -16,7 +16,6 @@ from xbreaks._readers.assemble import distinct
 from xbreaks._readers.eeg import from_mne
 from xbreaks._readers.notes import note, with_notes
 from xbreaks._readers.request import listing
-from xbreaks._readers.tables.dates import to_datetime
 
 
 def as_recording(obj: Any) -> xr.DataArray:
@@ -188,5 +187,5 @@ def _as_dates(labels: pd.Series | pd.Index) -> pd.Index | None:
     if index.inferred_type != "string" or not index.str.match(r"\d{4}-\d\d").all():
         return None
     offsets = index.str.extract(r":[\d.]+ ?(Z|[-+][\d:]+)$", expand=False)
-    dates = to_datetime(pd.Series(index), "ISO8601", utc=len(offsets.unique()) > 1)
-    return None if dates.hasnans else pd.Index(dates)
+    dates = pd.to_datetime(index, format="ISO8601", errors="coerce", utc=len(offsets.unique()) > 1)
+    return None if dates.hasnans else dates

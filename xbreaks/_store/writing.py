@@ -3,6 +3,7 @@
 Each group has its own chunks in the store. A chunk that was never written reads as padding, which
 for `status` means "pending", and a group's `status` is written last. So a group is either done, or
 will be written again whole. Chunks of mere padding are written too, so that a lost one shows.
+All this relies on zarr writing a file whole or not at all.
 """
 
 import math
