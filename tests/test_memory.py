@@ -11,9 +11,9 @@ import xarray as xr
 from support import recording
 
 import xbreaks
-from xbreaks import _memory
-from xbreaks._core import limits
+from xbreaks import _environment
 from xbreaks._core.settings import Settings
+from xbreaks._core.var import models
 
 
 def noise(*shape, dims=("time", "channel")):
@@ -44,7 +44,7 @@ TOO_LARGE = {
 
 @pytest.fixture
 def small_machine(monkeypatch):
-    monkeypatch.setattr(_memory, "most_memory", lambda: 100e6)
+    monkeypatch.setattr(_environment, "most_memory", lambda: 100e6)
 
 
 @pytest.mark.parametrize("call", TOO_LARGE.values(), ids=TOO_LARGE)
@@ -70,7 +70,7 @@ def test_a_file_that_is_too_large_points_to_chunks(small_machine, tmp_path):
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces this limit")
 def test_a_cap_on_the_address_space_counts():
     code = (
-        "import resource; from xbreaks._memory import most_memory;"
+        "import resource; from xbreaks._environment import most_memory;"
         "resource.setrlimit(resource.RLIMIT_AS, (2**31, -1)); print(most_memory())"
     )
     assert float(subprocess.check_output([sys.executable, "-c", code])) < 2**31
@@ -109,7 +109,7 @@ def test_a_plot_of_two_channels_computes_no_other_pairs():
 
 
 def test_a_wide_recording_takes_about_the_memory_that_it_is_checked_against():
-    data, needed = noise(800, 160), limits.memory_needed((1, 800, 160), Settings())
+    data, needed = noise(800, 160), models.memory_needed((1, 800, 160), Settings())
     DATA.breaks.detect()  # loads the kernels
     assert peak_of(data.breaks.detect) < 1.3 * needed
 

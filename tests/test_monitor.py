@@ -15,7 +15,7 @@ from scipy.signal import lfilter
 
 import xbreaks
 from xbreaks import Monitor, _version
-from xbreaks._core.monitoring.calibration import calibrate
+from xbreaks._core.monitoring.baseline import calibrate
 from xbreaks._core.monitoring.cusums import Cusums
 
 COLUMNS = ["alarm_index", "alarm_time", "break_index", "break_time", "score", "top_channel"]

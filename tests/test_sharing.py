@@ -13,7 +13,7 @@ from scipy.signal import lfilter
 from support import assert_same_but_for_padding, options_of, refuse_to_compute, status_of
 
 import xbreaks
-from xbreaks._core.sharing.own_breaks import OwnBreaks, capped_costs
+from xbreaks._core.sharing.subject import OwnBreaks, capped_costs
 
 
 def cohort(breaks=(200,), n_subjects=6, size=0.5, n_samples=400, seed=0, jitter=0):

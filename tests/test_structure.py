@@ -111,7 +111,7 @@ def test_stages_batches_lazy_results_and_stores_agree(structure, tmp_path):
 
 
 def test_a_low_rank_fit_that_gives_up_says_so(monkeypatch):
-    monkeypatch.setattr("xbreaks._core.estimation.structures.MOST_ROUNDS", 1)
+    monkeypatch.setattr("xbreaks._core.var.structures.MOST_ROUNDS", 1)
     with pytest.warns(RuntimeWarning, match="iteration limit"):
         recording().breaks.fit([], structure="low_rank")
 
@@ -122,4 +122,4 @@ def test_the_default_loads_none_of_the_structured_solvers():
     )
     loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout
     assert "xbreaks._core.pipeline" in loaded.split()
-    assert "xbreaks._core.solvers.segment_products" not in loaded.split()
+    assert "xbreaks._core.solvers.group_selection" not in loaded.split()

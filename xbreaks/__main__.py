@@ -2,7 +2,7 @@
 
 import sys
 
-from xbreaks._cli.entry import main
+from xbreaks._cli.main import main
 
 if __name__ == "__main__":
     sys.exit(main())

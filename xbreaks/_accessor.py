@@ -11,8 +11,7 @@ from xbreaks._core.settings import Structure, Tuning
 from xbreaks._execution.call import prepare
 from xbreaks._execution.run import run
 from xbreaks._inputs.options import DEFAULTS, INHERIT, Duration
-from xbreaks._plots.break_methods import BreakPlotMethods
-from xbreaks._plots.model_methods import ModelPlotMethods
+from xbreaks._plots.methods import BreakPlotMethods, ModelPlotMethods
 
 
 class _Stages:

@@ -7,11 +7,11 @@ import numpy as np
 import xarray as xr
 
 from xbreaks import metrics
-from xbreaks._core.limits import LOWEST_PENALTY
+from xbreaks._core.var.models import LOWEST_PENALTY
+from xbreaks._environment import warn
 from xbreaks._execution.call import prepare
 from xbreaks._execution.run import run
 from xbreaks._inputs.earlier import from_either
-from xbreaks._warnings import warn
 
 # The loss is one less the mean covering. It is taken on a log scale, as the penalty is.
 _SPACING = 0.01  # of the penalties tried

@@ -8,7 +8,7 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
-from xbreaks._warnings import warn
+from xbreaks._environment import warn
 
 
 @functools.cache

@@ -11,8 +11,7 @@ from support import options_of, switching
 
 import xbreaks
 from xbreaks._cli import outputs
-from xbreaks._cli.arguments import READING, in_terms_of_flags
-from xbreaks._cli.entry import main
+from xbreaks._cli.main import READING, in_terms_of_flags, main
 
 SMALL = {"coefficients": [0.8 * np.eye(3), -0.8 * np.eye(3)], "n_samples": 300}
 RECORDING = xbreaks.simulate(**SMALL)["data"].assign_coords(channel=["a", "b", "c"])
@@ -172,7 +171,7 @@ def test_a_failed_plot_keeps_the_result_and_the_earlier_figure(error, folder, mo
 # or Python would leave cut-off .pyc files that break every later import.
 CRAMPED = """
 import resource, sys
-from xbreaks._cli.entry import main
+from xbreaks._cli.main import main
 
 resource.setrlimit(resource.RLIMIT_FSIZE, (int(sys.argv[1]),) * 2)
 sys.exit(main(["detect", "in.csv", *sys.argv[2:]]))
@@ -210,7 +209,7 @@ def test_it_says_when_there_are_too_few_lags(left, said, monkeypatch, capsys):
     result = RECORDING.breaks.detect().drop_vars("residual_autocorrelation", errors="ignore")
     if left:
         result["residual_autocorrelation"] = ("segment", left)
-    monkeypatch.setattr("xbreaks._cli.entry.run", lambda _: result)
+    monkeypatch.setattr("xbreaks._cli.main.run", lambda _: result)
     capsys.readouterr()
     assert main(["detect", "in.csv"]) == 0
     warning = (

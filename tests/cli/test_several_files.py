@@ -9,7 +9,7 @@ import pytest
 import xarray as xr
 
 import xbreaks
-from xbreaks._cli.entry import main
+from xbreaks._cli.main import main
 
 
 def write(file, at, channel="x"):

@@ -59,6 +59,20 @@ def test_code_is_compiled_once_and_again_when_a_kernel_that_it_calls_changes(cor
     assert len(cached(core)) == n_files
 
 
+def test_new_comments_and_docstrings_compile_nothing(core):
+    run(core)
+    prose = '"""Of a module,\n\nin "two" paragraphs."""\n\n# A comment.\n'
+    (core / "outer.py").write_text(prose + OUTER.replace("@kernel", "@kernel  # another"))
+    (core / "deep" / "inner.py").write_text(prose + INNER.format(1))
+    assert run(core) == (1, "")
+
+
+def test_code_after_a_hash_in_a_string_is_no_comment(core):
+    for number in (1, 2):
+        (core / "deep" / "inner.py").write_text(INNER.format(f'len("#") * {number}'))
+        assert run(core)[0] == number
+
+
 def test_a_full_disk_neither_stops_a_call_nor_brings_back_old_code(core):
     pytest.importorskip("resource")
     run(core)

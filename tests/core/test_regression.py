@@ -8,11 +8,11 @@ from statsmodels.api import OLS, add_constant
 from statsmodels.tsa.api import VAR
 
 import xbreaks
-from xbreaks._core.paper.sparse_fitter import SparseFitter
-from xbreaks._core.recording.design import build_design, cross_products
-from xbreaks._core.recording.stack import excerpt_series, open_stack
+from xbreaks._core.data.stack import excerpt_series, open_stack
 from xbreaks._core.settings import Settings, serial_map
 from xbreaks._core.solvers.lasso import MOST_SWEEPS, lasso_costs
+from xbreaks._core.var.paper.design import build_design, cross_products
+from xbreaks._core.var.paper.method import SparseFitter
 
 
 def lagged(values, lags):

@@ -6,7 +6,7 @@ import xarray as xr
 from scipy.linalg import solve_discrete_lyapunov
 from scipy.signal import lfilter
 
-from xbreaks._core.estimation import segment_models
+from xbreaks._core.var import links
 
 
 def labelled(values):
@@ -37,7 +37,7 @@ def worst_variance_ratio(data):
 
 
 def without_joint_links(monkeypatch):
-    monkeypatch.setattr(segment_models, "with_joint_links", lambda segments, slopes, *_: slopes)
+    monkeypatch.setattr(links, "with_joint_links", lambda segments, slopes, *_: slopes)
 
 
 def test_the_model_of_collinear_channels_has_their_variances(monkeypatch):

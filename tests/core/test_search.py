@@ -5,8 +5,8 @@ from itertools import combinations
 import numpy as np
 import pytest
 
-from xbreaks._core.ranges import Numbering
-from xbreaks._core.solvers.search import EXHAUSTIVE, eliminate_backward, segment_graph, widened
+from xbreaks._core.data.samples import Numbering
+from xbreaks._core.search.optimal import EXHAUSTIVE, eliminate_backward, segment_graph, widened
 
 N = 100
 ONE = Numbering(N)
@@ -36,7 +36,7 @@ def subsets(candidates, min_size):
 @pytest.mark.parametrize("min_size", [1, 12])
 @pytest.mark.parametrize("most_pointers", [0, 2**20], ids=["checkpoints", "whole table"])
 def test_the_exact_search_beats_every_subset(seed, min_size, most_pointers, monkeypatch):
-    monkeypatch.setattr("xbreaks._core.solvers.search._MOST_POINTERS", most_pointers)
+    monkeypatch.setattr("xbreaks._core.search.optimal._MOST_POINTERS", most_pointers)
     candidates, cost = problem(seed)
     graph, allowed = (
         segment_graph(candidates, ONE, min_size, cost),

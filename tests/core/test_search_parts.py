@@ -9,8 +9,6 @@ from scipy.signal import lfilter
 from scipy.stats import chi2
 from statsmodels.api import WLS
 
-from xbreaks._core.candidates.bottom_up import merge_blocks
-from xbreaks._core.costs.changed_sums import without
 from xbreaks._core.costs.deviance import least_squares, range_deviances
 from xbreaks._core.costs.equations import (
     INNOVATION,
@@ -20,14 +18,14 @@ from xbreaks._core.costs.equations import (
     residuals,
     term_values,
 )
-from xbreaks._core.costs.sums import running_sums
-from xbreaks._core.costs.tile import block_edges
-from xbreaks._core.ranges import Numbering
-from xbreaks._core.recording.cycles import find_cycles
-from xbreaks._core.screening.location import locate
-from xbreaks._core.screening.penalty import MOST_PENALTIES, break_penalty, least_penalty
-from xbreaks._core.search_model.volatility import Volatility
-from xbreaks._core.search_model.weights import outlier_weights
+from xbreaks._core.costs.segment_costs import without
+from xbreaks._core.costs.sums import block_edges, running_sums
+from xbreaks._core.data.cycles import find_cycles
+from xbreaks._core.data.samples import Numbering
+from xbreaks._core.search.bottom_up import merge_blocks
+from xbreaks._core.search.location import locate
+from xbreaks._core.search.penalty import MOST_PENALTIES, break_penalty, least_penalty
+from xbreaks._core.var.adaptive.weights import Volatility, outlier_weights
 
 RNG = np.random.default_rng(0)
 VALUES = np.vstack([np.ones(300), RNG.standard_normal((2, 300)).cumsum(axis=0)])

@@ -6,9 +6,10 @@ import xarray as xr
 from scipy.signal import lfilter
 
 import xbreaks
-from xbreaks._core import limits, pipeline
+from xbreaks._core import pipeline
 from xbreaks._core.arrays import counting, distinct_rows, quantile_of, rank_within
-from xbreaks._core.ranges import Numbering
+from xbreaks._core.data.samples import Numbering
+from xbreaks._core.var import models
 
 TIME = np.arange(240)
 
@@ -56,7 +57,7 @@ def test_a_stack_changes_no_digit(call, n_channels, monkeypatch):
     data = varied(n_channels)
     monkeypatch.setattr("xbreaks._execution.groups.SHORTEST_SECONDS", 5.0)
     together = call(data.breaks)
-    monkeypatch.setattr(limits, "_STACK_VALUES", 0)
+    monkeypatch.setattr(models, "_STACK_VALUES", 0)
     xr.testing.assert_identical(together, call(data.breaks))
     assert len(np.unique(together["status"])) >= 3
 

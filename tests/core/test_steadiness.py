@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from cases import SCENARIOS, breaks, chain, detect, gaussian, own, run
 
-from xbreaks._core.recording.stack import open_stack
-from xbreaks._core.search_model.signals import choose_basis
+from xbreaks._core.data.stack import open_stack
 from xbreaks._core.settings import Settings, serial_map
+from xbreaks._core.var.adaptive.signals import choose_basis
 
 
 def scenario(name, seed):

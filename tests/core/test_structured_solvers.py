@@ -5,10 +5,9 @@ import pytest
 from scipy import stats
 from sklearn.linear_model import MultiTaskLasso
 
-from xbreaks._core.estimation.structures import fit_segment, groups_of
-from xbreaks._core.solvers.group_selection import select_groups
+from xbreaks._core.solvers.group_selection import SegmentProducts, lacked_given, select_groups
 from xbreaks._core.solvers.proximal import group_lasso, sparse_plus_low_rank
-from xbreaks._core.solvers.segment_products import SegmentProducts, lacked_given
+from xbreaks._core.var.structures import fit_segment, groups_of
 
 EXACT = {"tolerance": 1e-9, "most_steps": 50_000}
 GROUPED = ["by_source", "by_target", "by_pair"]

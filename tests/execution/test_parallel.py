@@ -18,8 +18,7 @@ from tqdm import tqdm
 import xbreaks
 from xbreaks._core import pipeline
 from xbreaks._execution import progress
-from xbreaks._execution.blas import single_threaded_blas
-from xbreaks._execution.parallel import DaskMap
+from xbreaks._execution.parallel import DaskMap, single_threaded_blas
 
 
 @pytest.fixture(scope="module")

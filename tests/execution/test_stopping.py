@@ -54,7 +54,7 @@ def readings_when_quiet(folder):
 def test_no_pass_runs_on(scheduler, call, tmp_path, request, monkeypatch):
     if scheduler == "cluster":
         scheduler = request.getfixturevalue("client")
-    monkeypatch.setattr("xbreaks._store.layout.study_digest", lambda call: "reads nothing")
+    monkeypatch.setattr("xbreaks._store.opening.study_digest", lambda call: "reads nothing")
     (folder := tmp_path / "readings").mkdir()
     data = interrupting(folder)
     calls = {

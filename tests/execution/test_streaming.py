@@ -14,8 +14,8 @@ import xarray as xr
 from support import assert_same_but_for_padding, refuse_to_compute, status_of, switching
 
 import xbreaks
-from xbreaks._core import limits
-from xbreaks._execution import groups, progress, source, streaming
+from xbreaks._core.var import models
+from xbreaks._execution import groups, progress, streaming
 from xbreaks._execution.parallel import share_of_workers
 
 pytestmark = pytest.mark.usefixtures("small_tiles")
@@ -72,12 +72,12 @@ def messy():
 def test_the_result_is_that_in_memory_whatever_the_chunks(chunks, detections):
     data = messy()
     assert_same_but_for_padding(data.chunk(chunks).breaks.detect(), data.breaks.detect())
-    assert sum(isinstance(one, source.DaskSource) for one in detections) == 1
+    assert sum(isinstance(one, streaming.DaskSource) for one in detections) == 1
 
 
 def test_tiles_that_are_made_afresh_are_those_that_are_held(monkeypatch):
     held = messy().breaks.detect(lags="auto")
-    monkeypatch.setattr(limits, "_HELD_VALUES", 0)
+    monkeypatch.setattr(models, "_HELD_VALUES", 0)
     xr.testing.assert_identical(messy().breaks.detect(lags="auto"), held)
 
 
@@ -104,14 +104,14 @@ def test_trials_and_drivers():
 
 @pytest.mark.parametrize("chunks", [(500, 3), (4_000, 1), (10_000, 3)])
 def test_three_passes_read_each_chunk_about_once_and_hold_little(chunks, monkeypatch):
-    disk, calls, read = Disk(switching([100_000], 400_000).values), [], source.DaskSource.map
+    disk, calls, read = Disk(switching([100_000], 400_000).values), [], streaming.DaskSource.map
 
     def counted(self, work, spans, *rest):
         before, found = disk.reads.total(), read(self, work, spans, *rest)
         calls.append((len(spans), disk.reads.total() - before))
         return found
 
-    monkeypatch.setattr(source.DaskSource, "map", counted)
+    monkeypatch.setattr(streaming.DaskSource, "map", counted)
     with dask.config.set(num_workers=2):
         assert disk.opened(chunks).breaks.detect()["n_breaks"].values == 1
     passes = [n_reads / len(disk.reads) for n_tiles, n_reads in calls if n_tiles == 100]
@@ -140,12 +140,12 @@ def test_a_mean_that_all_chunks_need_is_computed_once():
 
 
 def test_spans_in_any_order_and_past_the_end(monkeypatch):
-    monkeypatch.setattr(source, "_STEPS_PER_WORKER", 1)
+    monkeypatch.setattr(streaming, "_STEPS_PER_WORKER", 1)
     values = np.arange(600).reshape(2, 100, 3)
     spans = np.array([[90, 120], [0, 7], [3, 50], [14, 21], [99, 100]])
     with share_of_workers(1, needs_cluster=False) as workers:
         array = dask.array.from_array(values, (1, 7, 2))
-        reader = source.DaskSource(array, workers, progress.Progress(False))
+        reader = streaming.DaskSource(array, workers, progress.Progress(False))
         found = reader.map(np.multiply, spans, [1, 2, 3, 4, 5], "reading")
     for job, ((start, stop), part) in enumerate(zip(spans, found, strict=True), 1):
         np.testing.assert_array_equal(part, job * values[:, start:stop])
@@ -195,7 +195,7 @@ def test_a_store_knows_its_input_whatever_the_chunks(tmp_path, monkeypatch, dete
     stored = xbreaks.detect_to_store(data.chunk(time=5_000), store)
     for same in (data, data.chunk(time=1_234, channel=3)):
         xbreaks.detect_to_store(same, store)
-    assert [type(one) for one in detections] == [source.DaskSource]
+    assert [type(one) for one in detections] == [streaming.DaskSource]
     assert_same_but_for_padding(stored, data.breaks.detect())
     data[22_222, 0] += 1
     with pytest.raises(ValueError, match="other values of the recording"):

@@ -10,7 +10,7 @@ import xarray as xr
 from drawn import assert_nothing_is_cut_off, collection, key, texts
 from matplotlib.colors import to_hex
 
-from xbreaks._plots.text import amount
+from xbreaks._plots.figures import amount
 
 
 def stretched(result, values):

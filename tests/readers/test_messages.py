@@ -17,7 +17,7 @@ import pytest
 import scipy.io
 import xarray as xr
 
-from xbreaks._cli.arguments import in_terms_of_flags
+from xbreaks._cli.main import in_terms_of_flags
 from xbreaks._readers import open_recording
 
 N = 30

@@ -6,7 +6,7 @@ import scipy.io
 import xarray as xr
 
 import xbreaks
-from xbreaks._analysis.annotations import to_annotations
+from xbreaks._analysis.sample_labels import to_annotations
 
 mne = pytest.importorskip("mne")
 mne.set_log_level("warning")

@@ -18,7 +18,7 @@ from support import recording, status_of, study
 
 import xbreaks
 from xbreaks._execution import groups
-from xbreaks._store import layout, lease, locking, writing
+from xbreaks._store import opening, safety, writing
 
 pytestmark = pytest.mark.usefixtures("one_recording_per_task")
 
@@ -137,8 +137,8 @@ def test_a_second_call_is_kept_out(kind, data, expected, tmp_path, monkeypatch):
 def test_a_task_that_outlives_its_run_writes_nothing(data, store, monkeypatch):
     other = data.copy()
     other[0] = data[2]
-    monkeypatch.setattr(locking, "locked", lambda store: contextlib.nullcontext(lease.Lease()))
-    monkeypatch.setattr(layout, "study_digest", lambda call: "alike")
+    monkeypatch.setattr(safety, "locked", lambda store: contextlib.nullcontext(safety.Lease()))
+    monkeypatch.setattr(opening, "study_digest", lambda call: "alike")
     during_the_first_detection(
         lambda: xbreaks.detect_to_store(other, store, overwrite=True), monkeypatch
     )

@@ -8,9 +8,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xbreaks._analysis.matching import match_channels, match_drivers, match_recordings
-from xbreaks._analysis.notices import recording_numbers
-from xbreaks._analysis.outputs import Output, check_free, labelled
+from xbreaks._analysis.apply import Output, check_free, labelled, recording_numbers
+from xbreaks._analysis.pairing import match_channels, match_drivers, match_recordings
 from xbreaks._analysis.reading import (
     DRAW,
     SEED,
@@ -22,11 +21,11 @@ from xbreaks._analysis.reading import (
     labels_along,
     select,
 )
-from xbreaks._analysis.regression import Regression
+from xbreaks._analysis.significance import Regression
 from xbreaks._core.inference import bootstrap as numerics
-from xbreaks._core.inference.doubts import Notify
-from xbreaks._execution.blas import single_threaded_blas
+from xbreaks._core.inference.diagnostics import Notify
 from xbreaks._execution.graphs import with_leaf_layers
+from xbreaks._execution.parallel import single_threaded_blas
 from xbreaks._inputs.recordings import Data
 from xbreaks._inputs.stored import as_made
 from xbreaks._result import FIELDS, field_variable

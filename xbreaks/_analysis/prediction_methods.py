@@ -63,7 +63,7 @@ class PredictionMethods:
         >>> result.breaks.classify(new).values[[50, 150, 250]].tolist()
         [0, 1, 2]
         """
-        from xbreaks._analysis.classification import classify
+        from xbreaks._analysis.states import classify
 
         return classify(self._obj, data, states, penalty, exog)
 
@@ -105,7 +105,7 @@ class PredictionMethods:
         >>> round(float(result.breaks.residuals(data).std()), 2)  # the noise's deviation
         0.1
         """
-        from xbreaks._analysis.prediction import residuals
+        from xbreaks._analysis.forecasts import residuals
 
         return residuals(self._obj, data, exog, segment)
 

@@ -15,10 +15,10 @@ from dask.utils import parse_bytes
 
 from xbreaks._analysis.times import in_own_zone
 from xbreaks._core.outcomes import Status
+from xbreaks._environment import require_memory
 from xbreaks._inputs.options import DEFAULTS
 from xbreaks._inputs.recordings import Recordings
 from xbreaks._inputs.stored import as_made
-from xbreaks._memory import require_memory
 from xbreaks._result import FIELDS, Field, check_format
 
 EDGES = ("segment_start", "segment_stop", "segment_start_time", "segment_end_time")

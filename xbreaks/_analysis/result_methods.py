@@ -47,7 +47,7 @@ class ResultMethods(PredictionMethods, SegmentMethods):
         >>> result.breaks.summary()["break_kind"].tolist()
         ['dynamics', 'dynamics']
         """
-        from xbreaks._analysis.summary import summary
+        from xbreaks._analysis.tables import summary
 
         return summary(self._obj)
 
@@ -77,7 +77,7 @@ class ResultMethods(PredictionMethods, SegmentMethods):
         >>> batch.breaks.detect().breaks.masked()["break_index"].values.tolist()
         [[100.0, 200.0], [100.0, nan]]
         """
-        from xbreaks._analysis.masking import masked
+        from xbreaks._analysis.tables import masked
 
         return masked(self._obj, as_text)
 
@@ -122,7 +122,7 @@ class ResultMethods(PredictionMethods, SegmentMethods):
         >>> data.groupby(result.breaks.labels(data)).std().dims
         ('segment', 'channel')
         """
-        from xbreaks._analysis.labels import labels
+        from xbreaks._analysis.sample_labels import labels
 
         if states is True:
             states = self.states(data, exog=exog)
@@ -163,7 +163,7 @@ class ResultMethods(PredictionMethods, SegmentMethods):
         >>> result.breaks.to_annotations(raw).onset.tolist()
         [1.0, 2.0]
         """
-        from xbreaks._analysis.annotations import to_annotations
+        from xbreaks._analysis.sample_labels import to_annotations
 
         return to_annotations(self._obj, raw, keep, states)
 
@@ -211,7 +211,7 @@ class ResultMethods(PredictionMethods, SegmentMethods):
         >>> links.query("segment == 0 and target == 0")["source"].tolist()
         [1]
         """
-        from xbreaks._analysis.network import network
+        from xbreaks._analysis.tables import network
 
         return network(self._obj, threshold, standardize, self_loops, renumber)
 
@@ -249,6 +249,6 @@ class ResultMethods(PredictionMethods, SegmentMethods):
         >>> list(result.breaks.to_networkx(0, threshold=0.3).predecessors(0))
         [1]
         """
-        from xbreaks._analysis.network import to_networkx
+        from xbreaks._analysis.tables import to_networkx
 
         return to_networkx(self._obj, segment, threshold, standardize, self_loops)

@@ -68,7 +68,7 @@ class SegmentMethods:
         >>> bool(q_value.sel(segment=0, source=1, target=0) < 0.05)
         True
         """
-        from xbreaks._analysis.link_tests import link_tests
+        from xbreaks._analysis.significance import link_tests
 
         return link_tests(self._obj, data, exog, across, groups)
 
@@ -119,7 +119,7 @@ class SegmentMethods:
         >>> (q_value.sel(source=1, target=0) < 0.05).values.tolist()  # at each break
         [True, True]
         """
-        from xbreaks._analysis.link_tests import change_tests
+        from xbreaks._analysis.significance import change_tests
 
         return change_tests(self._obj, data, between, exog, across, groups)
 
@@ -264,7 +264,7 @@ class SegmentMethods:
         >>> round(power.idxmax("frequency").item(), 1)  # cycles per sample
         0.1
         """
-        from xbreaks._analysis.spectrum import spectrum
+        from xbreaks._analysis.dynamics import spectrum
 
         return spectrum(self._obj, frequencies)
 
@@ -302,6 +302,6 @@ class SegmentMethods:
         >>> result.breaks.impulse_response(steps=5)["response"].dims
         ('segment', 'step', 'target', 'source')
         """
-        from xbreaks._analysis.impulse_response import impulse_response
+        from xbreaks._analysis.dynamics import impulse_response
 
         return impulse_response(self._obj, steps)

@@ -1,19 +1,33 @@
-"""The files that the command line writes: checked before the work, and whole or absent."""
+"""The files that the command line writes: checked before the work, and whole or absent.
+
+The breaks of some files as one CSV table, which is safe to open in a spreadsheet.
+"""
 
 import contextlib
+import csv
+import re
 import tempfile
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from numbers import Real
 from pathlib import Path
+from typing import Any
 
+import pandas as pd
 import xarray as xr
 
-from xbreaks._extras import require
+from xbreaks._environment import require
 from xbreaks._readers import is_zarr_store
 
 TABLE_SUFFIX = ".csv"
 RESULT_SUFFIXES = (".nc", ".zarr", TABLE_SUFFIX)
 FIGURE_SUFFIXES = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps", ".tif", ".tiff")
 _NAME = "{name}"  # in an output's path, it stands for a file's name without its suffix
+
+
+# A spreadsheet takes a cell for a formula if it starts with one of these signs, also after blanks
+# or at full width. Some split rows at semicolons or tabs, so a cell can also start after those.
+_SIGNS = "-=+@\uff0d\uff1d\uff0b\uff20"
+_FORMULA_START = re.compile(rf"(^|[;\t\r\n])(?=[\s\"]*[{_SIGNS}])")
 
 
 def targets_of(pattern: Path, files: Sequence[Path]) -> dict[Path, Path]:
@@ -135,3 +149,23 @@ def save_figure(result: xr.Dataset, recording: xr.DataArray, path: Path) -> None
     figure = result.breaks.plot(recording).figure
     figure.savefig(path, dpi=150, bbox_inches="tight")
     require("matplotlib.pyplot", "plot").close(figure)
+
+
+def save_table(summaries: Mapping[Path, pd.DataFrame], path: Path) -> None:
+    """Write a row for each break, from the summary of each file."""
+    columns = list(dict.fromkeys(name for summary in summaries.values() for name in summary))
+    with path.open("w", encoding="utf-8", errors="backslashreplace", newline="") as stream:
+        writer = csv.writer(stream)
+        writer.writerow(["file", "breakpoint", *columns])
+        for file, summary in summaries.items():
+            for row in summary.reindex(columns=columns).itertuples():
+                writer.writerow(map(_cell, [file, *row]))
+
+
+def _cell(value: Any) -> Any:
+    """A number as it is, and anything else as text. An apostrophe keeps text from being run."""
+    if pd.isna(value):
+        return ""
+    if isinstance(value, Real):
+        return value
+    return _FORMULA_START.sub(r"\1'", str(value))

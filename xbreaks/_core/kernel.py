@@ -1,9 +1,18 @@
-"""The one way in which kernels are compiled and cached."""
+"""The one way in which kernels are compiled and cached.
+
+Eight numbers that a kernel treats as one, so that it solves eight small problems at once.
+
+A kernel `load`s a row of a C-ordered (row, LANES) array, subtracts and multiplies such rows, and
+`store`s one. Each of those is one or two of the processor's vector instructions. The compiler finds
+these by itself only in long loops, and the loops of a small regression are short.
+"""
 
 import functools
 import gc
 import hashlib
+import operator
 import pickle
+import re
 import sys
 from collections.abc import Callable
 from contextlib import suppress
@@ -12,8 +21,17 @@ from typing import Any, cast
 
 import numba
 import numpy as np
+from llvmlite import ir
+from numba import config, types
 from numba.core import caching, event
-from numba.extending import register_jitable
+from numba.extending import (
+    intrinsic,
+    lower_builtin,
+    models,
+    register_jitable,
+    register_model,
+    type_callable,
+)
 
 # Reordering sums lets loops vectorise. NaN and infinity keep their meaning.
 _OPTIONS: dict[str, Any] = {
@@ -22,6 +40,13 @@ _OPTIONS: dict[str, Any] = {
     "error_model": "numpy",
     "fastmath": {"reassoc", "contract"},
 }
+# A docstring or a comment. Other strings are matched to be kept, since they may hold a "#".
+_PROSE = re.compile(rb'(?s)"{3}.*?"{3}|#[^\n]*|(?P<string>"[^"\n]*")')
+
+
+LANES = 8
+_VECTOR = ir.VectorType(ir.DoubleType(), LANES)
+_ROWS = types.Array(types.float64, 2, "C")
 
 
 def kernel[Function: Callable[..., Any]](function: Function, **options: Any) -> Function:
@@ -49,14 +74,16 @@ def subroutine[Function: Callable[..., Any]](function: Function) -> Function:
 
 @functools.cache
 def _sources_digest() -> str:
-    """A digest of the whole core.
+    """A digest of the whole core, less its comments, docstrings and blank lines.
 
     A kernel's code holds that of the kernels it calls, and the constants it uses. numba looks only
-    at the file of the kernel itself.
+    at the file of the kernel itself. Parsing the core would delay each process by 0.1 s.
     """
     core, digest = Path(__file__).parent, hashlib.sha256()
     for file in sorted(filter(Path.is_file, core.rglob("*.py"))):
-        digest.update(file.relative_to(core).as_posix().encode() + b"\0" + file.read_bytes())
+        code = _PROSE.sub(rb"\g<string>", file.read_bytes())
+        lines = filter(None, map(bytes.rstrip, code.splitlines()))
+        digest.update(b"\n".join([file.relative_to(core).as_posix().encode(), *lines, b""]))
     return digest.hexdigest()[:16]
 
 
@@ -90,7 +117,7 @@ class _Entries(caching.IndexDataCacheFile):
 
 def _checksum(key: Any, content: bytes = b"") -> bytes:
     """A digest of numba's `key`, which has the signature and the processor, and of `content`."""
-    versions = (numba.__version__, np.__version__)
+    versions = (sys.version, numba.__version__, np.__version__)
     return hashlib.sha256(repr((versions, key)).encode() + content).digest()
 
 
@@ -99,7 +126,9 @@ class _Cache(caching.FunctionCache):
 
     def __init__(self, function: Callable) -> None:
         super().__init__(function)
-        self._cache_file = _Entries(self.cache_path, self._impl.filename_base)
+        # numba's own name has the kernel's line number, which a new comment would change.
+        module = function.__module__.rpartition(".")[2]
+        self._cache_file = _Entries(self.cache_path, f"{module}.{function.__qualname__}")
 
     def save_overload(self, sig: Any, data: Any) -> None:
         for file in Path(self.cache_path).glob("*.nb[ic]"):
@@ -153,3 +182,52 @@ def _say_once(message: str) -> None:
 
 
 event.register("numba:compile", _CompileNotice())
+
+
+class _Lanes(types.Type):
+    def __init__(self) -> None:
+        super().__init__("xbreaks.Lanes")
+
+
+@register_model(_Lanes)
+class _Model(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: Any) -> None:
+        super().__init__(manager, kind, _VECTOR)
+
+
+def _address(context: Any, builder: Any, array: Any, row: Any) -> Any:
+    data = context.make_array(_ROWS)(context, builder, array).data
+    first = builder.gep(data, [builder.mul(row, row.type(LANES))])
+    return builder.bitcast(first, _VECTOR.as_pointer())
+
+
+def _load(_: Any, array: Any, row: Any) -> Any:
+    def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+        return builder.load(_address(context, builder, *arguments), align=8)
+
+    return _Lanes()(_ROWS, types.intp), generate
+
+
+def _store(_: Any, array: Any, row: Any, lanes: Any) -> Any:
+    def generate(context: Any, builder: Any, _: Any, arguments: Any) -> None:
+        builder.store(arguments[2], _address(context, builder, *arguments[:2]), align=8)
+
+    return types.void(_ROWS, types.intp, _Lanes()), generate
+
+
+def _define(function: Callable, instruction: str) -> None:
+    @type_callable(function)
+    def _type(_: Any) -> Callable:
+        return lambda one, other: one if one == other == _Lanes() else None
+
+    @lower_builtin(function, _Lanes, _Lanes)
+    def _generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        return getattr(builder, instruction)(*arguments, flags=["contract"])
+
+
+load: Any = intrinsic(_load)  # (array, row)
+store: Any = intrinsic(_store)  # (array, row, lanes)
+if vars(config)["DISABLE_JIT"]:  # kernels then run as Python, in which a row is an array
+    load, store = functools.partial(np.take, axis=0), operator.setitem
+_define(operator.sub, "fsub")
+_define(operator.mul, "fmul")

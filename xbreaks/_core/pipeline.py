@@ -11,15 +11,9 @@ from itertools import repeat
 
 import numpy as np
 
-from .adaptive import AdaptiveMethod
-from .alike import common
 from .arrays import distinct
-from .candidates.fused import fit_fused_lasso
-from .candidates.proposals import propose
-from .estimation.models import complete_models, trimmed
-from .estimation.order import best_orders, longest_order
-from .estimation.segment_models import segment_slopes
-from .limits import fewest_samples, shortest_segment
+from .data.moments import segment_moments
+from .data.stack import Stack, Values, open_stack
 from .outcomes import (
     Candidates,
     Detection,
@@ -28,17 +22,20 @@ from .outcomes import (
     RecordingError,
     Screening,
     Status,
+    common,
     unstacked,
 )
-from .paper.method import PaperMethod
-from .recording.moments import segment_moments
-from .recording.stack import Stack, Values, open_stack
-from .screening.path import steps_of
-from .screening.room import require_room, with_room
-from .screening.selection import Criterion, select_breaks
-from .search_model.model import choose_model, weighted_sums
-from .search_model.signals import choose_basis, excerpt_signals, signal_tiles
+from .search.bottom_up import propose
+from .search.selection import Criterion, require_room, select_breaks, steps_of, with_room
 from .settings import Map, Settings, serial_map
+from .var.adaptive.cost_model import choose_model, weighted_sums
+from .var.adaptive.method import AdaptiveMethod
+from .var.adaptive.signals import choose_basis, excerpt_signals, signal_tiles
+from .var.candidates import fit_fused_lasso
+from .var.estimation import best_orders, complete_models, longest_order, trimmed
+from .var.links import segment_slopes
+from .var.models import fewest_samples, shortest_segment
+from .var.paper.method import PaperMethod
 
 Each = Sequence[np.ndarray]  # an array for each recording
 

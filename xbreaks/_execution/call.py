@@ -6,8 +6,9 @@ from typing import Any
 
 import xarray as xr
 
-from xbreaks._core import limits
 from xbreaks._core.settings import Settings
+from xbreaks._core.var import models
+from xbreaks._environment import require_memory
 from xbreaks._execution.job import Job
 from xbreaks._execution.progress import Progress
 from xbreaks._inputs.drivers import with_drivers
@@ -32,7 +33,6 @@ from xbreaks._inputs.options import (
 )
 from xbreaks._inputs.recordings import Data, Recordings
 from xbreaks._inputs.time import TimeAxis, TimeLabels
-from xbreaks._memory import require_memory
 from xbreaks._result import (
     FIELDS,
     FORMAT,
@@ -179,14 +179,14 @@ def _largest_sizes(job: Job, recordings: Recordings, earlier: Fields) -> dict[st
         "target": n_channels,
         "source": n_channels,
         "regressor": len(recordings.regressors),
-        "lag": limits.most_lags(n_samples, n_channels, job.settings),
+        "lag": models.most_lags(n_samples, n_channels, job.settings),
         "breakpoint": n_breaks,
         "segment": n_breaks + 1,
         "step": n_breaks + 1,
         "candidate": handed_in.get("candidate", 0 if earlier else n_samples - 1),
-        "cv_step": limits.CV_STEPS,
-        "ic_step": limits.IC_STEPS,
-        "bic_step": limits.BIC_STEPS,
+        "cv_step": models.CV_STEPS,
+        "ic_step": models.IC_STEPS,
+        "bic_step": models.BIC_STEPS,
     }
 
 
@@ -199,7 +199,7 @@ def _most_breaks(settings: Settings, n_samples: int) -> int:
 def _check_memory(job: Job, recordings: Recordings, padded_bytes: int, limit: float) -> None:
     n_samples, n_channels, path = recordings.n_samples, recordings.n_channels, "path" in job.fields
     shape = recordings.n_trials, n_samples, recordings.shape[-1]
-    working = limits.memory_needed(shape, job.settings, return_path=path)
+    working = models.memory_needed(shape, job.settings, return_path=path)
     cures = ["use fewer channels or lags", "raise max_memory"]
     if path:
         cures.insert(0, "leave out return_path")

@@ -13,11 +13,10 @@ import xarray as xr
 from dask.base import tokenize
 from dask.task_spec import DataNode, Task
 
-from xbreaks._execution.blas import single_threaded_blas
 from xbreaks._execution.call import Call
 from xbreaks._execution.groups import Shape, regions, regrouped
 from xbreaks._execution.job import SHARED, Group
-from xbreaks._execution.parallel import run_graph
+from xbreaks._execution.parallel import run_graph, single_threaded_blas
 from xbreaks._execution.progress import Progress
 from xbreaks._execution.streaming import Stream, is_streamed
 from xbreaks._result import FIELDS

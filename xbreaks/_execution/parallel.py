@@ -1,12 +1,27 @@
-"""Running tasks on whichever dask scheduler is active."""
+"""Running tasks on whichever dask scheduler is active.
 
+Stopping the tasks of a computation that has failed or was interrupted.
+
+Dask starts no further task then, but it cannot stop one that is running. So long tasks call
+`stop_if_abandoned` between their steps.
+
+One BLAS thread while xbreaks works: BLAS threads inside dask threads only fight for cores.
+
+Depending on the library, a limit holds for one thread or for the whole process. The second kind
+must be lifted by the thread that set it, and only when the last of any overlapping calls ends. So
+a keeper thread holds that limit, and inside it each working thread sets its own.
+"""
+
+import functools
+import importlib
 import os
 import sys
 import threading
 import uuid
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -15,14 +30,16 @@ import dask.base
 import dask.config
 import dask.local
 import dask.threaded
-from dask.callbacks import local_callbacks
+from dask.callbacks import Callback, local_callbacks
 from dask.system import CPU_COUNT
 from dask.task_spec import DataNode, Task
 
-from xbreaks._execution.blas import single_threaded_blas
+from xbreaks._environment import in_cluster_task
 from xbreaks._execution.progress import Progress
-from xbreaks._execution.stopping import REPORT_ENDING, stop_if_abandoned
-from xbreaks._warnings import in_cluster_task
+
+# An event for each local computation that this code runs in, which is set when that one ends.
+# Dask's threads inherit the context of the thread that waits for them.
+_ENDINGS: ContextVar[tuple[threading.Event, ...]] = ContextVar("endings", default=())
 
 
 @dataclass(frozen=True)
@@ -170,3 +187,95 @@ def _forget_thread_pools() -> None:
 
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_forget_thread_pools)
+
+
+def stop_if_abandoned() -> None:
+    """Raise if nobody waits any longer for the task that calls this."""
+    if any(ending.is_set() for ending in _ENDINGS.get()) or _is_cancelled_on_cluster():
+        raise CancelledError("The computation that this task belongs to has ended.")
+
+
+def stoppable_map(work: Callable[[Any], Any], pieces: Sequence[Any], stage: str) -> list:
+    """The core's `Map` inside a task: one piece after another, for as long as they are wanted."""
+    found = []
+    for piece in pieces:
+        stop_if_abandoned()
+        found.append(work(piece))
+    return found
+
+
+def watch_computations() -> None:
+    """Have dask report the end of the user's own ``compute``, which a lazy result runs in."""
+    Callback.active.add(REPORT_ENDING)
+
+
+def _on_start(graph: Any) -> None:
+    _ENDINGS.set((*_ENDINGS.get(), threading.Event()))
+
+
+def _on_finish(graph: Any, state: Any, has_failed: bool) -> None:
+    *outer, own = _ENDINGS.get()
+    own.set()
+    _ENDINGS.set(tuple(outer))
+
+
+# A callback of dask's local schedulers.
+REPORT_ENDING: Any = (_on_start, None, None, None, _on_finish)
+
+
+def _is_cancelled_on_cluster() -> bool:
+    if not in_cluster_task():
+        return False
+    worker = sys.modules["distributed"].get_worker()
+    task = worker.state.tasks.get(worker.active_threads.get(threading.get_ident()))
+    return task is not None and task.state == "cancelled"
+
+
+@contextmanager
+def single_threaded_blas() -> Iterator[None]:
+    """Limit BLAS to one thread. Calls may nest, and may overlap in threads."""
+    with _KEEPER, _controller().limit(limits=1):
+        yield
+
+
+@functools.cache
+def _controller() -> Any:
+    from threadpoolctl import ThreadpoolController
+
+    # The controller sees only libraries that are loaded, and scipy brings a BLAS of its own.
+    importlib.import_module("scipy.linalg")
+    return ThreadpoolController().select(user_api="blas")
+
+
+class _Keeper:
+    """Holds the process-wide limit from the first entry to the last exit."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._users = 0
+        self._held, self._release = threading.Semaphore(0), threading.Semaphore(0)
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if self._users == 0:
+                self._thread = threading.Thread(
+                    target=self._hold, args=(_controller(),), daemon=True
+                )
+                self._thread.start()
+                self._held.acquire()
+            self._users += 1
+
+    def __exit__(self, *error: object) -> None:
+        with self._lock:
+            self._users -= 1
+            if self._users == 0:
+                self._release.release()
+                self._thread.join()
+
+    def _hold(self, controller: Any) -> None:
+        with controller.limit(limits=1):
+            self._held.release()
+            self._release.acquire()
+
+
+_KEEPER = _Keeper()

@@ -7,7 +7,7 @@ from functools import partial
 from importlib.util import find_spec
 from typing import Any
 
-from xbreaks._warnings import in_cluster_task
+from xbreaks._environment import in_cluster_task
 
 PATIENCE = 2.0  # seconds of work before a bar appears unasked
 

@@ -16,6 +16,7 @@ import numpy as np
 import xarray as xr
 
 from xbreaks._core.outcomes import Status
+from xbreaks._environment import require_memory, warn
 from xbreaks._execution.call import LAZY_MAX_BREAKS, Call
 from xbreaks._execution.graphs import (
     as_chunk,
@@ -26,15 +27,12 @@ from xbreaks._execution.graphs import (
 )
 from xbreaks._execution.groups import group_shape
 from xbreaks._execution.job import SHARED, Group, Job, warn_if_not_converged
-from xbreaks._execution.parallel import DaskMap
-from xbreaks._execution.stopping import watch_computations
+from xbreaks._execution.parallel import DaskMap, watch_computations
 from xbreaks._execution.streaming import Stream, is_streamed
 from xbreaks._execution.studies import after_search, lazy_search, search_now
 from xbreaks._inputs.dates import COUNTED_IN, DECODE_AS, date_units, decodes_with_gaps
 from xbreaks._inputs.time import TimeLabels
-from xbreaks._memory import require_memory
 from xbreaks._result import FIELDS, TIME, TIME_FIELDS, field_variable, longest, pad, result_bytes
-from xbreaks._warnings import warn
 
 
 def run(call: Call) -> xr.Dataset:

@@ -12,18 +12,15 @@ from typing import Any
 import dask.array
 import numpy as np
 
+from xbreaks._core.data.tiles import HeldTiles, Tiles
 from xbreaks._core.outcomes import RecordingError, Status
-from xbreaks._core.recording.tiles import HeldTiles, Tiles
 from xbreaks._core.settings import Map
-from xbreaks._execution import records
-from xbreaks._execution.blas import single_threaded_blas
 from xbreaks._execution.call import Call
 from xbreaks._execution.graphs import Work, map_groups, run_groups
 from xbreaks._execution.groups import GROUP_BYTES, Shape, group_shape
-from xbreaks._execution.job import Group, Job
-from xbreaks._execution.parallel import DaskMap
+from xbreaks._execution.job import Group, Job, of_path, with_screening
+from xbreaks._execution.parallel import DaskMap, single_threaded_blas, stoppable_map
 from xbreaks._execution.progress import Progress
-from xbreaks._execution.stopping import stoppable_map
 from xbreaks._execution.streaming import Stream, is_streamed
 from xbreaks._result import Record
 
@@ -118,7 +115,7 @@ class StudyJob:
             return faults | dict.fromkeys(subjects, error)
 
     def _records(self, study: Any, begun: dict[int, Record]) -> dict[int, Record]:
-        from xbreaks._core.sharing import stages
+        from xbreaks._core.sharing import study as stages
 
         if self.job.stage == "screen":
             given = [begun[number]["candidate_index"] for number in study.subjects]
@@ -127,7 +124,7 @@ class StudyJob:
             candidates = stages.find_candidates(study)
         if self.job.stage == "penalty_path":
             paths = stages.penalty_path(study, candidates)
-            return {number: records.of_path(path) for number, path in paths.items()}
+            return {number: of_path(path) for number, path in paths.items()}
         found = {
             number: begun[number]
             | {"candidate_index": candidates, "lags": study.lags, "channel_used": one.channel_used}
@@ -136,9 +133,7 @@ class StudyJob:
         if self.job.stage == "candidates":
             return found
         screenings = stages.screen(study, candidates)
-        return {
-            number: records.with_screening(found[number], screenings[number]) for number in found
-        }
+        return {number: with_screening(found[number], screenings[number]) for number in found}
 
 
 def _has_many_small(call: Call) -> bool:

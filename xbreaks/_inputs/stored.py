@@ -9,10 +9,10 @@ import numpy as np
 import xarray as xr
 
 from xbreaks._core.outcomes import Status
+from xbreaks._environment import warn
 from xbreaks._inputs.dates import DECODE_AS, in_own_form
 from xbreaks._inputs.labels import INPUT_NAME, without_slashes
 from xbreaks._result import FIELDS, TIME_FIELDS
-from xbreaks._warnings import warn
 
 # What is never all padding in a finished recording, unless it has no break.
 _ALWAYS_FILLED = {

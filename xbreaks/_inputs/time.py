@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xbreaks._environment import warn
 from xbreaks._inputs.dates import DECODE_AS, as_dates, differ_in_form, form_attrs
 from xbreaks._inputs.labels import plain_index, storable, time_encoding
-from xbreaks._warnings import warn
 
 # Wide enough for calendar months and for days with a change of the clocks.
 _EVEN_WITHIN = 0.1

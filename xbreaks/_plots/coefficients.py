@@ -8,9 +8,9 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.image import AxesImage
 
-from xbreaks._analysis.network import standardized
 from xbreaks._analysis.reading import EDGES, MODEL, NUMBERING, one_recording, select
-from xbreaks._plots import figures, text
+from xbreaks._analysis.tables import standardized
+from xbreaks._plots import figures
 
 TICK_ROOM = 0.115  # inches for a line of the smallest text
 LAG_ROOM = 0.5  # inches for "lag 10"
@@ -31,8 +31,8 @@ def plot_coefficients(
     segments, lags = figures.chosen_segments(recording, segments), _chosen_lags(recording, lag)
     weights = _weights(recording, standardize)[segments][:, np.subtract(lags, 1)]
     limit = _colour_limit(weights)
-    names = text.channel_names(recording.coords)
-    titles = text.segment_titles(recording)
+    names = figures.channel_names(recording.coords)
+    titles = figures.segment_titles(recording)
 
     size = _panel_size(len(names), len(lags), titles)
     axes = figures.panels(len(segments), (size[0], size[1] + 0.6), col_wrap, ax, margin=(1.5, 0.6))
@@ -49,7 +49,7 @@ def plot_coefficients(
     axes[0].figure.colorbar(
         image,
         ax=list(axes),
-        label=text.weight_label(standardize),
+        label=figures.weight_label(standardize),
         extend="both" if (np.abs(weights) > limit).any() else "neither",
         shrink=1 / axes[0].get_gridspec().nrows if ax is None else 1,
         pad=0.02,
@@ -66,7 +66,7 @@ def _colour_limit(weights: np.ndarray) -> float:
 def _panel_size(n_channels: int, n_lags: int, titles: list[str]) -> tuple[float, float]:
     """In inches: about square for each lag, and as wide as the title."""
     side = float(np.interp(n_channels, [1, 6, 20, 200], [1.1, 2.0, 2.6, 3.2]))
-    width = max(min(side * n_lags, PAGE_WIDTH), text.title_width(titles))
+    width = max(min(side * n_lags, PAGE_WIDTH), figures.title_width(titles))
     return width, side
 
 

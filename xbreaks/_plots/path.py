@@ -1,4 +1,7 @@
-"""A recording, and under it the penalty that each break survives."""
+"""A recording, and under it the penalty that each break survives.
+
+How each of the three stages made its choice.
+"""
 
 from dataclasses import dataclass
 from typing import Any
@@ -7,26 +10,30 @@ import matplotlib.pyplot as plt
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
-from matplotlib.ticker import LogLocator, NullFormatter
+from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
-from xbreaks._analysis.matching import check_is_data, match_recordings, recordings_of
-from xbreaks._analysis.reading import one_recording, option
+from xbreaks._analysis.pairing import check_is_data, match_recordings, recordings_of
+from xbreaks._analysis.reading import one_recording, option, select
 from xbreaks._inputs.matching import checked_times
 from xbreaks._inputs.recordings import Data
-from xbreaks._plots import figures, text
-from xbreaks._plots.signals.recording import (
+from xbreaks._plots import figures
+from xbreaks._plots.recording import (
     LINE_COLOURS,
     WIDTH,
     check_kind,
     draw_recording,
     kind_and_height,
 )
-from xbreaks._plots.signals.time_axis import Place, set_time_axis
+from xbreaks._plots.traces import Place, set_time_axis
 from xbreaks._result import check_format
 
 _HEIGHT = 2.6  # inches
 _LOWEST_SHOWN = 0.05  # unless no break is above it
 _MOST_COUNTS = 12  # that are written on the right
+
+
+_CURVES = ("cv_lambda1", "cv_error", "ic_n_breaks", "ic", "bic_rho", "bic")
+_CHOICES = ("lambda1", "n_breaks", "rho", "candidate_index", "break_index", "segment_stop")
 
 
 @dataclass
@@ -84,7 +91,7 @@ def plot_path(path: xr.Dataset, data: Data, kind: str, ax: Any) -> np.ndarray:
     below.set_xlim(above.get_xlim())
     below.sharex(above)
     above.set_xlabel("")
-    above.set_title(text.literal(title), fontsize="medium")
+    above.set_title(figures.literal(title), fontsize="medium")
     above.tick_params(labelbottom=False)
     above.xaxis.get_offset_text().set_visible(False)
 
@@ -158,3 +165,61 @@ def _write_counts(ax: Axes, counts: np.ndarray, lower: np.ndarray, upper: np.nda
     right.set_yticks(np.exp(list(ticks)), list(map(str, ticks.values())), fontsize="small")
     right.minorticks_off()
     right.set_ylabel("breaks")
+
+
+def plot_diagnostics(result: xr.Dataset, ax: Any) -> np.ndarray:
+    """Four panels. See ``BreakPlotMethods.plot_diagnostics``."""
+    result = select(result, optional=(*_CURVES, *_CHOICES))
+    if not any(name in result for name in _CURVES):
+        raise ValueError("This result has no diagnostics. Run detect() with diagnostics=True.")
+    recording = one_recording(result)
+    axes = figures.panels(4, (4.2, 3.0), 2, ax)
+    cv, candidates, ic, bic = axes
+
+    cv.set(title="Stage 1: cross-validation", xlabel=r"$\lambda_1$", ylabel="prediction error")
+    _draw_curve(cv, recording, "cv_lambda1", "cv_error", "lambda1")
+    candidates.set(title="Stage 1: candidates", xlabel="sample")
+    _draw_candidates(candidates, recording)
+    ic.set(title="Stage 2: screening", xlabel="number of breaks", ylabel="information criterion")
+    _draw_curve(ic, recording, "ic_n_breaks", "ic", "n_breaks")
+    bic.set(title="Stage 3: estimation", xlabel=r"$\rho$", ylabel="BIC")
+    _draw_curve(bic, recording, "bic_rho", "bic", "rho")
+    return axes
+
+
+def _draw_curve(ax: Axes, recording: xr.Dataset, grid: str, value: str, choice: str) -> None:
+    if value not in recording or not np.isfinite(recording[value]).any():
+        ax.text(0.5, 0.5, "not searched", transform=ax.transAxes, ha="center", color=figures.INK)
+        ax.set(xticks=[], yticks=[])
+        return
+    known = np.isfinite(recording[value].values)
+    x, y = recording[grid].values[known], recording[value].values[known]
+    order = np.argsort(x)
+    ax.plot(x[order], y[order], ".-", color=figures.INK, linewidth=1)
+    chosen = float(recording[choice])
+    ax.axvline(chosen, color=figures.VERMILION, linewidth=1.2, label=f"chosen: {chosen:.3g}")
+    if choice == "n_breaks":
+        ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    elif 0 < 10 * x.min() < x.max():
+        ax.set_xscale("log")
+        ax.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if x.max() < 100 * x.min() else (1,)))
+        ax.xaxis.set_major_formatter("{x:g}")
+        ax.xaxis.set_minor_formatter(NullFormatter())
+    ax.legend(fontsize="small", framealpha=1, edgecolor="none")
+
+
+def _draw_candidates(ax: Axes, recording: xr.Dataset) -> None:
+    rows = [
+        ("candidate_index", "candidates", figures.INK),
+        ("break_index", "breaks", figures.VERMILION),
+    ]
+    names = []
+    for row, (variable, name, colour) in enumerate(rows):
+        index = recording[variable].values if variable in recording else np.array([])
+        ax.vlines(index, row - 0.35, row + 0.35, color=colour, linewidth=1, label=name)
+        names.append(f"{name}\n({len(index)})")
+    ax.set_yticks([0, 1], names)
+    ax.set_ylim(1.6, -0.6)
+    ax.tick_params(axis="y", length=0)
+    if "segment_stop" in recording:
+        ax.set_xlim(0, int(recording["segment_stop"].max()))

@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import NullFormatter
 
 from xbreaks._analysis.confidence_band import confidence_band
+from xbreaks._analysis.dynamics import spectrum
 from xbreaks._analysis.reading import (
     DRAW,
     EDGES,
@@ -22,8 +23,7 @@ from xbreaks._analysis.reading import (
     only_recording,
     select,
 )
-from xbreaks._analysis.spectrum import spectrum
-from xbreaks._plots import figures, text
+from xbreaks._plots import figures
 
 LABELS = {
     "power": "power density",
@@ -57,19 +57,19 @@ def plot_spectrum(
     segments, is_power = figures.chosen_segments(recording, segments), measure == "power"
     most = MOST_PANELS if is_power else math.isqrt(MOST_PANELS)
     shown, note = _chosen_channels(recording, channels, most)
-    titles = _titles(text.channel_names(recording.coords), shown, measure)
+    titles = _titles(figures.channel_names(recording.coords), shown, measure)
     spectra = _spectra(result, segments, frequencies, measure, shown).sortby("frequency")
     lines = _band(spectra, level, is_power) if has_bands else [spectra] * 3
     curves, lower, upper = (one.values.reshape(len(segments), -1, len(titles)) for one in lines)
-    names = [title.replace("\n", ": ") for title in text.segment_titles(recording)]
+    names = [title.replace("\n", ": ") for title in figures.segment_titles(recording)]
     has_curve = ~np.isnan(curves).all(axis=(1, 2))
     names = [names[segment] for segment in np.compress(has_curve, segments)]
     curves, lower, upper = curves[has_curve], lower[has_curve], upper[has_curve]
     note = _note(note, level if has_bands else None, len(segments) - len(names))
 
     columns = min(len(shown), math.ceil((1.5 * len(shown)) ** 0.5)) if is_power else len(shown)
-    width = max(float(np.interp(columns, [1, 3, 6], [4.5, 2.4, 1.7])), text.title_width(titles))
-    key_columns = max(1, int(columns * width / (0.85 * text.title_width(names or [note]) + 0.4)))
+    width = max(float(np.interp(columns, [1, 3, 6], [4.5, 2.4, 1.7])), figures.title_width(titles))
+    key_columns = max(1, int(columns * width / (0.85 * figures.title_width(names or [note]) + 0.4)))
     margin = (0.8, 0.5 + KEY_ROW * (math.ceil(len(names) / key_columns) + bool(note)))
     wrap = columns if col_wrap is None else col_wrap
     axes = figures.panels(len(titles), (width, 0.6 * width + 0.3), wrap, ax, margin)
@@ -81,7 +81,7 @@ def plot_spectrum(
             _shade(axis, frequency.values, lower[..., panel], upper[..., panel])
         _set_scales(axis, curves[..., panel], is_power)
         axis.set_title(title, fontsize="medium")
-        axis.set_xlabel(text.axis_label("frequency", frequency.attrs), fontsize="small")
+        axis.set_xlabel(figures.axis_label("frequency", frequency.attrs), fontsize="small")
         axis.set_ylabel(LABELS[measure], fontsize="small")
     if ax is not None:
         axes[0].legend(handles=list(axes[0].lines), title=note, **figures.KEY)

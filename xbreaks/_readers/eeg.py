@@ -1,7 +1,13 @@
-"""MNE's objects, and the files that MNE reads."""
+"""MNE's objects, and the files that MNE reads.
 
+EDF, EDF+ and BDF, through edfio.
+"""
+
+import math
 import re
+import statistics
 from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -9,16 +15,29 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xbreaks._extras import require
-from xbreaks._readers.assemble import assemble, in_seconds
-from xbreaks._readers.chunks import read_in_chunks
-from xbreaks._readers.damage import reading
-from xbreaks._readers.notes import note, noting_warnings
-from xbreaks._readers.request import Request, listing
+from xbreaks._environment import require
+from xbreaks._readers.assemble import assemble, distinct, in_seconds, read_in_chunks
+from xbreaks._readers.request import (
+    Request,
+    left_out,
+    listing,
+    note,
+    noting_warnings,
+    option,
+    reading,
+)
 
 _IF_EPOCHS = " If it holds epochs or averages, open it with MNE and use xbreaks.as_recording."
 _HARMLESS = ".*naming conventions|Data will be preloaded"  # among the warnings of MNE
 _JOIN = re.compile(r"(edge )?boundary|new segment.*", re.IGNORECASE)  # MNE, EEGLAB, BrainVision
+
+
+_TRIGGER = re.compile(r"status|trig(gers?)?|sti ?\d+", re.IGNORECASE)
+_BYTES_AT_ONCE = 2**20
+_ONSET = re.compile(rb"([-+]\d+\.?\d*)\x14\x14")
+# Bytes of the header. Its second part has each field for all signals, then the next field.
+_PART, _KIND, _COUNT, _DURATION = 256, slice(192, 197), slice(236, 244), slice(244, 252)
+_N_SIGNALS, _RANGES, _LENGTHS = slice(252, 256), (104, 136), (216, 224)
 
 
 def read_with_mne(file: Path, request: Request) -> xr.DataArray:
@@ -136,3 +155,135 @@ def _position(channel: dict, device_to_head: Any) -> np.ndarray:
     if position.any() and frame == fiff.FIFFV_COORD_DEVICE and device_to_head is not None:
         return mne.transforms.apply_trans(device_to_head, position)
     return np.full(3, np.nan)
+
+
+@dataclass(frozen=True)
+class _Records:
+    """The file as a row of records. edfio reads any stretch of them as a file of its own."""
+
+    file: Path
+    header: bytes
+    size: int  # of one record, in bytes
+
+    @classmethod
+    def of(cls, file: Path) -> _Records:
+        with file.open("rb") as stream:
+            header = bytearray(stream.read(_PART))
+            n_signals = int(header[_N_SIGNALS])
+            header += stream.read(_PART * n_signals)
+        ranges, lengths = (
+            slice(_PART + start * n_signals, _PART + stop * n_signals)
+            for start, stop in (_RANGES, _LENGTHS)
+        )
+        for field in (_DURATION, ranges):
+            header[field] = header[field].replace(b",", b".")
+        if not float(header[_DURATION]) > 0:
+            raise ValueError("its records have no duration, as in a file of annotations alone")
+        samples = sum(int(header[at : at + 8]) for at in range(lengths.start, lengths.stop, 8))
+        return cls(file.resolve(), bytes(header), samples * (3 if header[0] == 0xFF else 2))
+
+    @property
+    def count(self) -> int:
+        return (self.file.stat().st_size - len(self.header)) // self.size
+
+    def raw(self, start: int, stop: int) -> bytes:
+        with self.file.open("rb") as stream:
+            stream.seek(len(self.header) + start * self.size)
+            return stream.read((stop - start) * self.size)
+
+    def signals(self, start: int, stop: int) -> tuple[Any, ...]:
+        edfio = require("edfio", "edf")
+        header = bytearray(self.header)
+        header[_COUNT] = b"%-8d" % (stop - start)
+        read = edfio.read_bdf if header[0] == 0xFF else edfio.read_edf
+        # The standard asks for ASCII, but recorders write "µV".
+        return read(bytes(header) + self.raw(start, stop), header_encoding="latin-1").signals
+
+    def samples(self, kept: list[int], per_record: int, start: int, stop: int) -> np.ndarray:
+        """The (time, signal) values. Few records are held at once, as most may be unwanted."""
+        values = np.empty((stop - start, len(kept)))
+        step, end = max(_BYTES_AT_ONCE // self.size, 1), math.ceil(stop / per_record)
+        for first in range(start // per_record, end, step):
+            with reading(self.file, "EDF"):
+                signals = self.signals(first, min(first + step, end))
+                part = np.column_stack([signals[i].data for i in kept])
+            at = first * per_record - start
+            values[max(at, 0) : at + len(part)] = part[max(-at, 0) : len(values) - at]
+        return values
+
+    def has_pauses(self) -> bool:
+        """Whether the last record begins later than the length of the others implies."""
+        first, last = (_ONSET.search(self.raw(i, i + 1)) for i in (0, self.count - 1))
+        if not (b"+" in self.header[_KIND] and first and last):
+            return False
+        recorded = (self.count - 1) * float(self.header[_DURATION])
+        return not math.isclose(float(last[1]) - float(first[1]), recorded, abs_tol=1e-4)
+
+
+def read_edf(file: Path, request: Request) -> xr.DataArray:
+    """The signals in physical units, against seconds since the start."""
+    records, every = _open(file)
+    labels = distinct([signal.label for signal in every])
+    signals = {labels[i]: every[i] for i in request.select(labels)}
+    if request.channels is None and len(signals) > 1:
+        for name in [name for name in signals if _TRIGGER.fullmatch(name)]:
+            left_out(name, "holds trigger codes", "signal")
+            del signals[name]
+    rate = _common_rate(signals, strict=request.channels is not None)
+    signals = {name: s for name, s in signals.items() if s.sampling_frequency == rate}
+    if records.has_pauses():
+        note(f"{file.name} has pauses in it (EDF+D). Its time counts recorded seconds only", "")
+    unknown = [name for name, signal in signals.items() if not _has_ranges(signal)]
+    if unknown:
+        cure = f" Set {option('exclude', unknown)}." if len(unknown) < len(signals) else ""
+        raise ValueError(
+            f"The header gives no usable range for {listing(unknown)}, so the values are "
+            f"unknown.{cure}"
+        )
+    per_record = next(iter(signals.values())).samples_per_data_record
+    n_samples = records.count * per_record
+    read = partial(records.samples, [labels.index(name) for name in signals], per_record)
+    values = read_in_chunks(read, (n_samples, len(signals)), request.chunks)
+    units = [signal.physical_dimension for signal in signals.values()]
+    recording = assemble(values, list(signals), units)
+    return in_seconds(recording, np.arange(n_samples, dtype=float) / rate)
+
+
+def _open(file: Path) -> tuple[_Records, tuple[Any, ...]]:
+    """The records, and the signals as the first record shows them."""
+    with reading(file, "EDF"):
+        records = _Records.of(file)
+        if records.count < 1:
+            raise ValueError("it has a header but no data")
+        signals, declared = records.signals(0, 1), int(records.header[_COUNT])
+    if declared not in (records.count, -1):  # -1 while the recorder runs
+        note(f"{file.name} holds {records.count} records, but its header counts {declared}", "")
+    return records, signals
+
+
+def _has_ranges(signal: Any) -> bool:
+    """Where it cannot convert, edfio hands out raw counts, which would pass for the unit."""
+    try:
+        return all(low != high for low, high in (signal.physical_range, signal.digital_range))
+    except ValueError:
+        return False
+
+
+def _common_rate(signals: dict[str, Any], strict: bool) -> float:
+    """The sampling rate of most signals; the higher one in a tie."""
+    rates = [signal.sampling_frequency for signal in signals.values()]
+    if not any(rates):
+        raise ValueError("No signal has any samples.")
+    rate = max(statistics.multimode(filter(None, rates)))
+    others = [name for name, signal in signals.items() if signal.sampling_frequency != rate]
+    if others and strict:
+        raise ValueError(
+            f"channels= mixes sampling rates: most are at {rate:g} Hz, but not "
+            f"{listing(others)}. Read one rate at a time, as with {option('exclude', others)}."
+        )
+    if others:
+        note(
+            f"Left out {listing(others)}: not sampled at {rate:g} Hz like the rest",
+            "Choose the signals with channels= or exclude=.",
+        )
+    return rate

@@ -8,14 +8,11 @@ from typing import Literal
 
 import xarray as xr
 
-from xbreaks._readers.chunks import chunk_length
-from xbreaks._readers.edf import read_edf
-from xbreaks._readers.eeg import read_with_mne
-from xbreaks._readers.formats import PEEK, READ, format_of, unread_error
-from xbreaks._readers.gaps import mask_codes
+from xbreaks._readers.assemble import chunk_length, mask_codes
+from xbreaks._readers.eeg import read_edf, read_with_mne
 from xbreaks._readers.gridded import read_gridded
-from xbreaks._readers.notes import with_notes
-from xbreaks._readers.request import Request
+from xbreaks._readers.lines import PEEK, READ, format_of, unread_error
+from xbreaks._readers.request import Request, with_notes
 from xbreaks._readers.tabular import read_tabular
 
 _SUFFIXES = {

@@ -10,12 +10,15 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xbreaks._readers.assemble import assemble, is_flag_name, oldest_first
-from xbreaks._readers.chunks import chunk_length, require_room
-from xbreaks._readers.damage import reading
+from xbreaks._readers.assemble import (
+    assemble,
+    chunk_length,
+    is_flag_name,
+    oldest_first,
+    require_room,
+)
 from xbreaks._readers.netcdf import masked, open_dataset
-from xbreaks._readers.notes import left_out, note
-from xbreaks._readers.request import Request, listing, locate, option
+from xbreaks._readers.request import Request, left_out, listing, locate, note, option, reading
 
 _BOUNDS = re.compile(r".*_(bnds|bounds)", re.IGNORECASE)
 _QUALITY = re.compile(r"quality[ _](check|control|flag)|status_flag$", re.IGNORECASE)

@@ -1,20 +1,22 @@
-"""Opening netCDF and zarr, with the conventions that xarray leaves to the caller."""
+"""Opening netCDF and zarr, with the conventions that xarray leaves to the caller.
+
+The length of a classic netCDF file, for whose lost end the library returns zeros.
+"""
 
 import contextlib
 import math
 import re
 import warnings
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from xbreaks._inputs.dates import as_dates
-from xbreaks._readers.classic import check_length
-from xbreaks._readers.damage import reading
-from xbreaks._readers.notes import note, noting_warnings
+from xbreaks._readers.request import note, noting_warnings, reading
 
 _MONTHS_SINCE = re.compile(r"\s*(month|year)s? since (\d{1,4})(?:-(\d\d?))?(?:-(\d\d?))?", re.I)
 # Of "seconds since 2019-04-02 22:00:02 0:00", in the forms that UDUNITS takes.
@@ -24,6 +26,9 @@ _ORIGIN = re.compile(
 )
 _GREGORIAN = (1582, 10, 15)  # before which the standard calendar's dates are not NumPy's
 _PACKING = ("scale_factor", "add_offset", "_Unsigned")
+
+
+_TYPE_SIZES = (0, 1, 1, 2, 4, 4, 8, 1, 2, 4, 8, 8)  # in bytes, by the number of the type
 
 
 def open_dataset(file: Path, kind: str) -> xr.Dataset:
@@ -243,3 +248,47 @@ def _unpacked(number: Any, like: xr.DataArray) -> Any:
         return number
     stored = np.asarray(number).astype(like.encoding.get("dtype", like.dtype))
     return xr.decode_cf(xr.Dataset({"x": ((), stored, packing)}))["x"].values.astype(like.dtype)
+
+
+def check_length(file: Path) -> None:
+    """Refuse a classic file that is shorter than its header says."""
+    with file.open("rb") as stream:
+        declared = _declared_length(stream) if stream.read(3) == b"CDF" else 0
+    size = file.stat().st_size
+    if size < declared:
+        raise ValueError(f"it is cut short, with {size:,} bytes of {declared:,}")
+
+
+def _declared_length(stream: BinaryIO) -> int:
+    """Walk the header, as in the format's specification, to where the last value ends."""
+    version = stream.read(1)[0]
+
+    def number(size: int = 8 if version == 5 else 4) -> int:
+        digits = stream.read(size)
+        if len(digits) < size:
+            raise ValueError("it is cut short in its header")
+        return int.from_bytes(digits, signed=True)
+
+    def named_items() -> Iterator[int]:
+        number(4)
+        return (stream.seek(_padded(number()), 1) for _ in range(number()))
+
+    def skip_attributes() -> None:
+        for _ in named_items():
+            stream.seek(_padded(_TYPE_SIZES[number(4)] * number()), 1)
+
+    n_records, lengths = number(), [number() for _ in named_items()]
+    skip_attributes()
+    variables = []
+    for _ in named_items():
+        shape = [lengths[number()] for _ in range(number())]  # 0 for the axis of the records
+        skip_attributes()
+        size, _, begin = _TYPE_SIZES[number(4)], number(), number(4 if version == 1 else 8)
+        variables.append((begin, size * math.prod(filter(None, shape)), 0 in shape))
+    sizes = [size for _, size, is_record in variables if is_record]
+    earlier_records = (n_records - 1) * sum(map(_padded, sizes) if len(sizes) > 1 else sizes)
+    return max((at + size + earlier_records * more for at, size, more in variables), default=0)
+
+
+def _padded(size: int) -> int:
+    return size + -size % 4

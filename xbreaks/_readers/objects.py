@@ -14,8 +14,7 @@ import xarray as xr
 from xbreaks._inputs.labels import plain_index
 from xbreaks._readers.assemble import distinct
 from xbreaks._readers.eeg import from_mne
-from xbreaks._readers.notes import note, with_notes
-from xbreaks._readers.request import listing
+from xbreaks._readers.request import listing, note, with_notes
 
 
 def as_recording(obj: Any) -> xr.DataArray:

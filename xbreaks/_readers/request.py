@@ -2,17 +2,31 @@
 
 The readers' messages spell an argument as ``name=`` or ``name=value``, which the command
 line turns into its flag.
+
+The one warning of a read, which gathers all that was skipped or guessed.
+
+The errors for a damaged file, whichever library was reading it, and for damaged rows.
 """
 
 import codecs
 import contextlib
+import threading
 import unicodedata
-from collections.abc import Iterable, Sequence
+import warnings
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from contextvars import ContextVar
 from dataclasses import dataclass
 from numbers import Integral
-from typing import Literal
+from pathlib import Path
+from typing import Literal, NamedTuple
+
+from xbreaks._environment import warn
 
 _MAX_OPTION = 400  # characters, of an option's value in a message
+
+
+_MAX_FINDING = 300  # characters
+_WARNINGS_LOCK = threading.RLock()  # `catch_warnings` changes the state of all threads
 
 
 @dataclass(frozen=True)
@@ -131,3 +145,109 @@ def option(name: str, values: Sequence[object]) -> str:
 
 def shortened(text: str, most: int = 60) -> str:
     return text if len(text) <= most else text[: most - 3] + "..."
+
+
+class _Note(NamedTuple):
+    finding: str
+    cure: str
+    kind: str
+    subject: str | int
+
+
+_NOTES: ContextVar[list[_Note]] = ContextVar("notes")
+
+
+def note(finding: str, cure: str, kind: str = "", subject: str | int = "") -> None:
+    """Record something that was skipped or guessed, for the warning of the current read.
+
+    Parameters
+    ----------
+    finding : str
+        What was done, as a sentence without its full stop.
+    cure : str
+        The option that overrides it. A final ``name={}`` is given all subjects of this kind.
+    kind, subject
+        Of the notes of one kind, the first is told in full, and the others by their subjects,
+        such as a column's name or a line's number.
+    """
+    _NOTES.get().append(_Note(finding, cure, kind or finding, subject))
+
+
+def left_out(name: str, reason: str, part: str = "column") -> None:
+    """Note numbers in the file that do not become a channel."""
+    cure = "channels= brings it back. To confirm, set exclude={}"
+    note(f"Left out {part} {name!r}, which {reason}", cure, kind=reason, subject=name)
+
+
+def with_notes[T](read: Callable[..., T], *arguments: object) -> T:
+    """Call `read`, and issue its notes as one warning. If it fails, they are dropped.
+
+    Within another such call, the notes go to that one's warning.
+    """
+    notes: list[_Note] = []
+    token = _NOTES.set(notes)
+    try:
+        result = read(*arguments)
+    finally:
+        _NOTES.reset(token)
+    outer = _NOTES.get(None)
+    if outer is not None:
+        outer += notes
+    elif notes:
+        by_kind: dict[str, list[_Note]] = {}
+        for one in notes:
+            by_kind.setdefault(one.kind, []).append(one)
+        with _WARNINGS_LOCK:
+            warn("\n".join(map(_told, by_kind.values())))
+    return result
+
+
+@contextlib.contextmanager
+def noting_warnings(ignore: str = "") -> Iterator[None]:
+    """Turn another library's warnings into notes, but for those that `ignore` matches."""
+    with _WARNINGS_LOCK, warnings.catch_warnings(record=True) as caught:
+        if ignore:
+            warnings.filterwarnings("ignore", ignore)
+        yield
+    for warning in caught:
+        message = str(warning.message).rstrip(".")
+        note(message, "", kind=warning.category.__name__, subject=message)
+
+
+def _told(notes: list[_Note]) -> str:
+    """One line for all the notes of a kind."""
+    first = notes[0]
+    subjects = list(dict.fromkeys(one.subject for one in notes))
+    likewise = f" (likewise {listing(subjects[1:])})" if len(subjects) > 1 else ""
+    cure = first.cure
+    if cure.endswith("={}"):
+        advice, _, name = cure.removesuffix("={}").rpartition(" ")
+        cure = f"{advice} {option(name, subjects)}."
+    return f"{shortened(first.finding, _MAX_FINDING)}{likewise}. {cure}".strip()
+
+
+@contextlib.contextmanager
+def reading(file: Path, kind: str, advice: str = "") -> Iterator[None]:
+    """Name the file and the cause, where each library fails in ways of its own."""
+    try:
+        yield
+    except PermissionError, FileNotFoundError, ImportError, MemoryError:
+        raise
+    except Exception as error:
+        cause = str(error).rstrip(".") or type(error).__name__
+        raise ValueError(f"{file.name} cannot be read as {kind} ({cause}).{advice}") from error
+
+
+class BadRowsError(ValueError):
+    """Some rows of a table cannot be read, while the others may."""
+
+    lines: Collection[int]
+
+
+def bad_rows_error(message: str, lines: Collection[int], n_rows: int) -> ValueError:
+    """The error for these `lines`. If they are not all rows, ``bad_rows="skip"`` gets past it."""
+    if len(lines) >= n_rows:
+        return ValueError(message)
+    error = BadRowsError(message)
+    error.lines = lines
+    return error

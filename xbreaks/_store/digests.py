@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import zarr
 
-from xbreaks._core.recording.tiles import ArraySource
+from xbreaks._core.data.tiles import ArraySource
 from xbreaks._core.settings import serial_map
 from xbreaks._execution.call import Call
 from xbreaks._execution.job import Group

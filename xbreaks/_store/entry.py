@@ -70,9 +70,8 @@ def detect_to_store(
     [2, 2, 2]
     """
     # Imported here, since they import zarr.
-    from xbreaks._store.layout import open_or_create
-    from xbreaks._store.locking import locked
-    from xbreaks._store.places import located
+    from xbreaks._store.opening import open_or_create
+    from xbreaks._store.safety import located, locked
     from xbreaks._store.template import opened
     from xbreaks._store.writing import write_pending
 

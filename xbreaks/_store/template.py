@@ -6,22 +6,16 @@ import dask.array
 import numpy as np
 import xarray as xr
 
+from xbreaks._environment import warn
 from xbreaks._execution.call import Call
 from xbreaks._execution.groups import group_shape
 from xbreaks._execution.run import label
-from xbreaks._inputs.dates import (
-    DECODE_AS,
-    date_units,
-    decoder,
-    decodes_with_gaps,
-    form_attrs,
-)
+from xbreaks._inputs.dates import DECODE_AS, date_units, decoder, decodes_with_gaps, form_attrs
 from xbreaks._inputs.labels import INPUT_NAME, UNIT_CODES, time_encoding, without_slashes
 from xbreaks._inputs.time import TimeLabels
 from xbreaks._result import FIELDS, TIME_FIELDS
 from xbreaks._store.digests import INPUT
 from xbreaks._store.keys import FORMAT_2_MARKERS, MARKER
-from xbreaks._warnings import warn
 
 _TAKEN_NAMES = (".", "..", MARKER, *FORMAT_2_MARKERS, INPUT)
 

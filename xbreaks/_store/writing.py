@@ -18,7 +18,7 @@ import numpy as np
 import zarr
 
 from xbreaks._core.outcomes import Status
-from xbreaks._execution.blas import single_threaded_blas
+from xbreaks._environment import warn
 from xbreaks._execution.call import Call
 from xbreaks._execution.graphs import (
     as_chunk,
@@ -29,20 +29,17 @@ from xbreaks._execution.graphs import (
 )
 from xbreaks._execution.groups import regions
 from xbreaks._execution.job import Group, Job, name_at
-from xbreaks._execution.parallel import run_graph
+from xbreaks._execution.parallel import run_graph, single_threaded_blas, stop_if_abandoned
 from xbreaks._execution.progress import Progress
-from xbreaks._execution.stopping import stop_if_abandoned
 from xbreaks._execution.streaming import is_streamed
 from xbreaks._execution.studies import after_search, lazy_search
 from xbreaks._inputs.time import TimeLabels
 from xbreaks._result import FIELDS, TIME_FIELDS, longest, pad
 from xbreaks._store.digests import DIGESTS, UNKNOWN, claim, recording_digests, stored_digests
 from xbreaks._store.keys import Keys
-from xbreaks._store.layout import written_arrays
-from xbreaks._store.lease import Lease
-from xbreaks._store.resuming import AFRESH, record_resumption
+from xbreaks._store.opening import AFRESH, record_resumption, written_arrays
+from xbreaks._store.safety import Lease
 from xbreaks._store.template import encoded
-from xbreaks._warnings import warn
 
 # The position of each of some groups among all, and the recordings that it covers.
 Blocks = dict[tuple[int, ...], tuple[slice, ...]]

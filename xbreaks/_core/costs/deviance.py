@@ -9,8 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..kernel import lean_kernel, subroutine
-from ..lanes import LANES, load, store
+from ..kernel import LANES, lean_kernel, load, store, subroutine
 from ..solvers.stepwise import ROWS_PER_TERM
 from .equations import Equations
 

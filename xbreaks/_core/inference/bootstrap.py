@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..companion import spectral_radius
-from .doubts import Notify, doubts_about
+from ..var.models import spectral_radius
+from .diagnostics import Notify, doubts_about
 from .least_squares import Solution, is_long_enough, least_squares, residual_blocks, solve
 from .rows import Rows
 

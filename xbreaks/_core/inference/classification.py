@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from ..kernel import kernel
-from .autoregression import Model, at_offset, lagged_effect
+from ..var.prediction import Model, at_offset, lagged_effect
 
 TILE, OVERLAP = 2**15, 2**12  # samples that are labelled together, and those seen on each side
 

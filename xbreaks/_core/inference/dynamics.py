@@ -13,10 +13,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..companion import spectral_radius
+from ..var.models import spectral_radius
 
 if TYPE_CHECKING:
-    from .doubts import Notify
+    from .diagnostics import Notify
 
 _Model = tuple[int, np.ndarray, np.ndarray]  # a segment, and its used channels' links and noise
 

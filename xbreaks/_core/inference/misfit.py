@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..recording.spikes import blank_spikes
-from .autoregression import Model, chunk_residuals
+from ..data.artefacts import blank_spikes
+from ..var.prediction import Model, chunk_residuals
 
 _TOO_LARGE, _TOO_SMALL = 1.3, 0.5  # times the recorded variance
 _TRIALS_DIFFER = 2  # so much further, since a few of the pooled trials will do

@@ -8,13 +8,7 @@ from itertools import combinations, pairwise
 import numpy as np
 from scipy.special import digamma, log_ndtr, zeta
 
-from .rows import Rows
-from .selection import (
-    as_table,
-    forward_selection,
-    submatrices,
-    without_repeats,
-)
+from .rows import Rows, as_table, forward_selection, submatrices, without_repeats
 
 _RISK = 1e-3  # of splitting some state of a recording in two
 _LINK_RISK = 0.01  # strict, since a link that chance gave to one group looks like a difference

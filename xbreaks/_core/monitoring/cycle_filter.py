@@ -6,8 +6,8 @@ slip out of phase. So each amplitude and phase follows the data slowly, by least
 
 import numpy as np
 
+from ..data.cycles import amplitudes, find_cycles, waves, with_drift
 from ..kernel import kernel
-from ..recording.cycles import amplitudes, find_cycles, waves, with_drift
 
 _MEMORY_SHARE, _FEWEST_TURNS = 1 / 8, 2  # how long the past counts: of the history, and in periods
 _LEAST_GAIN = 0.05  # the share of a channel's variance that its cycles must explain, beyond chance

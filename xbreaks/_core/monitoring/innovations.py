@@ -4,10 +4,10 @@ from contextlib import suppress
 
 import numpy as np
 
+from ..data.stack import stack_of_one
 from ..kernel import kernel
 from ..outcomes import RecordingError
 from ..pipeline import fit
-from ..recording.stack import stack_of_one
 from ..settings import Settings
 from .differences import Differencer
 

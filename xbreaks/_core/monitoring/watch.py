@@ -8,8 +8,8 @@ from copy import deepcopy
 
 import numpy as np
 
-from ..limits import fewest_samples
 from ..settings import Settings
+from ..var.models import fewest_samples
 from .baseline import Alarm, Baseline
 from .cycle_filter import CycleFilter, cycle_filter
 

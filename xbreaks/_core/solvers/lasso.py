@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..kernel import kernel, lean_kernel, subroutine
-from ..recording.design import Design, add_products, cross_products, skipped_samples
+from ..var.paper.design import Design, add_products, cross_products, skipped_samples
 
 MOST_SWEEPS = 200_000
 

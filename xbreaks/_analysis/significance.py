@@ -1,0 +1,289 @@
+"""Tests of links and of their changes, from labelled data.
+
+``across=``: from the tests of each subject to those of their mean, or of two groups.
+
+The data and the result that the tests and the states fit each segment from.
+"""
+
+from collections.abc import Callable, Hashable, Mapping
+from functools import partial
+from numbers import Integral
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xbreaks._analysis.apply import Output, in_parts, is_long, labelled
+from xbreaks._analysis.pairing import check_has_exog, match_drivers, matched
+from xbreaks._analysis.reading import (
+    Inputs,
+    batch_dims,
+    fields,
+    has_offsets,
+    n_segments,
+    option,
+    per_recording,
+    segment_number,
+    up_to_last_segment,
+    whole_recordings,
+)
+from xbreaks._core.inference import hypotheses
+from xbreaks._core.inference.rows import FEWEST_BLOCK_ROWS, centred
+from xbreaks._core.var.models import memory_for_regression
+from xbreaks._environment import require_memory
+from xbreaks._inputs.drivers import with_drivers
+from xbreaks._inputs.matching import some
+from xbreaks._inputs.recordings import Data, Recordings
+from xbreaks._result import check_format
+
+_GROUP, _OTHER_LAG = "<group>", "<other lag>"
+
+
+# The trimmed range, since the samples next to an estimated break may belong to its other side.
+_ROWS = ("fit_start", "fit_stop", "channel_used")
+
+
+def link_tests(
+    result: xr.Dataset, data: Data, exog: Data | None, across: Any, groups: Any
+) -> xr.Dataset:
+    """See ``SegmentMethods.test_links``."""
+    regression = Regression.of(result, data, exog, *_names(result, across))
+    subjects = Across.of(regression.result, regression.recordings.data, across, groups)
+    regression.require_room("Testing the links", _matrices(regression))
+    result = regression.result
+    test = partial(hypotheses.link_tests, most_lags=regression.most_lags)
+    function, inputs = regression.feeding(test)
+    inputs += fields(result, "spectral_radius")
+    outputs = _outputs("segment", "effect")
+    tests = labelled(function, inputs, outputs, result, {})
+    return subjects.tests(tests["estimate"], result, outputs) if subjects else tests
+
+
+def change_tests(
+    result: xr.Dataset, data: Data, between: Any, exog: Data | None, across: Any, groups: Any
+) -> xr.Dataset:
+    """See ``SegmentMethods.test_changes``."""
+    regression = Regression.of(result, data, exog, *_names(result, across), "break_index")
+    subjects = Across.of(regression.result, regression.recordings.data, across, groups)
+    regression.require_room("Testing the changes", _matrices(regression))
+    result = regression.result
+    test = partial(hypotheses.change_tests, most_lags=regression.most_lags)
+    function, inputs = regression.feeding(test)
+    find: Callable[..., np.ndarray]
+    if between is None:
+        find, sources = _around_breaks, ["segment_start", "segment_stop", "break_index"]
+        count = result.sizes["breakpoint"]
+    else:
+        find, sources = partial(_between, pair=_checked_pair(result, between)), ["segment_start"]
+        if option(result, "share") is not None:
+            sources.append("n_breaks")
+        result, count = result.drop_dims("breakpoint"), 1
+    sizes: dict[Any, int] = {"breakpoint": max(count, 1), "<side>": 2}
+    pairs = per_recording(find, fields(result, *sources), sizes, np.int64)
+    inputs += [*fields(result, "spectral_radius"), (pairs, list(sizes))]
+    outputs = _outputs("breakpoint", "change in the effect")
+    tests = labelled(function, inputs, outputs, result, {"breakpoint": count})
+    return subjects.tests(tests["estimate"], result, outputs) if subjects else tests
+
+
+def _names(result: xr.Dataset, across: Any) -> list[str]:
+    check_format(result)
+    names = ["coefficients", "spectral_radius"]
+    if across is not None or option(result, "share") is not None:
+        names.append("n_breaks")
+    return names
+
+
+def _matrices(regression: Regression) -> int:
+    """Six for the products, their inverse and the covariances, and more for two blocks of rows."""
+    return 6 + 2 * FEWEST_BLOCK_ROWS // regression.recordings.n_channels
+
+
+def _outputs(along: str, what: str) -> dict[str, Output]:
+    by_lag, by_pair = (along, "lag", "target", "source"), (along, "target", "source")
+    return {
+        "estimate": Output(by_lag, f"{what} of source on target"),
+        "standard_error": Output(by_lag, "standard error of the estimate"),
+        "p_value": Output(by_pair, "p value of all lags together"),
+        "q_value": Output(by_pair, "p value adjusted for false discoveries"),
+    }
+
+
+def _checked_pair(result: xr.Dataset, between: Any) -> tuple[int, int]:
+    pair = np.asarray(between, dtype=object)
+    if pair.shape != (2,) or not all(isinstance(one, Integral) for one in pair):
+        raise TypeError(
+            f"between takes the numbers of two segments, as in (0, 2), not {between!r}."
+        )
+    positions = pair
+    if not batch_dims(result):
+        positions = np.array([segment_number(up_to_last_segment(result), one) for one in pair])
+    if positions[0] == positions[1]:
+        raise ValueError(f"between={between!r} names one segment twice. Name two different ones.")
+    return int(pair[0]), int(pair[1])
+
+
+def _between(
+    start: np.ndarray, n_breaks: int | None = None, *, pair: tuple[int, int]
+) -> np.ndarray:
+    """The two segments as (1, 2), or padding if this recording does not have both.
+
+    With shared breaks, -1 is the study's last segment, also in a recording that ends before it.
+    """
+    count = n_segments(start)
+    count = count if n_breaks is None else min(n_breaks + 1, len(start))
+    if all(-count <= one < count for one in pair):
+        positions = np.array(pair) % count
+        if positions[0] != positions[1] and (start[positions] >= 0).all():
+            return positions[None]
+    return np.full((1, 2), -1)
+
+
+def _around_breaks(start: np.ndarray, stop: np.ndarray, index: np.ndarray) -> np.ndarray:
+    """The segments before and after each break, found by position since either may be selected."""
+    sides = [(index[:, None] == edge) & (edge >= 0) for edge in (stop, start)]
+    return np.column_stack([np.where(side.any(axis=1), side.argmax(axis=1), -1) for side in sides])
+
+
+class Across(NamedTuple):
+    """The dimension of the subjects, and the group that each is in."""
+
+    dim: str
+    members: xr.DataArray  # (group, subject) 1 or 0; a single group has them all
+    groups: list  # the two labels in sorted order, or none
+
+    @classmethod
+    def of(cls, result: xr.Dataset, data: Data, dim: Any, groups: Any) -> Across | None:
+        """Check the options, for a `result` that is matched with `data`."""
+        if dim is None:
+            if groups is not None:
+                raise ValueError("groups= compares subjects. Name their dimension with across=.")
+            return None
+        _check_dim(result, dim)
+        if result["lags"].chunks is None:  # or else it is checked when it is computed
+            arguments = [array.transpose(..., dim) for array, _ in _alike(result, dim)]
+            lags, n_breaks, names = np.broadcast_arrays(*arguments)
+            for where in np.ndindex(lags.shape[:-1]):
+                hypotheses.check_correspond(lags[where], n_breaks[where], names[where], dim=dim)
+        if groups is None:
+            return cls(dim, xr.DataArray(np.ones((1, result.sizes[dim])), dims=(_GROUP, dim)), [])
+        codes, labels = pd.factorize(_group_labels(result, data, dim, groups), sort=True)
+        if len(labels) != 2:
+            raise ValueError(
+                f"groups={groups!r} must have two values, and has {len(labels)}: "
+                f"{some(pd.Index(labels))}. Select two groups of the data first."
+            )
+        members = xr.DataArray(codes == [[0], [1]], dims=(_GROUP, dim)).astype(float)
+        return cls(dim, members, list(labels))
+
+    def tests(
+        self, estimate: xr.DataArray, result: xr.Dataset, outputs: Mapping[str, Output]
+    ) -> xr.Dataset:
+        """The `outputs` for each subject's `estimate`. Only sums over the subjects are joined."""
+        dim, (along, *_) = self.dim, outputs["estimate"].dims
+        n_tests = estimate.sizes[along]
+        estimate = xr.DataArray(estimate.variable)
+        if not estimate.size:  # as in `fields`, an empty dimension holds padding meanwhile
+            shape = [max(size, 1) for size in estimate.shape]
+            estimate = xr.DataArray(np.full(shape, np.nan), dims=estimate.dims)
+        known, values = estimate.isel(lag=0).notnull(), estimate.fillna(0)
+        pairs = [_GROUP, along, "target", "source"]
+        inputs: Inputs = [
+            (xr.dot(self.members, known.astype(float), dim=dim), pairs),
+            (xr.dot(self.members, values, dim=dim), [*pairs, "lag"]),
+            (
+                xr.dot(self.members, values, values.rename(lag=_OTHER_LAG), dim=dim),
+                [*pairs, "lag", _OTHER_LAG],
+            ),
+            *_alike(result, dim),
+            *(
+                (one, [dim, "segment"])
+                for one, _ in fields(result, "segment_start", "segment_stop")
+            ),
+        ]
+        of_mean = {name: self._renamed(name, output) for name, output in outputs.items()}
+        test = partial(hypotheses.tests_across, dim=dim)
+        sizes = {"breakpoint": n_tests} if along == "breakpoint" else {}
+        return labelled(test, inputs, of_mean, result.isel({dim: 0}, drop=True), sizes)
+
+    def _renamed(self, name: str, output: Output) -> Output:
+        if name != "estimate":
+            return output
+        which = ", {1} less {0}".format(*self.groups) if self.groups else ""
+        return output._replace(long_name=f"mean {output.long_name}{which}")
+
+
+def _check_dim(result: xr.Dataset, dim: Any) -> None:
+    if not isinstance(dim, str):
+        raise TypeError(f"across must be the name of one dimension, not {dim!r}.")
+    if dim == option(result, "pool"):
+        raise ValueError(
+            f"The recordings along {dim!r} were pooled, so they have a single model. "
+            f"To give each its own, detect with share={dim!r} and pool=None."
+        )
+    if dim not in batch_dims(result):
+        raise ValueError(
+            f"across={dim!r} is no dimension that counts this result's recordings. "
+            f"Those are {list(batch_dims(result))}."
+        )
+
+
+def _alike(result: xr.Dataset, dim: str) -> Inputs:
+    """What must be the same in all subjects, and their names."""
+    names = [f"{dim}={label}" for label in result.get_index(dim)]
+    return [
+        (one, [dim]) for one in (result["lags"], result["n_breaks"], xr.DataArray(names, dims=dim))
+    ]
+
+
+def _group_labels(result: xr.Dataset, data: Data, dim: str, name: Hashable) -> np.ndarray:
+    coords = {
+        name: coord
+        for source in (result, data)
+        for name, coord in source.coords.items()
+        if coord.dims == (dim,)
+    }
+    if not isinstance(name, str) or name not in coords:
+        raise ValueError(
+            f"groups must be the name of a coordinate along {dim!r}, and there are {list(coords)}. "
+            f"Add one, as in data.assign_coords(group=({dim!r}, labels))."
+        )
+    return coords[name].values
+
+
+class Regression(NamedTuple):
+    """The matched result, and what the rows of each segment's regression are made from."""
+
+    result: xr.Dataset
+    recordings: Recordings
+    most_lags: int
+
+    @classmethod
+    def of(cls, result: xr.Dataset, data: Data, exog: Data | None, *names: str) -> Regression:
+        most_lags = max(result.sizes.get("lag", 1), 1)
+        result, recordings = matched(result, data, *_ROWS, *names)
+        check_has_exog(result, exog)
+        recordings = with_drivers(recordings, exog)
+        return cls(match_drivers(result, recordings), recordings, most_lags)
+
+    def require_room(self, what: str, n_matrices: int) -> None:
+        """Refuse `what`, if so many matrices of a segment's cross-products cannot be held."""
+        n_variables, lags = self.recordings.shape[-1], self.most_lags
+        needed = memory_for_regression(n_variables, lags, n_matrices)
+        what += f" of {self.recordings.n_channels:,} channels with lags={lags}"
+        require_memory(needed, what, "Fit fewer channels or lags.")
+
+    def feeding(self, function: Callable) -> tuple[Callable, Inputs]:
+        """`function` of the values, the lags and `_ROWS`, made ready for `per_recording`."""
+        result, recordings, _ = self
+        is_centred = recordings.pool is not None and has_offsets(result)
+        if is_long(recordings) and not is_centred:
+            function, inputs = in_parts(function, recordings)
+            return function, [*inputs, *fields(result, "lags", *_ROWS)]
+        values, dims = whole_recordings(recordings, pooled=True)
+        if is_centred:
+            centre = partial(centred, n_channels=recordings.n_channels)
+            sizes = {dim: values.sizes[dim] for dim in dims}
+            values = per_recording(centre, [(values, dims)], sizes, float)
+        return function, [(values, dims), *fields(result, "lags", *_ROWS)]

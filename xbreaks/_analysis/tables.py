@@ -1,0 +1,272 @@
+"""The breaks as a table.
+
+A result whose padding xarray knows to be missing.
+
+Granger networks: the non-zero coefficients as edges.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from functools import partial
+from numbers import Real
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xbreaks._analysis.reading import (
+    MODEL,
+    NUMBERING,
+    batch_columns,
+    batch_dims,
+    fields,
+    kept_numbers,
+    labels_along,
+    one_recording,
+    per_recording,
+    segment_number,
+    select,
+)
+from xbreaks._analysis.times import in_own_zone
+from xbreaks._core.outcomes import Status
+from xbreaks._environment import require
+from xbreaks._execution.graphs import with_leaf_layers
+from xbreaks._inputs.dates import DECODE_AS
+from xbreaks._inputs.stored import as_made
+from xbreaks._result import FIELDS, TIME_FIELDS, check_format
+
+if TYPE_CHECKING:
+    import networkx as nx
+
+
+COLUMNS = ("break_index", "break_time", "break_lower", "break_upper", "break_score")
+# Older results lack these. They follow the other columns, which so keep their places.
+LATER_COLUMNS = ("break_kind", "break_lower_time", "break_upper_time")
+
+
+# The variable that tells, for each padded dimension, which places are real.
+_POSITIONS = {
+    "breakpoint": "break_index",
+    "segment": "segment_start",
+    "candidate": "candidate_index",
+}
+_NEVER_MISSING = ("status", "channel_used")
+
+
+Edges = dict[str, np.ndarray]  # columns of equal length; channels are given by position
+
+
+def summary(result: xr.Dataset) -> pd.DataFrame:
+    """A row per break. See ``ResultMethods.summary``."""
+    result = select(result, "break_index", "break_contribution", optional=COLUMNS + LATER_COLUMNS)
+    dims = [*batch_dims(result), "breakpoint"]
+    if not result.sizes["breakpoint"]:
+        result = result.compute()  # dask cannot take the maximum of an empty array
+    # Reduced before it is computed, since a study's padded contributions can be large.
+    shares = result["break_contribution"].fillna(-np.inf)
+    table = result[[name for name in COLUMNS if name in result]].assign(
+        top_channel=shares.argmax("target"), top_contribution=shares.max("target")
+    )
+    table = table.assign({name: result[name] for name in LATER_COLUMNS if name in result})
+    table = table.compute().transpose(*dims)
+
+    rows = np.nonzero(table["break_index"].values >= 0)
+    levels = [labels_along(table, dim)[row] for dim, row in zip(dims, rows, strict=True)]
+    frame = pd.DataFrame(
+        {name: column.values[rows] for name, column in table.items()},
+        index=pd.MultiIndex.from_arrays(levels) if len(levels) > 1 else levels[0],
+    )
+    for name in frame.columns[frame.columns.str.endswith("_time")]:
+        frame[name] = in_own_zone(pd.Index(frame[name]), result[name].attrs)
+    if "break_kind" in frame:
+        frame["break_kind"] = frame["break_kind"].map(_meanings(result["break_kind"]))
+    frame["top_channel"] = labels_along(result, "target")[frame["top_channel"]]
+    known = np.isfinite(frame["top_contribution"])
+    for name in ("top_channel", "top_contribution"):
+        frame[name] = frame[name].where(known)
+    for name, column in batch_columns(result, rows[:-1], frame.columns).items():
+        frame[name] = column
+    return frame
+
+
+def _meanings(flag: xr.DataArray) -> dict[int, str]:
+    values = np.ravel(flag.attrs["flag_values"]).tolist()
+    return dict(zip(values, flag.attrs["flag_meanings"].split(), strict=True))
+
+
+def masked(result: xr.Dataset, as_text: bool) -> xr.Dataset:
+    """See ``ResultMethods.masked``."""
+    check_format(result)
+    result = as_made(result, result.data_vars)
+    if as_text:
+        dates = [name for name in TIME_FIELDS if name in result and _needs_cftime(result[name])]
+        result = result.assign({name: _in_iso_format(result[name].variable) for name in dates})
+    real = {dim: result[name].variable >= 0 for dim, name in _POSITIONS.items() if name in result}
+    if "lag" in result.dims and "lags" in result:
+        real["lag"] = result["lag"].variable.to_base_variable() <= result["lags"].variable
+    names = [name for name in result.data_vars if name not in _NEVER_MISSING]
+    return with_leaf_layers(result.assign({name: _masked(name, result, real) for name in names}))
+
+
+def _needs_cftime(times: xr.DataArray) -> bool:
+    """Whether xarray would read these times back as cftime dates."""
+    return times.dtype == object or DECODE_AS in times.attrs
+
+
+def _in_iso_format(dates: xr.Variable) -> xr.Variable:
+    """xarray can save text with gaps, but no cftime dates with gaps."""
+    as_text = np.frompyfunc(lambda date: date.isoformat() if hasattr(date, "year") else date, 1, 1)
+    values = dates.data if dates.dtype == object else dates.data.astype("M8[us]").astype(object)
+    attrs = {name: value for name, value in dates.attrs.items() if name != DECODE_AS}
+    return xr.Variable(dates.dims, as_text(values), attrs)
+
+
+def _masked(name: Hashable, result: xr.Dataset, real: dict[str, xr.Variable]) -> xr.Variable:
+    variable = result[name].variable
+    masks = [mask for dim, mask in real.items() if dim in variable.dims]
+    if name in TIME_FIELDS and TIME_FIELDS[name][0] in result:
+        masks.append(result[TIME_FIELDS[name][0]].variable >= 0)
+    is_own = name in FIELDS or name in TIME_FIELDS
+    if is_own and "status" in result:
+        masks.append(result["status"].variable <= int(Status.NOT_CONVERGED))
+    if variable.dtype.kind == "i" and (is_own or "flag_values" in variable.attrs):
+        masks.append(variable != -1)
+    if not masks:
+        return variable
+    # Small integers would otherwise become single precision, and text the word "nan".
+    kind = variable.dtype.kind
+    kept = variable.astype(float if kind in "biu" else variable.dtype if kind in "fcmM" else object)
+    for mask in masks:
+        kept = kept.where(mask)
+    kept = kept.transpose(..., *variable.dims)
+    # The encoding of integers would turn NaN back into a number.
+    encoding = variable.encoding if kind in "mM" else {}
+    return xr.Variable(kept.dims, kept.data, variable.attrs, encoding)
+
+
+def sparse_part(result: xr.Dataset) -> xr.Dataset:
+    """The result with only its links in ``coefficients``: any low-rank part is taken out."""
+    name = "low_rank_coefficients"
+    if name not in result or "coefficients" not in result:
+        return result
+    whole = result["coefficients"].variable
+    links = whole - result[name].variable
+    # The parts were rescaled apart, so where there is no link they may differ by rounding.
+    links = links.where(~(abs(links) <= 1e-12 * abs(whole)), 0.0)
+    return result.assign(coefficients=whole.copy(data=links.data)).drop_vars(name)
+
+
+def network(
+    result: xr.Dataset, threshold: float, standardize: bool, self_loops: bool, renumber: bool
+) -> pd.DataFrame:
+    """A row per edge and lag. See ``ResultMethods.network``."""
+    numbering = () if renumber else ("segment_start", *NUMBERING)
+    result = select(sparse_part(result), "coefficients", "noise_covariance", *numbering)
+    check_threshold(threshold)
+    find = partial(find_edges, threshold=threshold, standardize=standardize, self_loops=self_loops)
+    # Recording by recording, so that a study's padded coefficients are never all in memory.
+    found = per_recording(find, fields(result, "coefficients", "noise_covariance"), {}, object)
+    parts = found.transpose(*batch_dims(result)).values
+    counts = [len(edges["lag"]) for edges in parts.flat]
+    rows = [np.repeat(positions.ravel(), counts) for positions in np.indices(parts.shape)]
+    columns = {
+        dim: labels_along(result, dim)[row]
+        for dim, row in zip(batch_dims(result), rows, strict=True)
+    }
+    for name in parts.flat[0]:
+        column = np.concatenate([edges[name] for edges in parts.flat])
+        is_channel = name in ("source", "target")
+        columns[name] = labels_along(result, "target")[column] if is_channel else column
+    if not renumber:
+        numbers = kept_numbers(result).transpose(*batch_dims(result), "segment").values
+        columns["segment"] = numbers[(*rows, columns["segment"])]
+    return pd.DataFrame(columns | batch_columns(result, rows, columns))
+
+
+def to_networkx(
+    result: xr.Dataset, segment: int, threshold: float, standardize: bool, self_loops: bool
+) -> nx.DiGraph:
+    """One segment's network as a graph. See ``ResultMethods.to_networkx``."""
+    networkx = require("networkx", "graph")
+    recording = one_recording(select(sparse_part(result), "segment_start", *MODEL))
+    segment = segment_number(recording, segment)
+    channels = labels_along(recording, "target")
+    if not channels.is_unique:
+        raise ValueError(
+            f"Channel {channels[channels.duplicated()][0]!r} is repeated, and a graph would merge "
+            "its nodes. Give each channel a label of its own."
+        )
+    names = channels.tolist()
+    graph = networkx.DiGraph(segment=segment)
+    graph.add_nodes_from(names)
+    edges = strongest_edges(recording, segment, threshold, standardize, self_loops)
+    for edge in edges.to_dict("records"):
+        graph.add_edge(names[edge.pop("source")], names[edge.pop("target")], **edge)
+    return graph
+
+
+def strongest_edges(
+    recording: xr.Dataset, segment: int, threshold: float, standardize: bool, self_loops: bool
+) -> pd.DataFrame:
+    """A row per linked pair of channel positions, for its strongest lag; weakest first."""
+    check_threshold(threshold)
+    edges = find_edges(
+        recording["coefficients"].values[[segment]],
+        recording["noise_covariance"].values[[segment]],
+        threshold=threshold,
+        standardize=standardize,
+        self_loops=self_loops,
+    )
+    by_size = pd.DataFrame(edges).sort_values(weight_name(standardize), key=abs, kind="stable")
+    return by_size.drop_duplicates(["source", "target"], keep="last").drop(columns="segment")
+
+
+def find_edges(
+    coefficients: np.ndarray,
+    noise_covariance: np.ndarray,
+    *,
+    threshold: float,
+    standardize: bool,
+    self_loops: bool,
+) -> Edges:
+    """The edges of one recording, in order of segment, source, target and lag."""
+    scaled = standardized(coefficients, noise_covariance)
+    kept = np.abs(scaled if standardize else coefficients) > threshold
+    if not self_loops:
+        kept &= ~np.eye(kept.shape[-1], dtype=bool)
+    segment, source, target, lag = np.nonzero(kept.transpose(0, 3, 2, 1))
+    return {
+        "segment": segment,
+        "source": source,
+        "target": target,
+        "lag": lag + 1,
+        "weight": coefficients[segment, lag, target, source],
+        "standardized_weight": scaled[segment, lag, target, source],
+    }
+
+
+def standardized(coefficients: np.ndarray, noise_covariance: np.ndarray) -> np.ndarray:
+    """Coefficients (segment, lag, target, source) of channels scaled to noise of deviation one.
+
+    The noise is the unit because, unlike a channel's variance, it exists in an unstable
+    segment too. A channel without noise has no scale, so its coefficients stay as they are.
+    """
+    deviation = np.sqrt(np.einsum("sii->si", noise_covariance).clip(0))
+    source, target = deviation[:, None, None, :], deviation[:, None, :, None]
+    has_scale = (source > 0) & (target > 0)
+    return coefficients * np.divide(source, target, out=np.ones(has_scale.shape), where=has_scale)
+
+
+def weight_name(standardize: bool) -> str:
+    """The column that thresholds and plots go by."""
+    return "standardized_weight" if standardize else "weight"
+
+
+def check_threshold(threshold: float) -> None:
+    """Raise unless `threshold` is a size."""
+    if not isinstance(threshold, Real):
+        raise TypeError(f"threshold must be a number, not {threshold!r}.")
+    if not threshold >= 0:
+        raise ValueError(f"threshold applies to magnitudes, so it is 0 or more, not {threshold}.")

@@ -1,1 +1,0 @@
-"""Stage one: more breaks than there are, with the true ones among them."""

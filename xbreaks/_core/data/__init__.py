@@ -1,0 +1,1 @@
+"""From raw values to standardised series in tiles, and their cross-products."""

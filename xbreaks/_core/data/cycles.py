@@ -1,0 +1,122 @@
+"""Cycles of a fixed period, such as seasons and mains hum, which are lines in the spectrum."""
+
+import numpy as np
+from scipy import fft
+from scipy.ndimage import correlate1d
+
+from ..arrays import portions, rank_within
+from ..outcomes import common
+
+_MOST_LINES = 16  # enough for the harmonics of a sharp pattern
+_FEWEST_TURNS = 5  # anything slower cannot be told from a drift or from a few breaks
+_PROMINENCE = 40  # of a line over the power beside it, which a rhythm of uneven pace lacks
+_RINGING = 1.03  # by which the typical change may grow when a true cycle is taken out
+_FEWEST_STEPS = 24  # five turns, and room for the power beside them
+# In half bins, since the spectrum is padded to twice its length. It skips the taper's main lobe.
+_BESIDE = np.concatenate([np.ones(12), np.zeros(9), np.ones(12)]) / 24
+
+
+def find_cycles(values: np.ndarray, position: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The (recording, cycle) frequencies in (recording, channel, sample), and what they leave.
+
+    Frequencies are in cycles per position. Evenly spaced jumps make lines too, but are breaks.
+    Waves fit them only by ringing in between, which makes most changes over a short time larger.
+    """
+    frequencies = _lines(values, position)
+    if not frequencies.size:
+        return frequencies, values
+    left = without_cycles(values, waves(frequencies, position))
+    quarter_turn = 1 + (0.25 / frequencies.max(axis=1)).astype(np.int64)
+    before, after = _typical_change(values, quarter_turn), _typical_change(left, quarter_turn)
+    if common(after < _RINGING * before):
+        return frequencies, left
+    return frequencies[:, :0], values
+
+
+def _typical_change(values: np.ndarray, lags: np.ndarray) -> np.ndarray:
+    """For each recording, the sum of the fourth roots of the changes over its own lag."""
+    total = np.empty(len(values))
+    for lag in set(lags.tolist()):
+        own = values[lags == lag]
+        changes = np.abs(own[..., lag:] - own[..., :-lag])
+        total[lags == lag] = np.sqrt(np.sqrt(changes)).sum(axis=(1, 2))
+    return total
+
+
+def _lines(values: np.ndarray, position: np.ndarray) -> np.ndarray:
+    """The (recording, line) frequencies, the most prominent first."""
+    lines, spans = np.zeros((len(values), _MOST_LINES)), position[:, -1] - position[:, 0]
+    for n_steps in set(spans[spans >= _FEWEST_STEPS].tolist()):
+        some = spans == n_steps
+        own = values if some.all() else values[some]
+        lines[some] = _lines_of_span(own, position[some], n_steps)
+    return lines[:, : common(np.count_nonzero(lines, axis=1))]
+
+
+def _lines_of_span(values: np.ndarray, position: np.ndarray, n_steps: int) -> np.ndarray:
+    """The same with zeros as padding, for recordings that all last `n_steps` positions."""
+    length = fft.next_fast_len(2 * n_steps, real=True)
+    power = _mean_spectrum(values, position, n_steps, length)
+
+    prominence = power / (correlate1d(power, _BESIDE, mode="mirror") + 1e-9)
+    owner, bins = np.nonzero(prominence > _PROMINENCE)
+    last = power.shape[1] - 1
+    beside = last - np.abs(last - np.abs(bins + np.arange(-1, 2)[:, None]))  # mirrored at the ends
+    below, peak, above = np.log(power[owner, beside] + 1e-30)
+    is_line = (peak > below) & (peak >= above) & (bins / length * n_steps > _FEWEST_TURNS - 0.5)
+    # The top of a parabola through three bins gives the frequency between them.
+    offset = (above - below)[is_line] / (2 * peak - below - above)[is_line] / 2
+    owner, bins = owner[is_line], bins[is_line]
+
+    lines = np.zeros((len(values), _MOST_LINES))
+    rank = rank_within(owner, -prominence[owner, bins])
+    is_kept = rank < _MOST_LINES
+    lines[owner[is_kept], rank[is_kept]] = ((bins + offset) / length)[is_kept]
+    return lines
+
+
+def _mean_spectrum(
+    values: np.ndarray, position: np.ndarray, n_steps: int, length: int
+) -> np.ndarray:
+    """The (recording, bin) power of the tapered steps, to which every channel adds as much."""
+    # Differences flatten the spectrum of trends and steps, which would leak into all else.
+    steps = np.empty_like(values[..., 1:], np.float32)
+    np.subtract(values[..., 1:], values[..., :-1], out=steps)
+    if n_steps > steps.shape[2]:
+        even = steps * (np.diff(position) == 1)[:, None]
+        steps = np.zeros((*steps.shape[:2], n_steps), np.float32)
+        np.put_along_axis(steps, (position[:, :-1] - position[:, :1])[:, None], even, axis=2)
+    steps -= steps.mean(axis=2, keepdims=True)
+    steps *= np.sin(np.arange(n_steps, dtype=np.float32) * np.float32(np.pi / n_steps)) ** 2
+    total = np.zeros((len(steps), length // 2 + 1))
+    for some in portions(steps.shape[1], 4 * length):
+        spectrum = fft.rfft(steps[:, some], length)
+        power = spectrum.real**2 + spectrum.imag**2
+        total += (1 / (power.sum(axis=2)[:, None] + 1e-30) @ power)[:, 0]
+    return total
+
+
+def waves(frequencies: np.ndarray, position: np.ndarray) -> np.ndarray:
+    """The (..., 2 * cycle, sample) sines and cosines."""
+    angle = 2 * np.pi * frequencies[..., None] * position[..., None, :]
+    return np.concatenate([np.sin(angle), np.cos(angle)], axis=-2)
+
+
+def without_cycles(values: np.ndarray, waves: np.ndarray) -> np.ndarray:
+    """`values` less the `waves` that fit them."""
+    drifting = with_drift(waves)
+    return values - amplitudes(values, drifting).mT @ drifting
+
+
+def with_drift(waves: np.ndarray) -> np.ndarray:
+    """The `waves`, and then the same times a line from -1 to 1.
+
+    So amplitudes and phases may drift evenly, which also makes up for an error in a frequency.
+    """
+    return np.concatenate([waves, waves * np.linspace(-1, 1, waves.shape[-1])], axis=-2)
+
+
+def amplitudes(values: np.ndarray, waves: np.ndarray) -> np.ndarray:
+    """The (..., wave, channel) fit to the steps of `values`, on which a break has little pull."""
+    steps = np.diff(waves)
+    return np.linalg.pinv(steps @ steps.mT, 1e-9, hermitian=True) @ (steps @ np.diff(values).mT)

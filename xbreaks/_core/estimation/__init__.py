@@ -1,1 +1,0 @@
-"""Stage three: the model of each segment."""

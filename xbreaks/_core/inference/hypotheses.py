@@ -1,0 +1,179 @@
+"""Tests of one recording's links, and of their changes.
+
+The functions take `values` (trial, time, variable) and the padded variables of the result. They
+return the estimate and its standard error (test, lag, target, source), and the p and q values
+(test, target, source). What the user should be warned of goes to `notify`.
+
+Tests of the mean link over subjects, who are the random sample.
+
+Each subject's estimate counts as one observation. With one lag these are Student's and Welch's t
+tests, and with more they are Hotelling's.
+"""
+
+import numpy as np
+
+from .diagnostics import Notify, doubts_about
+from .estimates import COLLINEAR, Estimates, q_values
+from .least_squares import double_selection, is_long_enough, least_squares, solve
+from .rows import Rows, fewest_rows
+
+Tests = tuple[np.ndarray, ...]
+
+
+_TOO_FEW = (
+    "There are too few subjects for some of these tests, whose p values are NaN. The mean, or each "
+    "group, takes two subjects more than there are lags."
+)
+_APART = (
+    "The times of {segments} do not overlap from one subject to another. These tests pair segments "
+    "by their numbers, so make sure that a number means the same in all."
+)
+
+
+def link_tests(
+    values: np.ndarray,
+    lags: int,
+    start: np.ndarray,
+    stop: np.ndarray,
+    used: np.ndarray,
+    radius: np.ndarray,
+    *,
+    most_lags: int,
+    notify: Notify,
+) -> Tests:
+    """The tests of each segment."""
+    tests = blank_tests(len(start), most_lags, len(used))
+    for segment in np.flatnonzero(start >= 0).tolist():
+        rows = Rows.of(values, start[segment], stop[segment], lags, used)
+        found = _estimates(rows.with_channels(rows.varying), segment, radius, notify)
+        if found is not None:
+            enter_tests(tests, segment, found, rows.varying)
+    return tests
+
+
+def change_tests(
+    values: np.ndarray,
+    lags: int,
+    start: np.ndarray,
+    stop: np.ndarray,
+    used: np.ndarray,
+    radius: np.ndarray,
+    pairs: np.ndarray,
+    *,
+    most_lags: int,
+    notify: Notify,
+) -> Tests:
+    """The tests of the second segment less the first, for (test, 2) `pairs` padded with -1."""
+    tests = blank_tests(len(pairs), most_lags, len(used))
+    last: dict[tuple[int, bytes], Estimates | None] = {}  # a segment serves two breaks in a row
+    for test in np.flatnonzero((pairs >= 0).all(axis=1)).tolist():
+        sides = [Rows.of(values, start[one], stop[one], lags, used) for one in pairs[test]]
+        # A link means the same on both sides only beside the same other channels.
+        channels = np.intersect1d(sides[0].varying, sides[1].varying)
+        keys = [(segment, channels.tobytes()) for segment in pairs[test]]
+        last = {
+            key: last[key]
+            if key in last
+            else _estimates(rows.with_channels(channels), key[0], radius, notify)
+            for key, rows in zip(keys, sides, strict=True)
+        }
+        before, after = (last[key] for key in keys)
+        if before is not None and after is not None:
+            enter_tests(tests, test, after.less(before), channels)
+    return tests
+
+
+def _estimates(rows: Rows, segment: int, radius: np.ndarray, notify: Notify) -> Estimates | None:
+    """In the input's units, or None if there are too few rows."""
+    products, count = rows.products()
+    if not len(rows.channels) or count < fewest_rows(rows.lags):
+        return None
+    if is_long_enough(rows, count):
+        fit = least_squares(rows, solve(rows, products, count))
+    else:
+        fit = double_selection(rows, products, count)
+    for message in doubts_about(fit, rows, radius[segment]):
+        notify(message, int(segment))
+    return fit.estimates.in_units(rows.scale[rows.channels])
+
+
+def blank_tests(count: int, lags: int, n_channels: int) -> Tests:
+    """So many tests, all NaN."""
+    by_lag, by_pair = (count, lags, n_channels, n_channels), (count, n_channels, n_channels)
+    return tuple(np.full(shape, np.nan) for shape in (by_lag, by_lag, by_pair, by_pair))
+
+
+def enter_tests(tests: Tests, test: int, found: Estimates, channels: np.ndarray) -> None:
+    """Fill in one test of the links among `channels`."""
+    estimate, standard_error, p_value, q_value = (array[test] for array in tests)
+    cells = np.ix_(np.arange(found.value.shape[-1]), channels, channels)
+    estimate[cells] = np.moveaxis(found.value, -1, 0)
+    standard_error[cells] = np.moveaxis(found.standard_error(), -1, 0)
+    p_value[np.ix_(channels, channels)] = found.p_value()
+    q_value[:] = q_values(p_value)
+
+
+def check_correspond(
+    lags: np.ndarray, n_breaks: np.ndarray, names: np.ndarray, *, dim: str
+) -> np.ndarray:
+    """Raise unless the subjects that have a result are alike. Returns which those are."""
+    has_result = np.asarray(lags) >= 0
+    cures = {
+        "breaks": f"Detect with share={dim!r} or n_breaks=, or fit the same breaks to all.",
+        "lags": "Fit them all with one order, as in data.breaks.fit(result, lags=2).",
+    }
+    for what, counts in (("breaks", n_breaks), ("lags", lags)):
+        values, first = np.unique(np.asarray(counts)[has_result], return_index=True)
+        if len(values) > 1:
+            one, other = np.asarray(names)[has_result][first[:2]]
+            raise ValueError(
+                f"The segments do not correspond across {dim!r}: the number of {what} is "
+                f"{values[0]} in {one} and {values[1]} in {other}. {cures[what]}"
+            )
+    return has_result
+
+
+def tests_across(
+    count: np.ndarray,
+    total: np.ndarray,
+    products: np.ndarray,
+    lags: np.ndarray,
+    n_breaks: np.ndarray,
+    names: np.ndarray,
+    start: np.ndarray,
+    stop: np.ndarray,
+    *,
+    dim: str,
+    notify: Notify,
+) -> Tests:
+    """The tests of one group's mean, or of the second's less the first's.
+
+    `count` is (group, test, target, source), the subjects that have an estimate. `total` and
+    `products` are their sums, with one and with two further axes of lags. The rest run along the
+    subjects, and `start` and `stop` along the segments too.
+    """
+    _, n_tests, n_channels, _, most_lags = total.shape
+    tests = blank_tests(n_tests, most_lags, n_channels)
+    if not check_correspond(lags, n_breaks, names, dim=dim).any():
+        return tests
+    earliest_stop = np.where(stop >= 0, stop, np.inf).min(axis=0)
+    for segment in np.flatnonzero(start.max(axis=0) >= earliest_stop).tolist():
+        notify(_APART, segment)
+
+    order = slice(int(lags.max()))
+    for test in np.flatnonzero(count.any(axis=(0, 2, 3))).tolist():
+        sums = (count[:, test], total[:, test, ..., order], products[:, test, ..., order, order])
+        *first, last = map(_mean, *sums, strict=True)
+        enter_tests(tests, test, last.less(*first) if first else last, np.arange(n_channels))
+        if np.isnan(tests[2][test]).all():
+            notify(_TOO_FEW, test)
+    return tests
+
+
+def _mean(count: np.ndarray, total: np.ndarray, products: np.ndarray) -> Estimates:
+    mean = total / np.where(count > 0, count, np.nan)[..., None]
+    scatter = products - total[..., None] * mean[..., None, :]
+    # Of identical estimates, the subtraction leaves only rounding.
+    varies = (np.einsum("tsll->tsl", scatter - COLLINEAR * products) > 0).all(axis=-1)
+    freedom = np.where(varies & (count > 1), count - 1, np.nan)
+    return Estimates(mean, scatter / (count * freedom)[..., None, None], freedom)

@@ -1,1 +1,0 @@
-"""The published method, where it differs from the default."""

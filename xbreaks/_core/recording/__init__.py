@@ -1,1 +1,0 @@
-"""From raw values to the cross-products that the stages work on."""

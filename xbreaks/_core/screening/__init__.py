@@ -1,1 +1,0 @@
-"""Stage two: the candidates that are worth their penalty."""

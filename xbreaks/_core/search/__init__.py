@@ -1,0 +1,1 @@
+"""The search for breaks under any cost that is a sum over segments."""

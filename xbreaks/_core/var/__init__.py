@@ -1,0 +1,1 @@
+"""The piecewise vector autoregression (VAR): its candidates, estimates and predictions."""

@@ -1,0 +1,1 @@
+"""``method="adaptive"``: the equations and row weights by which the default costs a segment."""

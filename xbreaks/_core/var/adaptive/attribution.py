@@ -1,0 +1,140 @@
+"""Telling a change of dynamics from one of level, noise or correlation.
+
+Which channels a break is owed to.
+"""
+
+import numpy as np
+
+from ...arrays import distinct_rows, portions
+from ...costs.segment_costs import RunningSums
+from ...costs.sums import square_layout
+from ...data.moments import Moments, combined, segment_moments
+from ...data.stack import Stack
+from ...kernel import lean_kernel
+from ...outcomes import Kind
+from ...solvers.stepwise import link_threshold, sparse_deviances
+from .cost_model import SearchModel
+
+_KINDS = np.array([Kind.LEVEL, Kind.DYNAMICS, Kind.NOISE, Kind.CORRELATION], dtype=np.int8)
+
+
+_ENOUGH = 0.2  # of a break's gain: this much, gained by channels alone, speaks for all of it
+_REACH = 2048  # samples on each side of a break that are looked at
+
+
+def break_kinds(
+    model: SearchModel, sums: RunningSums, breaks: np.ndarray, jumps: np.ndarray
+) -> np.ndarray:
+    """The kind of parameter that gains most, beyond chance, from differing across each break."""
+    numbering, equations = sums.stack.numbering, model.equations
+    splits, kinds = numbering.splits_of(breaks), np.empty(len(breaks), dtype=np.int8)
+    sums(splits.ravel())  # in one pass
+    for part in portions(len(breaks), 32 * equations.n_targets * equations.largest**2):
+        sides = sums.of_ranges(splits[part][:, [0, 1, 1, 2]]).reshape(-1, 2, equations.n_sums)
+        kinds[part] = _KINDS[_gains(model, sides, numbering.owner(breaks[part])).argmax(axis=0)]
+    kinds[np.isin(breaks, jumps)] = Kind.LEVEL
+    return kinds
+
+
+def _gains(model: SearchModel, sides: np.ndarray, owner: np.ndarray) -> np.ndarray:
+    """The (kind, break) gains, from (break, side, sum). Parameters are freed kind by kind."""
+    basis, equations = model.basis, model.equations
+    # Each target is judged by its equation with the largest share.
+    is_its = equations.target[owner, None] == np.arange(equations.n_targets)[:, None]
+    main = owner[:, None], (is_its * equations.share[owner, None]).argmax(axis=2)
+    first_sum, n_parameters = equations.first_sum[main], equations.n_parameters[main]
+    layout = square_layout(first_sum, n_parameters, equations.largest).reshape(len(owner), 1, -1)
+    n_rows = np.take_along_axis(sides, first_sum[:, None], axis=2)
+    products = np.take_along_axis(sides, layout, axis=2)
+    products = products.reshape(*n_rows.shape, equations.largest, equations.largest)
+
+    # Each of these marks some (break, target, slot).
+    signal, lag, _ = np.moveaxis(equations.terms[equations.chosen[main]], -1, 0)
+    every = np.arange(equations.largest) < n_parameters[..., None] - 1
+    fixed, lagged = every & (signal < basis.first_target), every & (lag > 0)
+    present = every & ~fixed & ~lagged
+    n_fixed, n_lagged, n_present = (terms.sum(axis=(1, 2)) for terms in (fixed, lagged, present))
+    floor = basis.floor[owner, None]
+
+    def deviance(products: np.ndarray, terms: np.ndarray, n_rows: np.ndarray) -> np.ndarray:
+        rss = np.maximum(_swept(products, terms)[..., -1, -1], 0)
+        return (n_rows * np.log(rss / np.maximum(n_rows, 1) + floor)).sum(axis=(1, 2))
+
+    def in_common(products: np.ndarray, terms: np.ndarray) -> np.ndarray:
+        return deviance(products.sum(axis=1)[:, None], terms, n_rows.sum(axis=1)[:, None])
+
+    own_level = _swept(products, fixed)
+    own_lags = _swept(own_level, lagged)
+    none_free, level_free = in_common(products, every), in_common(own_level, lagged | present)
+    lags_free, all_free = in_common(own_lags, present), deviance(own_lags, present, n_rows)
+    covariance = lags_free - all_free
+
+    # The size of a channel's noise is that before the others or a factor explain any of it.
+    of_factors, own = np.split(own_lags[..., -1, -1], [basis.n_factors], axis=2)
+    rss = own + of_factors @ basis.ordered_loadings[owner].mT ** 2
+    counts = np.maximum(n_rows[..., basis.n_factors :], 1)
+    variance = np.maximum(rss, 0) / counts + floor[..., basis.n_factors :]
+    pooled = np.average(variance, axis=1, weights=counts, keepdims=True)
+    noise = np.minimum((counts * np.log(pooled / variance)).sum(axis=(1, 2)), covariance)
+    can_correlate = (n_present > 0) | (basis.n_factors > 0)
+    return np.array([
+        none_free - level_free - n_fixed,
+        level_free - lags_free - n_lagged,
+        noise - basis.n_targets,
+        np.where(can_correlate, covariance - noise - n_present, -np.inf),
+    ])  # fmt: skip
+
+
+def _swept(products: np.ndarray, terms: np.ndarray) -> np.ndarray:
+    """What the marked (break, target, slot) leave of (break, side, target, slot, slot) products."""
+    products = np.ascontiguousarray(products)
+    left = products.copy()
+    _sweep(products, np.ascontiguousarray(terms), left)
+    return left
+
+
+@lean_kernel
+def _sweep(products: np.ndarray, terms: np.ndarray, left: np.ndarray) -> None:
+    n_breaks, n_sides, n_targets, size, _ = left.shape
+    for number in range(n_breaks * n_sides * n_targets):
+        at = number // (n_sides * n_targets), number // n_targets % n_sides, number % n_targets
+        own, original, is_marked = left[at], products[at], terms[at[0], at[2]]
+        for term in range(size):
+            if is_marked[term] and own[term, term] > 1e-10 * abs(original[term, term]) + 1e-12:
+                # The pivot's own row goes last, as the others need it.
+                for step in range(1, size + 1):
+                    row = (term + step) % size
+                    weight = own[row, term] / own[term, term]
+                    for k in range(size if weight else 0):
+                        own[row, k] -= weight * own[term, k]
+
+
+def channel_gains(stack: Stack, breaks: np.ndarray, gains: np.ndarray) -> np.ndarray:
+    """Share out the total of the search's (break, channel) `gains` anew.
+
+    The search credits a change that channels share to the first of them, or to a factor. So each
+    channel gets what it gains alone, with one lag. `gains` come in only where that is too little.
+    """
+    if stack.n_channels == 1 or not len(breaks):
+        return gains
+    splits, threshold = stack.numbering.splits_of(breaks), link_threshold(1 + stack.n_channels)
+    near = np.clip(splits, breaks[:, None] - _REACH, breaks[:, None] + _REACH)
+    sides, where = distinct_rows(np.vstack([near[:, :2], near[:, 1:]]))
+    moments, (left, right) = segment_moments(stack, sides, 1), where.reshape(2, -1)
+
+    def deviances(some: list[Moments], samples: np.ndarray) -> np.ndarray:
+        floor = stack.scaling.floor[stack.numbering.owner(samples)]
+        return sparse_deviances(some, floor, [1], threshold)[:, 0]
+
+    apart, as_one = deviances(moments, sides[:, 0]), np.empty(gains.shape)
+    for part in portions(len(breaks), moments[0].total.nbytes):
+        pairs = zip(left[part].tolist(), right[part].tolist(), strict=True)
+        wholes = [combined([moments[one], moments[other]]) for one, other in pairs]
+        as_one[part] = deviances(wholes, breaks[part])
+    # A gain grows with the harmonic mean of the two lengths.
+    growth = (1 / np.diff(near)).sum(axis=1) / (1 / np.diff(splits)).sum(axis=1)
+    alone = np.maximum(as_one - apart[left] - apart[right], 0) * growth[:, None]
+    total, positive = gains.sum(axis=1, keepdims=True), np.maximum(gains, 1e-100)
+    rest = np.maximum(_ENOUGH * total - alone.sum(axis=1, keepdims=True), 1e-100)
+    shares = alone + rest * (positive / positive.sum(axis=1, keepdims=True))
+    return total * (shares / shares.sum(axis=1, keepdims=True))

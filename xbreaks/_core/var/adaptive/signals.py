@@ -1,0 +1,213 @@
+"""The signals of a recording: level, trend, drivers, cycles, factors and channels."""
+
+import math
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ...arrays import diagonals, quantile_of
+from ...costs.equations import STORED, Signals
+from ...data.cycles import find_cycles, waves, without_cycles
+from ...data.series import Series
+from ...data.stack import Pieces, Stack
+from ...data.tiles import Tiles
+from ...outcomes import common
+
+LEVEL, TREND, _FIRST_DRIVER = 0, 1, 2  # the first signals
+LONGEST_LAG = 32
+
+_FEWEST_FOR_FACTORS = 8  # among fewer channels, regression on the others does as well
+_CHANNELS_PER_FACTOR, _MOST_FACTORS = 6, 10  # so that each channel keeps noise of its own
+_NOISE_FLOOR = 0.08  # of the steps that a channel shares with no other: none is predicted closer
+_LARGEST_STEP = 10  # median steps that count towards that, so that an artefact does not raise it
+_ROWS_AT_ONCE = 4096
+
+SignalTile = tuple[Signals, int]  # with the sample of the first row
+
+
+@dataclass(frozen=True)
+class Basis:
+    """How any tile of a stack becomes `Signals`. Its targets are factors, and then channels.
+
+    Every array starts with the recording.
+    """
+
+    frequencies: np.ndarray  # (cycle,)
+    order: np.ndarray  # (channel,) a target's noise is regressed on that of those before it
+    mixing: np.ndarray  # (factor, channel): the factors, from the channels
+    loadings: np.ndarray  # (channel, factor): the part of the channels that the factors explain
+    floor: np.ndarray  # (target,) the least variance that each can resolve
+    memory: np.ndarray  # the targets' mean autocorrelation at lag 1
+    n_exog: int
+    n_samples: int
+
+    @classmethod
+    def of(cls, series: Series, n_samples: int) -> Basis:
+        """Learn from one tile of recordings of `n_samples`."""
+        values, n_trials = series.values, series.n_trials
+        frequencies = np.empty((len(values), 0))
+        if n_trials == 1:  # trials differ in phase, and lags follow any phase
+            frequencies, values = find_cycles(values, series.position)
+        products, size, typical = _of_steps(values, series.scaling.floor, n_trials)
+        variance, axes = np.linalg.eigh(products / size[:, None] / size[..., None])
+
+        own_share = 1 / (axes**2 / np.maximum(variance, 1e-3)[:, None]).sum(axis=2)
+        floor = series.scaling.floor + own_share * (_NOISE_FLOOR * typical) ** 2
+
+        axes = axes[..., ::-1][..., : common(_count_factors(variance, values.shape[2] - n_trials))]
+        mixing, loadings = (axes / size[..., None]).mT, axes * size[..., None]
+        # Any order would do. This one does not depend on the input's.
+        order = np.argsort(diagonals(products), kind="stable")
+        floor = np.hstack([(mixing**2 * floor[:, None]).sum(axis=2), _in_order(floor, order)])
+        targets = np.empty((*floor.shape, values.shape[2]))
+        _fill_targets(values, mixing, loadings, order, targets)
+        memory = _mean_memory(targets, floor, n_trials)
+        n_exog = series.exog.shape[1]
+        return cls(frequencies, order, mixing, loadings, floor, memory, n_exog, n_samples)
+
+    @property
+    def given(self) -> list[int]:
+        """The signals that every equation has: the level and the drivers."""
+        return [LEVEL, *range(_FIRST_DRIVER, _FIRST_DRIVER + self.n_exog)]
+
+    @property
+    def first_target(self) -> int:
+        return _FIRST_DRIVER + self.n_exog + 2 * self.frequencies.shape[1]
+
+    @property
+    def n_targets(self) -> int:
+        return self.floor.shape[1]
+
+    @property
+    def n_factors(self) -> int:
+        return self.mixing.shape[1]
+
+    @property
+    def ordered_loadings(self) -> np.ndarray:
+        """The `loadings`, with the channels in the order of their targets."""
+        return _in_order(self.loadings, self.order)
+
+    def signals(self, series: Series) -> Signals:
+        """The signals of a tile."""
+        n_recordings, _, n_rows = series.values.shape
+        dtype = STORED if series.scaling.centered else float  # the input's units may be extreme
+        values = np.empty((n_recordings, self.first_target + self.n_targets, n_rows), dtype)
+        sample = series.first + np.arange(n_rows) // series.n_trials
+        values[:, LEVEL] = series.scaling.centered
+        values[:, TREND] = (2 * sample / self.n_samples - 1) * series.scaling.centered
+        values[:, self.given[1:]] = series.exog
+        channels = series.values
+        if self.frequencies.size:
+            cycles = waves(self.frequencies, series.position)
+            values[:, _FIRST_DRIVER + self.n_exog : self.first_target] = cycles
+            channels = without_cycles(channels, cycles)
+        _fill_targets(
+            channels, self.mixing, self.loadings, self.order, values[:, self.first_target :]
+        )
+
+        known = series.has_history(1)[:, None].repeat(self.n_targets, axis=1)
+        owner, channel, row = np.unravel_index(series.missing, series.values.shape)
+        known[owner, self.n_factors + self.order.argsort()[owner, channel], row] = False
+        return Signals(values, known, series.n_trials, self.memory)
+
+    def by_channel(self, of_targets: np.ndarray, owner: np.ndarray) -> np.ndarray:
+        """Share (break, target) amounts among the channels, a factor's by its squared loadings."""
+        of_factors, own = np.split(of_targets, [self.n_factors], axis=1)
+        squares = self.loadings**2
+        shares = squares / squares.sum(axis=1, keepdims=True)
+        shared = (shares[owner] * of_factors[:, None]).sum(axis=2)
+        return _in_order(own, self.order.argsort()[owner]) + shared
+
+
+def choose_basis(stack: Stack) -> Basis:
+    """The basis of a typical tile."""
+    spans, n_samples = stack.spans, stack.n_samples
+
+    def merit(tile: int) -> tuple[int, int]:
+        """A full tile, and then one near the middle."""
+        start, stop = spans[tile]
+        return round(math.log2(stop - start)), -abs(start + stop - n_samples)
+
+    [basis] = stack.tiles.map(Basis.of, {max(spans, key=merit): n_samples}, "candidates")
+    return basis
+
+
+def signal_tiles(stack: Stack, basis: Basis) -> Tiles[SignalTile]:
+    """Every tile's signals."""
+    return stack.tiles.then(partial(_in_basis, basis=basis), stack.spans, "candidates")
+
+
+def excerpt_signals(stack: Stack, tiles: Tiles[SignalTile]) -> Signals:
+    """The signals of the stack's excerpt, laid end to end."""
+    parts = [part for cut in tiles.map(_cut, stack.excerpt, "candidates") for part in cut]
+    if len(parts) == 1:
+        return parts[0]
+    for part in parts:
+        part.known[..., : LONGEST_LAG * part.n_trials] = False
+    values = np.concatenate([part.values for part in parts], axis=2)
+    known = np.concatenate([part.known for part in parts], axis=2)
+    return parts[0]._replace(values=values, known=known)
+
+
+def _in_basis(series: Series, _: Any, basis: Basis) -> SignalTile:
+    return basis.signals(series), series.first
+
+
+def _cut(tile: SignalTile, pieces: Pieces) -> list[Signals]:
+    signals, first = tile
+    return [signals.cut(*rows) for rows in (pieces.ranges - first) * signals.n_trials]
+
+
+def _in_order(values: np.ndarray, order: np.ndarray) -> np.ndarray:
+    """(recording, channel, ...) `values`, with each recording's channels in its own `order`."""
+    return values[np.arange(len(values))[:, None], order]
+
+
+def _fill_targets(
+    channels: np.ndarray,
+    mixing: np.ndarray,
+    loadings: np.ndarray,
+    order: np.ndarray,
+    targets: np.ndarray,
+) -> None:
+    """Write the factors, and then what they leave of each channel."""
+    n_factors = mixing.shape[1]
+    for start in range(0, channels.shape[2], _ROWS_AT_ONCE):
+        rows = slice(start, start + _ROWS_AT_ONCE)
+        left = _in_order(channels[..., rows], order)
+        if n_factors:
+            targets[:, :n_factors, rows] = factors = mixing @ channels[..., rows]
+            left -= _in_order(loadings, order) @ factors
+        targets[:, n_factors:, rows] = left
+
+
+def _of_steps(
+    values: np.ndarray, floor: np.ndarray, n_trials: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The mean products of the channels' steps, their sizes, and the same without artefacts."""
+    steps = values[..., n_trials:] - values[..., :-n_trials]
+    products = steps @ steps.mT / steps.shape[2]
+    size, steps = np.sqrt(diagonals(products) + floor), np.abs(steps, out=steps)
+    # The median is slow to find, and seldom matters.
+    matters = 2 * (steps < size[..., None] / _LARGEST_STEP).sum(axis=2) >= steps.shape[2]
+    typical = size.copy()
+    typical[matters] = np.minimum(size[matters], _LARGEST_STEP * quantile_of(steps[matters], 0.5))
+    return products, size, typical
+
+
+def _mean_memory(targets: np.ndarray, floor: np.ndarray, n_trials: int) -> np.ndarray:
+    """`targets` is used up."""
+    targets -= targets.mean(axis=2, keepdims=True)
+    now, before = targets[..., n_trials:], targets[..., :-n_trials]
+    squares = np.vecdot(before, before) + before.shape[2] * floor
+    return np.mean(np.vecdot(now, before) / squares, axis=1)
+
+
+def _count_factors(variance: np.ndarray, n_rows: int) -> np.ndarray:
+    """The principal components with twice the `variance` that chance gives (Marchenko, Pastur)."""
+    n_channels = variance.shape[1]
+    most = min(n_channels // _CHANNELS_PER_FACTOR, _MOST_FACTORS)
+    n_clear = (variance > 2 * (1 + np.sqrt(n_channels / n_rows)) ** 2).sum(axis=1)
+    return np.minimum(n_clear, most if n_channels >= _FEWEST_FOR_FACTORS else 0)

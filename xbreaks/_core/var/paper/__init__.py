@@ -1,0 +1,1 @@
+"""``method="paper"``: the method of Safikhani and Shojaie as published."""

@@ -1,0 +1,177 @@
+"""The lagged regression of a series, and its cross-products over any range of samples.
+
+A row holds the variables of one sample: a constant, every channel at lag 1, at lag 2 and so on
+(together the predictors), and then every channel at the sample itself (the targets).
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ...data.series import Series
+from ...kernel import kernel
+from ..models import table_block
+
+
+class Design(NamedTuple):
+    """What the kernels need to fit any target on any range of samples.
+
+    All targets share one table. Where one alone is missing, that row is subtracted for it.
+    """
+
+    values: np.ndarray  # (channel, sample)
+    lags: int
+    n_trials: int  # the rows from one sample to the next
+    constant: float  # 1, or 0 for a model without intercept
+    usable: np.ndarray  # (sample,) has all its lags
+    floor: np.ndarray  # (channel,)
+    block: int
+    table: np.ndarray  # (edge, variable, predictor + 1): `cross_products` up to each block edge
+    skipped: np.ndarray  # sorted `target * n_samples + sample` of the rows that a target lacks
+
+    @property
+    def n_channels(self) -> int:
+        return self.values.shape[0]
+
+    @property
+    def n_samples(self) -> int:
+        return self.values.shape[1]
+
+    @property
+    def n_predictors(self) -> int:
+        return 1 + self.n_channels * self.lags
+
+    def errors(self, coefficients: np.ndarray, start: int, stop: int) -> np.ndarray:
+        """The (target, sample) residuals of (target, predictor) coefficients; NaN if unusable."""
+        return _errors(self, coefficients, start, stop)
+
+
+def build_design(series: Series, lags: int) -> Design:
+    """That of a stack of one. One pass makes the products of any range quick to get."""
+    [values], [usable] = series.values, series.has_history(lags)
+    n_channels, n_rows = values.shape
+    n_predictors, scaling = 1 + n_channels * lags, series.scaling
+    block = table_block(n_rows, n_channels, lags)
+    table = np.zeros((n_rows // block + 1, n_predictors + n_channels, n_predictors + 1))
+    skipped = series.missing[usable[series.missing % n_rows]]
+    design = Design(
+        values, lags, series.n_trials, float(scaling.centered), usable, scaling.floor[0],
+        block, table, skipped,
+    )  # fmt: skip
+    _fill_table(design)
+    return design
+
+
+@kernel
+def rows_at(design: Design, samples: np.ndarray) -> np.ndarray:
+    """The (sample, variable) rows of the regression. An unusable sample gives zeros."""
+    values, lags = design.values, design.lags
+    n_channels = len(values)
+    rows = np.zeros((len(samples), 1 + n_channels * (lags + 1)))
+    for i in range(len(samples)):
+        t = samples[i]
+        if design.usable[t]:
+            rows[i, 0] = design.constant
+            for slot in range(lags + 1):
+                when = t - (slot + 1) * design.n_trials if slot < lags else t
+                for channel in range(n_channels):
+                    rows[i, 1 + slot * n_channels + channel] = values[channel, when]
+    return rows
+
+
+@kernel
+def add_products(design: Design, samples: np.ndarray, sign: float, total: np.ndarray) -> None:
+    """Add `sign` times the cross-products of the rows at `samples` to `total`."""
+    if not len(samples):
+        return
+    rows = rows_at(design, samples)
+    products = np.dot(rows.T, rows)
+    n_predictors = total.shape[1] - 1
+    for variable in range(len(total)):
+        for predictor in range(n_predictors):
+            total[variable, predictor] += sign * products[variable, predictor]
+        total[variable, n_predictors] += sign * products[variable, variable]
+
+
+@kernel
+def _fill_table(design: Design) -> None:
+    table, block = design.table, design.block
+    for edge in range(1, len(table)):
+        before, after = table[edge - 1].ravel(), table[edge].ravel()
+        for i in range(len(after)):
+            after[i] = before[i]
+        add_products(design, np.arange((edge - 1) * block, edge * block), 1.0, table[edge])
+
+
+@kernel
+def cross_products(design: Design, start: int, stop: int) -> np.ndarray:
+    """Sums over samples `start` to `stop` of each variable times each predictor.
+
+    The shape is (variable, predictor + 1). The last column is each variable's sum of squares.
+    """
+    table, block = design.table, design.block
+    total = np.zeros(table.shape[1:])
+    first, last = (start + block - 1) // block, stop // block
+    if first >= last:
+        add_products(design, np.arange(start, stop), 1.0, total)
+        return total
+    flat, before, after = total.ravel(), table[first].ravel(), table[last].ravel()
+    for i in range(len(flat)):
+        flat[i] = after[i] - before[i]
+    add_products(design, np.arange(start, first * block), 1.0, total)
+    add_products(design, np.arange(last * block, stop), 1.0, total)
+    return total
+
+
+@kernel
+def _count_below(ordered: np.ndarray, value: int) -> int:
+    low, high = 0, len(ordered)
+    while low < high:
+        middle = (low + high) // 2
+        if ordered[middle] < value:
+            low = middle + 1
+        else:
+            high = middle
+    return low
+
+
+@kernel
+def skipped_samples(design: Design, target: int, start: int, stop: int) -> np.ndarray:
+    """The samples in a range that the table holds and `target` lacks."""
+    offset = target * design.values.shape[1]
+    first = _count_below(design.skipped, offset + start)
+    samples = np.empty(_count_below(design.skipped, offset + stop) - first, dtype=np.int64)
+    for i in range(len(samples)):
+        samples[i] = design.skipped[first + i] - offset
+    return samples
+
+
+@kernel
+def count_usable(design: Design, start: int, stop: int) -> int:
+    """How many samples in a range have all their lags."""
+    usable, count = design.usable[start:stop], 0
+    for t in range(len(usable)):
+        count += usable[t]
+    return count
+
+
+@kernel
+def _errors(design: Design, coefficients: np.ndarray, start: int, stop: int) -> np.ndarray:
+    values, n_channels = design.values, len(design.values)
+    errors = np.full((n_channels, stop - start), np.nan)
+    first = min(max(start, design.lags), stop)
+    usable = design.usable[first:stop]
+    for target in range(n_channels):
+        error, actual = errors[target, first - start :], values[target, first:stop]
+        level = coefficients[target, 0] * design.constant
+        for t in range(len(error)):
+            error[t] = actual[t] - level if usable[t] else np.nan
+        for link in range(coefficients.shape[1] - 1):
+            weight, lag = coefficients[target, 1 + link], 1 + link // n_channels
+            if weight != 0:
+                source = values[link % n_channels, first - lag : stop - lag]
+                for t in range(len(error)):
+                    error[t] -= weight * source[t]
+        for t in skipped_samples(design, target, start, stop):
+            errors[target, t - start] = np.nan
+    return errors

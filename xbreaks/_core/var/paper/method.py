@@ -1,0 +1,268 @@
+"""``method="paper"``: the fused lasso's candidates, judged by a penalised sum of squares.
+
+The paper's constants, made relative to the noise.
+
+Sparse fits of every target on any range, which give the paper's method its scales.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ...costs.segment_costs import RangeCache
+from ...data.samples import Numbering, gain_of, parts_of
+from ...data.series import Series
+from ...data.stack import Stack
+from ...data.tiles import itself
+from ...kernel import kernel
+from ...search.location import add_evidence, locate
+from ...search.optimal import segment_graph, widened
+from ...search.selection import Criterion
+from ...settings import Map, Settings
+from ...solvers import lasso
+from ...solvers.stepwise import (
+    MOST_LINKS,
+    ROWS_PER_TERM,
+    Factor,
+    back_substitute,
+    link_threshold,
+    new_factor,
+    select,
+)
+from ..models import fewest_samples
+from .design import Design, build_design, count_usable, cross_products, rows_at, skipped_samples
+
+# The simulations for which the constants were set had this noise, and at least these channels.
+_NOISE_VARIANCE, _FEWEST_CHANNELS = 0.01, 20
+_OMEGA_DIVISOR = 1.75
+
+
+class PaperMethod:
+    """The parts of the three stages that follow the paper, for a stack of one recording."""
+
+    def __init__(self, stack: Stack, settings: Settings, lags: int, run: Map) -> None:
+        self._settings, self._run, self._numbering = settings, run, stack.numbering
+        self.series: Series = stack.tiles.map(itself, stack.spans, "reading")[0]
+        self._design = build_design(self.series, lags)
+
+    @cached_property
+    def noise_variance(self) -> np.ndarray:
+        """The scale of the tuning constants."""
+        return np.array([noise_variance(SparseFitter.plain(self._design))])
+
+    def candidates(self, moves: np.ndarray, edges: np.ndarray) -> np.ndarray:
+        """Every edge at which the fused lasso moves."""
+        return edges[moves > 0]
+
+    def criterion(self, candidates: np.ndarray, min_size: int) -> Criterion:
+        """The sum of squares plus eta times the coefficients' sizes, and omega for each break."""
+        design, numbering, tuning = self._design, self._numbering, self._settings.tuning
+        eta, omega = default_tuning(design, self.noise_variance.item())
+        eta = eta if tuning.eta is None else tuning.eta
+        omegas = np.array([omega if tuning.omega is None else tuning.omega])
+        evaluate = partial(_costs_and_convergence, design, eta, lasso.MOST_SWEEPS)
+        work_each = 50 * design.n_channels * design.n_predictors
+        cache = RangeCache(lambda _: evaluate, (design.n_channels + 1,), work_each, self._run)
+
+        def cost(ranges: np.ndarray) -> np.ndarray:
+            return cache(ranges)[:, :-1].sum(axis=1)
+
+        graph = segment_graph(candidates, numbering, min_size, cost)
+        return Criterion(
+            graph=widened(graph, min_size, cost, omegas),
+            cost=cost,
+            channel_gains=lambda at: gain_of(cache(parts_of(numbering.splits_of(at)))[:, :-1]),
+            settle=lambda breaks, _: breaks,
+            omega=omegas,
+            eta=eta,
+            converged=lambda: bool(cache.known.rows[:, -1].all()),
+        )
+
+    def intervals(self, breaks: np.ndarray) -> np.ndarray:
+        """The (break, 2) first and last sample of a 95% interval that holds the break itself."""
+        fitter = SparseFitter.plain(self._design).with_standing_links()
+        splits = self._numbering.splits_of(breaks).tolist()
+        return np.array([_interval(fitter, *split) for split in splits], np.int64).reshape(-1, 2)
+
+    def margins(self, breaks: np.ndarray, uncertain: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The (break, 2) samples to trim before and after each break, and the radius."""
+        margins = paper_margins(self._design, self._numbering.segments_of(breaks), uncertain)
+        return margins, np.array([trimming_radius(self._design)])
+
+
+def _costs_and_convergence(
+    design: Design, eta: float, most_sweeps: int, ranges: np.ndarray
+) -> np.ndarray:
+    costs, converged = lasso.lasso_costs(design, np.ascontiguousarray(ranges), eta, most_sweeps)
+    return np.column_stack([costs, np.full(len(costs), converged)])
+
+
+def _interval(fitter: SparseFitter, start: int, guess: int, stop: int) -> np.ndarray:
+    design = fitter.design
+    margin = min(design.block, (guess - start) // 6, (stop - guess) // 6)  # kept out of both fits
+    sides = fitter.models([(start, guess - margin), (guess + margin, stop)])
+    variance, informed = fitter.variance(sides), (sides.n_rows > sides.n_terms + 2).all(axis=0)
+    optimism = ((sides.n_terms + 1) / np.maximum(sides.n_rows, 1)) @ informed
+
+    def evidence_in(_: np.ndarray, windows: np.ndarray) -> np.ndarray:
+        [(first, last)] = windows.tolist()
+        errors = np.stack([design.errors(model, first, last) for model in sides.coefficients], 1)
+        known = np.isfinite(errors[:, 0])
+        errors = np.nan_to_num(errors)
+        evidence = np.zeros(last - first)
+        for target in np.flatnonzero(informed).tolist():
+            variances, floor = tuple(variance[:, target]), design.floor[target]
+            add_evidence(errors[target], variances, floor, 1.0, known[target], evidence)
+        evidence[: max(guess - margin - first, 0)] -= optimism[0]
+        evidence[guess + margin - first :] += optimism[1]
+        return evidence
+
+    return locate(evidence_in, np.array([[start, guess, stop]]))[0, 1:]
+
+
+def _log_n_log_p(design: Design) -> float:
+    """Below the sizes that the constants were set for, log p gives way to a line through zero.
+
+    A break's gain falls in proportion to p, and log p is far too high at 5 and vanishes at 1.
+    """
+    size = max(design.n_channels, _FEWEST_CHANNELS)
+    return float(np.log(design.usable.sum()) * np.log(size) * design.n_channels / size)
+
+
+def trimming_radius(design: Design) -> int:
+    """The paper's omega in its own units, rounded up."""
+    return int(np.ceil(_log_n_log_p(design) / _OMEGA_DIVISOR))
+
+
+def paper_margins(design: Design, segments: np.ndarray, uncertain: np.ndarray) -> np.ndarray:
+    """The (break, 2) samples to trim before and after each break.
+
+    The radius is a bound. A segment with fewer samples than predictors cannot spare that many,
+    and loses only the `uncertain` ones.
+    """
+    radius = trimming_radius(design)
+    scarce = segments[:, 1] - segments[:, 0] < design.n_predictors
+    return np.where(
+        np.column_stack([scarce[:-1], scarce[1:]]), np.minimum(uncertain, radius), radius
+    )
+
+
+def noise_variance(fitter: SparseFitter) -> float:
+    """The noise variance of a typical stretch, averaged over channels.
+
+    One model for the whole recording would count the breaks as noise. So the recording is cut
+    into 1, 2, 4, ... equal pieces, and the cut whose median piece fits best is taken.
+    """
+    design = fitter.design
+    least, n_pieces = np.inf, 1
+    while n_pieces == 1 or n_pieces <= min(
+        64, design.n_samples // (3 * fewest_samples(design.lags))
+    ):
+        cuts = np.arange(1, n_pieces) * design.n_samples // n_pieces
+        fits = fitter.fits(Numbering(design.n_samples).segments_of(cuts))
+        informed = fits.n_rows > fits.n_terms + 1
+        pieces = informed.any(axis=1)
+        if pieces.any():
+            variance = np.mean(fitter.variance(fits)[pieces], axis=1, where=informed[pieces])
+            least = min(least, np.median(variance))
+        n_pieces *= 2
+    return float(least) if np.isfinite(least) else 1.0
+
+
+def default_tuning(design: Design, noise: float) -> tuple[float, float]:
+    """The paper's eta and omega, for noise of this variance."""
+    unit = _log_n_log_p(design) * noise / _NOISE_VARIANCE
+    return float(unit / design.usable.sum()), unit / _OMEGA_DIVISOR
+
+
+class Fits(NamedTuple):
+    """Sparse fits of every target on several ranges. Each array starts (range, target)."""
+
+    rss: np.ndarray
+    n_rows: np.ndarray
+    n_terms: np.ndarray  # the intercept counts
+    n_added: np.ndarray  # the terms that had to earn their place
+    coefficients: np.ndarray  # (range, target, predictor), or no range at all
+
+
+@kernel
+def _fit_ranges(
+    design: Design,
+    ranges: np.ndarray,
+    given: np.ndarray,
+    threshold: float,
+    factor: Factor,
+    fits: Fits,
+) -> None:
+    n_channels, width = len(design.values), design.table.shape[2] - 1
+    nothing = np.zeros((0, width + n_channels))
+    for i in range(len(ranges)):
+        start, stop = ranges[i, 0], ranges[i, 1]
+        total, n_usable = cross_products(design, start, stop), count_usable(design, start, stop)
+        for target in range(n_channels):
+            lacking = nothing
+            if len(design.skipped):
+                samples = skipped_samples(design, target, start, stop)
+                lacking = rows_at(design, samples) if len(samples) else nothing
+            n_rows = n_usable - len(lacking)
+            most = min(len(factor.terms), n_rows // ROWS_PER_TERM)
+            rss, n_terms, n_added = select(
+                total, lacking, target, n_rows, design.floor[target], given[target], threshold,
+                most, factor,
+            )  # fmt: skip
+            fits.rss[i, target], fits.n_rows[i, target] = rss, n_rows
+            fits.n_terms[i, target], fits.n_added[i, target] = n_terms, n_added
+            if len(fits.coefficients):
+                back_substitute(factor, n_terms, fits.coefficients[i, target])
+
+
+@dataclass(frozen=True)
+class SparseFitter:
+    """Fits every target on any range of samples."""
+
+    design: Design
+    threshold: float  # what a new link must gain, in twice the log-likelihood
+    given: np.ndarray  # (target, term) the predictors that enter for free, padded with -1
+
+    @classmethod
+    def plain(cls, design: Design) -> SparseFitter:
+        """Only the constant is free."""
+        constant = np.zeros((design.n_channels, 1), dtype=np.int64)
+        return cls(design, link_threshold(design.n_predictors), constant)
+
+    def with_standing_links(self) -> SparseFitter:
+        """Make the links of the whole recording free, so that a break does not pay them twice."""
+        size = np.abs(self.models([(0, self.design.n_samples)]).coefficients[0])
+        size[:, 0] = np.inf
+        order = np.argsort(-size, axis=1, kind="stable")[:, : 1 + MOST_LINKS]
+        given = np.where(np.take_along_axis(size, order, axis=1) > 0, order, -1)
+        return replace(self, given=np.ascontiguousarray(given))
+
+    def fits(self, ranges: ArrayLike) -> Fits:
+        """Fit each (start, stop), and leave the coefficients out."""
+        return self._fit(ranges, coefficients=False)
+
+    def models(self, ranges: ArrayLike) -> Fits:
+        """Fit each (start, stop)."""
+        return self._fit(ranges, coefficients=True)
+
+    def variance(self, fits: Fits) -> np.ndarray:
+        """The (range, target) noise variance."""
+        return fits.rss / np.maximum(fits.n_rows - fits.n_terms, 1) + self.design.floor
+
+    def _fit(self, ranges: ArrayLike, *, coefficients: bool) -> Fits:
+        ranges = np.array(ranges, dtype=np.int64, order="C").reshape(-1, 2)
+        shape = (len(ranges), self.design.n_channels)
+        fits = Fits(
+            np.empty(shape),
+            np.empty(shape, dtype=np.int32),
+            np.empty(shape, dtype=np.int8),
+            np.empty(shape, dtype=np.int8),
+            np.zeros((len(ranges) if coefficients else 0, shape[1], self.design.n_predictors)),
+        )
+        factor = new_factor(min(self.design.n_predictors, 1 + MOST_LINKS), self.design.n_predictors)
+        _fit_ranges(self.design, ranges, self.given, self.threshold, factor, fits)
+        return fits

@@ -1,0 +1,254 @@
+"""Stage three with a `structure`: one level of significance for all segments.
+
+One segment's links under each `structure`, from its cross-products alone.
+
+A convex fit proposes the links and the rank, tests at the level `rho` settle them, and least
+squares gives estimates that are free of shrinkage.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import ndtri
+
+from ..data.moments import Moments, partialled
+from ..outcomes import Curve
+from ..settings import Map, Structure
+from ..solvers.group_selection import (
+    RIDGE,
+    SegmentProducts,
+    critical_deviance,
+    lacked_given,
+    least_squares,
+    most_links,
+    select_groups,
+)
+from ..solvers.proximal import ReducedRank, group_lasso, noise_edge, sparse_plus_low_rank
+from .estimation import Slopes
+
+FALSE_DISCOVERIES = 0.05  # the share of the kept groups that may be there by chance
+
+
+MOST_ROUNDS = 200
+# A gain in deviance for each parameter. Moving each by a standard error changes it by 1.
+_SETTLED = 0.002
+
+
+def structured_slopes(
+    segments: list[Moments],
+    owner: np.ndarray,
+    floor: np.ndarray,
+    structure: Structure,
+    rho: float | None,
+    run: Map,
+) -> Slopes:
+    """Select and estimate the links of each segment. `floor` is (recording, target)."""
+    rhos, fits = [], []
+    for recording, own_floor in enumerate(floor):
+        own = [segments[number] for number in np.flatnonzero(owner == recording)]
+        own_rho, own_fits = _of_recording(own, own_floor, structure, rho, run)
+        rhos.append(own_rho)
+        fits += own_fits
+    slopes, low_rank, n_parameters, _, converged = map(np.array, zip(*fits, strict=True))
+    return Slopes(
+        slopes=slopes,
+        low_rank=low_rank if structure == "low_rank" else None,
+        n_parameters=n_parameters,
+        rho=np.array(rhos),
+        bic=[Curve.empty()] * len(floor),
+        converged=np.bincount(owner, ~converged) == 0,
+    )
+
+
+def _of_recording(
+    segments: list[Moments], floor: np.ndarray, structure: Structure, rho: float | None, run: Map
+) -> tuple[float, list[SegmentFit]]:
+    """One recording's rho, and the fits of its segments."""
+
+    def fit_all(rho: float) -> list[SegmentFit]:
+        return run(partial(_fit, floor, structure, rho), segments, "estimation")
+
+    if rho is not None:
+        return rho, fit_all(rho)
+    n_predictors = len(segments[0].total) - segments[0].n_fixed - len(floor)
+    groups = groups_of(structure, len(floor), n_predictors)
+    return _step_down(fit_all, len(segments) * (int(groups.max()) + 1))
+
+
+def _fit(floor: np.ndarray, structure: Structure, rho: float, moments: Moments) -> SegmentFit:
+    lagged, targets = slice(moments.n_fixed, -len(floor)), slice(-len(floor), None)
+    shared, rank = partialled(moments.total, moments.n_fixed)
+    cross, squares = shared[targets, lagged].copy(), shared.diagonal()[targets].copy()
+    fixed, varies, lacked = slice(moments.n_fixed), shared.diagonal() > 0, {}
+    inverse = np.linalg.pinv(moments.total[fixed, fixed], 1e-11, hermitian=True)
+    for target in np.flatnonzero(moments.n_rows < moments.n_usable).tolist():
+        rows = moments.incomplete[moments.lacked_by[target]]
+        if len(rows) > len(shared):
+            rows = np.asarray(np.linalg.qr(rows, mode="r"))
+        rows = varies * lacked_given(rows, rows[:, fixed], inverse, moments.total[fixed])
+        lacked[target], own = rows[:, lagged], rows[:, targets][:, target]
+        cross[target] -= own @ lacked[target]
+        squares[target] -= own @ own
+    # What is left of a target that has no rows, or is constant on them, is rounding.
+    is_flat = squares <= RIDGE * shared.diagonal()[targets]
+    cross[is_flat], squares[is_flat] = 0, 0
+    products = SegmentProducts(
+        gram=shared[lagged, lagged],
+        cross=cross,
+        squares=squares,
+        freedom=np.maximum(moments.n_rows - rank, 0),
+        floor=floor,
+        lacked=lacked,
+        among_targets=shared[targets, targets],
+    )
+    return fit_segment(products, structure, rho)
+
+
+def _step_down(
+    fit_all: Callable[[float], list[SegmentFit]], n_tests: int
+) -> tuple[float, list[SegmentFit]]:
+    """Lower rho to the level of Benjamini and Hochberg for the groups found, until it stays."""
+
+    def level(n_found: int) -> float:
+        chance = FALSE_DISCOVERIES * min((n_found + 1) / n_tests, 1)
+        return float(np.ceil(-10 * ndtri(chance / 2)) / 10)  # in tenths, so that few fits are made
+
+    rho = level(0)
+    while True:
+        fits = fit_all(rho)
+        lower = level(sum(fit.n_groups for fit in fits))
+        if lower >= rho:
+            return rho, fits
+        rho = lower
+
+
+class SegmentFit(NamedTuple):
+    """The slopes of a segment."""
+
+    slopes: np.ndarray  # (target, predictor), with the low-rank part
+    low_rank: np.ndarray  # (target, predictor)
+    n_parameters: np.ndarray  # (target,)
+    n_groups: int  # that passed the test, other than own lags
+    converged: bool
+
+
+def groups_of(structure: Structure, n_channels: int, n_predictors: int) -> np.ndarray:
+    """The (target, predictor) number of each slope's group, counted from 0.
+
+    A channel's own lags are always a group apart. Nearly every channel has them, so otherwise
+    each would count as a hub.
+    """
+    target, predictor = np.indices((n_channels, n_predictors))
+    source = predictor % n_channels
+    if structure == "by_pair":
+        return target * n_channels + source
+    if structure in ("by_source", "by_target"):
+        hub = source if structure == "by_source" else target
+        return np.where(source == target, target, n_channels + hub)
+    return target * n_predictors + predictor
+
+
+def fit_segment(products: SegmentProducts, structure: Structure, rho: float) -> SegmentFit:
+    """Keep what is as significant as one link of `rho` standard errors."""
+    # With unit predictors and about unit noise, slopes and penalties are in standard errors.
+    size = np.sqrt(np.diag(products.gram))
+    size[size == 0] = 1
+    noise = _pilot_deviation(products.scaled(size, np.ones(len(products.cross))))
+    unit = products.scaled(size, noise)
+    fit = _low_rank(unit, rho) if structure == "low_rank" else _grouped(unit, structure, rho)
+    back = noise[:, None] / size
+    return fit._replace(slopes=fit.slopes * back, low_rank=fit.low_rank * back)
+
+
+def _own_lags(products: SegmentProducts) -> np.ndarray:
+    target, predictor = np.indices(products.cross.shape)
+    return predictor % len(products.cross) == target
+
+
+def _count_found(products: SegmentProducts, groups: np.ndarray, support: np.ndarray) -> int:
+    """Own lags are no discovery. Counted as such, they would lower the bar for false hubs."""
+    return len(np.unique(groups[support & ~_own_lags(products)]))
+
+
+def _pilot_deviation(products: SegmentProducts) -> np.ndarray:
+    """The noise that each channel's own lags leave, which errs on the high side."""
+    support = _own_lags(products)
+    support &= (support.sum(axis=1) <= most_links(products.freedom))[:, None]
+    return products.deviation(least_squares(products, support), support.sum(axis=1))
+
+
+def _grouped(products: SegmentProducts, structure: Structure, rho: float) -> SegmentFit:
+    n_channels = len(products.cross)
+    groups = groups_of(structure, *products.cross.shape)
+    sizes = np.bincount(groups.ravel())
+    inflation = np.ones(len(sizes))
+    proposal = group_lasso(products, groups, np.sqrt(critical_deviance(rho, sizes, inflation)))
+    if structure == "by_source" and n_channels > 1:
+        # Targets with correlated noise gain from an irrelevant source together.
+        squares = products.noise_correlation(proposal)[~np.eye(n_channels, dtype=bool)] ** 2
+        by_chance = 1 / max(products.freedom.max(), 1)
+        inflation[n_channels:] += (n_channels - 2) * max(squares.mean() - by_chance, 0)
+    support = select_groups(products, groups, proposal, rho, inflation)
+    n_groups = _count_found(products, groups, support)
+    if structure != "by_pair":  # a hub's links include those to itself
+        is_hub = np.isin(n_channels + np.arange(n_channels), groups[support])
+        whole = support | (_own_lags(products) & is_hub[:, None])
+        has_room = whole.sum(axis=1) <= most_links(products.freedom)
+        support[has_room] = whole[has_room]
+    slopes = least_squares(products, support)
+    return SegmentFit(slopes, np.zeros_like(slopes), support.sum(axis=1), n_groups, True)
+
+
+def _low_rank(products: SegmentProducts, rho: float) -> SegmentFit:
+    reduced = ReducedRank(products)
+    penalty = noise_edge(*products.cross.shape) + rho / np.sqrt(2)
+    sparse, low_rank = sparse_plus_low_rank(products, rho, penalty)
+    fit = _alternate(products, reduced, sparse, reduced.factors_of(low_rank), rho)
+    # A factor can pass its test by standing in for a few links, which then fail theirs.
+    factors = reduced.factors_of(fit.low_rank)
+    while len(factors):
+        other = _alternate(products, reduced, fit.slopes - fit.low_rank, factors[:-1], rho)
+        loss = _criterion(products, other, rho) - _criterion(products, fit, rho)
+        loadings = fit.low_rank @ products.gram @ factors[-1]
+        noise = loadings @ products.noise_correlation(fit.slopes) @ loadings / (loadings @ loadings)
+        fewer = reduced.factors_of(other.low_rank)
+        if len(fewer) >= len(factors) or loss > penalty**2 * max(noise, 1):
+            break
+        fit, factors = other, fewer
+    return fit
+
+
+def _criterion(products: SegmentProducts, fit: SegmentFit, rho: float) -> float:
+    """The deviance, with each link charged what it must gain."""
+    n_links = np.count_nonzero(fit.slopes - fit.low_rank)
+    return float(products.freedom @ np.log(products.rss(fit.slopes)) + rho**2 * n_links)
+
+
+def _alternate(
+    products: SegmentProducts,
+    reduced: ReducedRank,
+    sparse: np.ndarray,
+    factors: np.ndarray,
+    rho: float,
+) -> SegmentFit:
+    """From this start, fit the links given the factors, and the factors given the links."""
+    n_channels, n_predictors = products.cross.shape
+    groups = groups_of("low_rank", n_channels, n_predictors)
+    least: dict[int, float] = {}  # the criterion so far, by rank
+    for _ in range(MOST_ROUNDS):
+        rank, rest = len(factors), products.given(factors)
+        support = select_groups(rest, groups, sparse, rho, np.ones(groups.size))
+        sparse = least_squares(rest, support)
+        low_rank = products.loadings(factors, products.overlap(sparse)) @ factors
+        slopes = sparse + low_rank
+        n_parameters = support.sum(axis=1) + rank * (1 + (n_predictors - rank) / n_channels)
+        n_groups = _count_found(products, groups, support)
+        fit = SegmentFit(slopes, low_rank, n_parameters, n_groups, converged=True)
+        criterion = _criterion(products, fit, rho)
+        if least.get(rank, np.inf) - criterion <= _SETTLED * n_parameters.sum():
+            return fit
+        least[rank] = criterion
+        factors = reduced.refitted(sparse, low_rank, products.deviation(slopes, n_parameters), rho)
+    return fit._replace(converged=False)

@@ -1,1 +1,0 @@
-"""Drawings of nodes and links."""

@@ -1,1 +1,0 @@
-"""A table with names -> its times and its channels."""

@@ -1,1 +1,0 @@
-"""Recordings with a known truth."""
