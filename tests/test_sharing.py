@@ -121,7 +121,7 @@ def test_volatility_that_every_subject_has_at_other_times_is_no_break():
 
 def test_capped_costs_are_the_cheaper_of_a_whole_range_and_its_pieces():
     values = np.random.default_rng(0).normal(size=12)
-    own = OwnBreaks(np.array([3, 4, 9]), np.array([0.1, 0.1, 1]), np.ones(3), least_penalty=0.05)
+    own = OwnBreaks(np.array([3, 4, 9]), np.array([0.1, 0.1, 1]), np.ones(3), min_penalty=0.05)
     prices = np.array([0.2, 0.5, 0.3])
 
     def cost(ranges):
@@ -134,7 +134,7 @@ def test_capped_costs_are_the_cheaper_of_a_whole_range_and_its_pieces():
             at: price for at, price in zip(own.position, prices, strict=True) if start < at < stop
         }
         if 9 in inside and (start == 8 or stop == 10):
-            inside[9] = own.least_penalty
+            inside[9] = own.min_penalty
         pieces = cost(itertools.pairwise([start, *inside, stop])).sum() + sum(inside.values())
         assert capped == pytest.approx(min(cost([(start, stop)])[0], pieces))
 

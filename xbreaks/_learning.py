@@ -18,7 +18,7 @@ _SPACING = 0.01  # of the penalties tried
 _SMOOTHING = 0.35  # the deviation of a Gaussian kernel: a few recordings give a ragged curve
 _LEANING = 0.1  # towards the default, which decides where the curve is flat
 _NEARLY_BEST = 1.5  # times the least loss: smoothing never picks a worse penalty
-_LEAST_LOSS = 0.003  # keeps the log finite, and a break that is off by a sample from counting
+_MIN_LOSS = 0.003  # keeps the log finite, and a break that is off by a sample from counting
 _POOR_COVERING, _POOR_F1 = 0.7, 0.5  # breaks drawn at random seldom get past both
 
 
@@ -138,7 +138,7 @@ def _best_penalty(examples: list[_Example]) -> tuple[float, float]:
     )
     penalties = np.array([float(f"{penalty:.3g}") for penalty in np.exp(logs)])
     covering = np.mean([one.coverings(penalties) for one in examples], axis=0)
-    loss = 1 - covering + _LEAST_LOSS
+    loss = 1 - covering + _MIN_LOSS
     smooth = gaussian_filter1d(np.log(loss), _SMOOTHING / _SPACING, mode="nearest")
     criterion = smooth + _LEANING * np.abs(np.log(penalties))
     best = np.where(loss <= _NEARLY_BEST * loss.min(), criterion, np.inf).argmin()

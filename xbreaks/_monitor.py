@@ -22,7 +22,7 @@ from xbreaks._version import version_stamp
 if TYPE_CHECKING:
     from xbreaks._core.monitoring.baseline import Alarm
 
-_MOST_SCORES, _BYTES_PER_SCORE = 2_000_000, 1000  # while it learns
+_MAX_SCORES, _BYTES_PER_SCORE = 2_000_000, 1000  # while it learns
 
 
 class Monitor:
@@ -170,12 +170,12 @@ class Monitor:
 
     def _end_of(self, history: Data) -> np.ndarray:
         """The history's values, read backwards until there are as many as can be kept."""
-        from xbreaks._core.monitoring.watch import MOST_KEPT
+        from xbreaks._core.monitoring.watch import MAX_KEPT
 
         parts: list[np.ndarray] = []
         stop, n_observed = history.sizes[self._dim], 0
-        while not parts or (stop > 0 and n_observed < MOST_KEPT):
-            start = max(stop - MOST_KEPT, 0)
+        while not parts or (stop > 0 and n_observed < MAX_KEPT):
+            start = max(stop - MAX_KEPT, 0)
             part = history.isel({self._dim: slice(start, stop)})
             recording = Recordings.of(part, self._dim, self._channel_dims)
             parts.insert(0, self._values(recording, first=start))
@@ -311,10 +311,10 @@ def _check_size(recording: Recordings, settings: Settings) -> None:
     from xbreaks._core.monitoring.scores import count_scores
 
     n_channels = recording.n_channels
-    lags = models.most_lags(recording.n_samples, n_channels, settings)
+    lags = models.max_lags(recording.n_samples, n_channels, settings)
     cure = "Use fewer channels or lags, and check that dim= names the dimension of time."
     n_scores = count_scores(n_channels, lags)
-    if n_scores > _MOST_SCORES:
+    if n_scores > _MAX_SCORES:
         raise ValueError(
             f"{n_channels:,} channels with lags={lags} have too many links to watch. {cure}"
         )

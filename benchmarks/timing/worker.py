@@ -20,7 +20,7 @@ import numpy as np
 
 from timing.tools import TOOLS
 
-MOST_RUNS, ENOUGH_SECONDS, LONG_SECONDS = 9, 1.0, 5.0
+MAX_RUNS, ENOUGH_SECONDS, LONG_SECONDS = 9, 1.0, 5.0
 
 
 def timed(job: Callable[[], np.ndarray], limit: float) -> tuple[float, np.ndarray]:
@@ -49,7 +49,7 @@ def measure(tool: str, file: str, limit: str) -> dict:
     first, found = timed(lambda: detect(values), float(limit))
     added = peak_bytes() - before
     times = [first] if first > LONG_SECONDS else []
-    while len(times) < MOST_RUNS and sum(times) < ENOUGH_SECONDS:
+    while len(times) < MAX_RUNS and sum(times) < ENOUGH_SECONDS:
         times.append(timed(lambda: detect(values), float(limit))[0])
     seconds = statistics.median(times)
     return {"seconds": seconds, "added_bytes": added, "found": [int(index) for index in found]}

@@ -133,7 +133,7 @@ def test_coefficients_move_at_block_edges_alone():
 
 
 def test_reaching_the_iteration_limit_is_reported(monkeypatch):
-    monkeypatch.setattr(fused_lasso, "MOST_SWEEPS", 1)
+    monkeypatch.setattr(fused_lasso, "MAX_SWEEPS", 1)
     with pytest.warns(RuntimeWarning, match="iteration limit"):
         status = stage_one(recording(60, 3), 1, lambda1=0.05)["status"]
     assert status.attrs["flag_meanings"].split()[int(status)] == "not_converged"
@@ -154,4 +154,4 @@ def test_the_default_bounds_the_work_on_collinear_channels_but_not_that_on_the_p
     assert len(calls) <= 15
     assert max(calls) < 10
     data[:, :12].breaks.candidates(return_path=True)
-    assert calls.count(fused_lasso.MOST_SWEEPS) == 12
+    assert calls.count(fused_lasso.MAX_SWEEPS) == 12

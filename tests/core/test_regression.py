@@ -10,7 +10,7 @@ from statsmodels.tsa.api import VAR
 import xbreaks
 from xbreaks._core.data.stack import excerpt_series, open_stack
 from xbreaks._core.settings import Settings, serial_map
-from xbreaks._core.solvers.lasso import MOST_SWEEPS, lasso_costs
+from xbreaks._core.solvers.lasso import MAX_SWEEPS, lasso_costs
 from xbreaks._core.var.paper.design import build_design, cross_products
 from xbreaks._core.var.paper.method import SparseFitter
 
@@ -55,7 +55,7 @@ def test_forward_selection_is_least_squares_on_each_targets_own_rows(data):
 def test_the_papers_segment_cost_is_the_lasso_objective(data):
     values, design = design_of(data.values, 1)
     eta, ranges = 12.0, np.array([[1, 90], [120, 125], [30, 300]])
-    costs, converged = lasso_costs(design, ranges, eta, MOST_SWEEPS)
+    costs, converged = lasso_costs(design, ranges, eta, MAX_SWEEPS)
     assert converged
     for cost, (start, stop) in zip(costs, ranges, strict=True):
         x, y = values[start - 1 : stop - 1], values[start:stop]

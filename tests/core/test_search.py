@@ -36,7 +36,7 @@ def subsets(candidates, min_size):
 @pytest.mark.parametrize("min_size", [1, 12])
 @pytest.mark.parametrize("most_pointers", [0, 2**20], ids=["checkpoints", "whole table"])
 def test_the_exact_search_beats_every_subset(seed, min_size, most_pointers, monkeypatch):
-    monkeypatch.setattr("xbreaks._core.search.optimal._MOST_POINTERS", most_pointers)
+    monkeypatch.setattr("xbreaks._core.search.optimal._MAX_POINTERS", most_pointers)
     candidates, cost = problem(seed)
     graph, allowed = (
         segment_graph(candidates, ONE, min_size, cost),

@@ -24,7 +24,7 @@ from xbreaks._core.data.cycles import find_cycles
 from xbreaks._core.data.samples import Numbering
 from xbreaks._core.search.bottom_up import merge_blocks
 from xbreaks._core.search.location import locate
-from xbreaks._core.search.penalty import MOST_PENALTIES, break_penalty, least_penalty
+from xbreaks._core.search.penalty import MAX_PENALTY_RATIO, break_penalty, min_penalty
 from xbreaks._core.var.adaptive.weights import Volatility, outlier_weights
 
 RNG = np.random.default_rng(0)
@@ -121,24 +121,24 @@ def test_merging_always_takes_the_pair_that_loses_least(n_blocks):
 
 @pytest.mark.parametrize("n_parameters", [2, 30, 1000])
 def test_gaussian_noise_seldom_pays_the_least_penalty(n_parameters):
-    gain = least_penalty(n_parameters, 500) + n_parameters
+    gain = min_penalty(n_parameters, 500) + n_parameters
     assert 500 * chi2.sf(gain, n_parameters) < 0.02
 
 
 @pytest.mark.parametrize("count", [0, 1, 20, 300])
 def test_more_breaks_do_not_raise_the_penalty(count):
-    least = least_penalty(30, 10_000)
+    least = min_penalty(30, 10_000)
     gains = np.concatenate([np.full(count, 3 * least), np.linspace(0.1 * least, -3, 2000)])
     assert penalty_of(gains, 30, 10_000) == least
 
 
 def test_many_near_misses_raise_the_penalty_up_to_a_limit():
     def ratio(n_samples):
-        least = least_penalty(10, n_samples)
+        least = min_penalty(10, n_samples)
         return penalty_of(least * np.linspace(2, 0, 100), 10, n_samples) / least
 
-    assert ratio(100_000) == pytest.approx(MOST_PENALTIES)
-    assert 1 < ratio(500) < MOST_PENALTIES / 2
+    assert ratio(100_000) == pytest.approx(MAX_PENALTY_RATIO)
+    assert 1 < ratio(500) < MAX_PENALTY_RATIO / 2
 
 
 def test_the_penalty_never_jumps():

@@ -7,7 +7,7 @@ from scipy.signal import lfilter
 
 import xbreaks
 from xbreaks._core import pipeline
-from xbreaks._core.arrays import counting, distinct_rows, quantile_of, rank_within
+from xbreaks._core.arrays import counting, nanquantile, rank_within, unique_rows
 from xbreaks._core.data.samples import Numbering
 from xbreaks._core.var import models
 
@@ -95,9 +95,9 @@ def test_neighbours_never_come_from_another_recording():
 def test_the_operations_on_uneven_runs_agree_with_numpy():
     rng = np.random.default_rng(0)
     values = np.where(rng.random((5, 20)) < 0.3, np.nan, rng.standard_normal((5, 20)))
-    np.testing.assert_allclose(quantile_of(values, 0.3), np.nanquantile(values, 0.3, axis=1))
+    np.testing.assert_allclose(nanquantile(values, 0.3), np.nanquantile(values, 0.3, axis=1))
     rows = rng.integers(3, size=(30, 3))
-    unique, where = distinct_rows(rows)
+    unique, where = unique_rows(rows)
     np.testing.assert_array_equal(unique, np.unique(rows, axis=0))
     np.testing.assert_array_equal(unique[where], rows)
     assert counting(np.array([5, 0, 2]), np.array([2, 0, 3])).tolist() == [5, 6, 2, 3, 4]

@@ -91,7 +91,7 @@ def test_moments_with_missing_values_add_up_in_any_portions(monkeypatch):
     data[::50, 1] = data[3::70, 2] = np.nan
     at_once = data.breaks.fit(TRUTH)
     monkeypatch.setattr(moments, "_GATHERED_BYTES", 0)
-    monkeypatch.setattr(moments, "_FEWEST_TILES", 2)
+    monkeypatch.setattr(moments, "_MIN_TILES", 2)
     xr.testing.assert_allclose(data.breaks.fit(TRUTH), at_once, rtol=1e-8)
     truth = np.multiply.outer([0.7, -0.7, 0.7], np.eye(3))
     np.testing.assert_allclose(at_once["coefficients"][:, 0], truth, atol=0.04)

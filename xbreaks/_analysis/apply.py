@@ -27,7 +27,7 @@ from xbreaks._execution.job import name_at
 from xbreaks._execution.progress import Progress
 from xbreaks._inputs.recordings import Recordings
 
-_MOST_NAMED = 12
+_MAX_NAMED = 12
 
 
 _VALUES_AT_ONCE = 2**21
@@ -146,9 +146,9 @@ class Notices:
 
 
 def _listed(segments: list[int]) -> str:
-    *others, last = map(str, segments[:_MOST_NAMED])
-    if len(segments) > _MOST_NAMED:
-        others, last = [*others, last], f"{len(segments) - _MOST_NAMED:,} more"
+    *others, last = map(str, segments[:_MAX_NAMED])
+    if len(segments) > _MAX_NAMED:
+        others, last = [*others, last], f"{len(segments) - _MAX_NAMED:,} more"
     return f"segments {', '.join(others)} and {last}" if others else f"segment {last}"
 
 

@@ -49,7 +49,7 @@ def bootstrap(
     if not batch_dims(result):
         result = result.compute()
     regression = Regression.of(result, data, exog, "coefficients", "intercept", "spectral_radius")
-    regression.require_room("The bootstrap", 8 + numerics.MOST_BINS // regression.most_lags)
+    regression.require_room("The bootstrap", 8 + numerics.MAX_BINS // regression.max_lags)
     models = _drawn_models(regression, n_draws, int(seed))
 
     # The rest of the result, with its recordings, channels and drivers in the models' order.
@@ -88,7 +88,7 @@ def _drawn_models(regression: Regression, n_draws: int, seed: int) -> xr.Dataset
     groups = []
     for first in range(0, n_draws, step):
         numbers = range(first, min(first + step, n_draws))
-        draw = partial(function, numbers=numbers, seed=seed, most_lags=regression.most_lags)
+        draw = partial(function, numbers=numbers, seed=seed, max_lags=regression.max_lags)
         work = partial(_of_recording, draw, len(outputs))
         groups.append(labelled(work, inputs, outputs, result, {DRAW: len(numbers)}))
     bare = [group.drop_vars(list(group.coords)) for group in groups]

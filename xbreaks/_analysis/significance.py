@@ -29,7 +29,7 @@ from xbreaks._analysis.reading import (
     whole_recordings,
 )
 from xbreaks._core.inference import hypotheses
-from xbreaks._core.inference.rows import FEWEST_BLOCK_ROWS, centred
+from xbreaks._core.inference.rows import MIN_BLOCK_ROWS, centred
 from xbreaks._core.var.models import memory_for_regression
 from xbreaks._environment import require_memory
 from xbreaks._inputs.drivers import with_drivers
@@ -52,7 +52,7 @@ def link_tests(
     subjects = Across.of(regression.result, regression.recordings.data, across, groups)
     regression.require_room("Testing the links", _matrices(regression))
     result = regression.result
-    test = partial(hypotheses.link_tests, most_lags=regression.most_lags)
+    test = partial(hypotheses.link_tests, max_lags=regression.max_lags)
     function, inputs = regression.feeding(test)
     inputs += fields(result, "spectral_radius")
     outputs = _outputs("segment", "effect")
@@ -68,7 +68,7 @@ def change_tests(
     subjects = Across.of(regression.result, regression.recordings.data, across, groups)
     regression.require_room("Testing the changes", _matrices(regression))
     result = regression.result
-    test = partial(hypotheses.change_tests, most_lags=regression.most_lags)
+    test = partial(hypotheses.change_tests, max_lags=regression.max_lags)
     function, inputs = regression.feeding(test)
     find: Callable[..., np.ndarray]
     if between is None:
@@ -97,7 +97,7 @@ def _names(result: xr.Dataset, across: Any) -> list[str]:
 
 def _matrices(regression: Regression) -> int:
     """Six for the products, their inverse and the covariances, and more for two blocks of rows."""
-    return 6 + 2 * FEWEST_BLOCK_ROWS // regression.recordings.n_channels
+    return 6 + 2 * MIN_BLOCK_ROWS // regression.recordings.n_channels
 
 
 def _outputs(along: str, what: str) -> dict[str, Output]:
@@ -257,19 +257,19 @@ class Regression(NamedTuple):
 
     result: xr.Dataset
     recordings: Recordings
-    most_lags: int
+    max_lags: int
 
     @classmethod
     def of(cls, result: xr.Dataset, data: Data, exog: Data | None, *names: str) -> Regression:
-        most_lags = max(result.sizes.get("lag", 1), 1)
+        max_lags = max(result.sizes.get("lag", 1), 1)
         result, recordings = matched(result, data, *_ROWS, *names)
         check_has_exog(result, exog)
         recordings = with_drivers(recordings, exog)
-        return cls(match_drivers(result, recordings), recordings, most_lags)
+        return cls(match_drivers(result, recordings), recordings, max_lags)
 
     def require_room(self, what: str, n_matrices: int) -> None:
         """Refuse `what`, if so many matrices of a segment's cross-products cannot be held."""
-        n_variables, lags = self.recordings.shape[-1], self.most_lags
+        n_variables, lags = self.recordings.shape[-1], self.max_lags
         needed = memory_for_regression(n_variables, lags, n_matrices)
         what += f" of {self.recordings.n_channels:,} channels with lags={lags}"
         require_memory(needed, what, "Fit fewer channels or lags.")

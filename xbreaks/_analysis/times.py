@@ -20,7 +20,7 @@ from xbreaks._inputs.time import (
     trading_week,
 )
 
-_LEAST_YEARLY_SHARE = 0.9  # of the dates of a yearly pattern, which must have a sample
+_MIN_YEARLY_SHARE = 0.9  # of the dates of a yearly pattern, which must have a sample
 
 
 def in_own_zone(times: pd.Index, attrs: Mapping[Any, Any]) -> pd.Index:
@@ -187,7 +187,7 @@ def _by_year(dates: list, steps: int) -> list:
         return []
     years = range(dates[0].year, last.year + 1)
     n_due = sum(dates[0] <= date <= last for year in years for date in dates_of(year))
-    if len(dates) < _LEAST_YEARLY_SHARE * n_due:
+    if len(dates) < _MIN_YEARLY_SHARE * n_due:
         return []
     pattern = chain.from_iterable(map(dates_of, count(last.year)))
     return list(islice((date for date in pattern if date > last), steps))

@@ -31,7 +31,7 @@ from xbreaks._readers import can_stay_on_disk, open_recording
 from xbreaks._version import version
 
 _USER_ERRORS = (ValueError, TypeError, OSError, ModuleNotFoundError, MemoryError)
-_MOST_AUTOCORRELATION = 0.1  # in the residuals of a model that has enough lags
+_MAX_AUTOCORRELATION = 0.1  # in the residuals of a model that has enough lags
 
 
 def _count_or_text(text: str) -> int | str:
@@ -288,7 +288,7 @@ def _check_lags(result: xr.Dataset, asked: int | str | None) -> None:
     if "residual_autocorrelation" not in result.data_vars:
         return
     left = result["residual_autocorrelation"]
-    n_poor = int((left > _MOST_AUTOCORRELATION).sum())
+    n_poor = int((left > _MAX_AUTOCORRELATION).sum())
     if n_poor:
         cure = "a larger number" if asked == "auto" else "a larger number, or lags=auto"
         warn(

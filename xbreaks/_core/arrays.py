@@ -22,7 +22,7 @@ def union(*keys: np.ndarray) -> np.ndarray:
     return distinct(np.concatenate(keys))
 
 
-def distinct_rows(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def unique_rows(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The sorted rows without repeats, and where each of the given rows is among them."""
     order = np.lexsort(rows.T[::-1])
     is_first = np.ones(len(rows), dtype=bool)
@@ -45,12 +45,12 @@ def rank_within(owner: np.ndarray, *keys: np.ndarray) -> np.ndarray:
     return rank
 
 
-def total_of(values: np.ndarray) -> np.ndarray:
+def ordered_sum(values: np.ndarray) -> np.ndarray:
     """The sum over the last axis, added in order, so that zeros at its end change no digit."""
     return values.cumsum(axis=-1)[..., -1]
 
 
-def quantile_of(values: np.ndarray, share: float) -> np.ndarray:
+def nanquantile(values: np.ndarray, share: float) -> np.ndarray:
     """`np.nanquantile` over the last axis, but several times as fast."""
     ordered = np.sort(values).reshape(-1, values.shape[-1])  # NaN sorts last
     place = share * np.maximum((ordered == ordered).sum(axis=1) - 1, 0)

@@ -34,7 +34,7 @@ from .var.adaptive.signals import choose_basis, excerpt_signals, signal_tiles
 from .var.candidates import fit_fused_lasso
 from .var.estimation import best_orders, complete_models, longest_order, trimmed
 from .var.links import segment_slopes
-from .var.models import fewest_samples, shortest_segment
+from .var.models import min_samples, shortest_segment
 from .var.paper.method import PaperMethod
 
 Each = Sequence[np.ndarray]  # an array for each recording
@@ -258,7 +258,7 @@ class Problem:
         most = longest_order(self.stack, self.settings)
         if most == 1:
             return 1
-        breaks = self.adaptive.breaks_of_any_kind(fewest_samples(1))
+        breaks = self.adaptive.breaks_of_any_kind(min_samples(1))
         return int(common(best_orders(self.stack, self.stack.numbering.segments_of(breaks), most)))
 
 

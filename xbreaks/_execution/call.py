@@ -179,7 +179,7 @@ def _largest_sizes(job: Job, recordings: Recordings, earlier: Fields) -> dict[st
         "target": n_channels,
         "source": n_channels,
         "regressor": len(recordings.regressors),
-        "lag": models.most_lags(n_samples, n_channels, job.settings),
+        "lag": models.max_lags(n_samples, n_channels, job.settings),
         "breakpoint": n_breaks,
         "segment": n_breaks + 1,
         "step": n_breaks + 1,

@@ -27,7 +27,7 @@ from xbreaks._analysis.tables import standardized
 from xbreaks._core.outcomes import Kind
 from xbreaks._inputs.recordings import Data
 from xbreaks._plots import figures
-from xbreaks._plots.network import Key, Panel, draw_panels, most_links
+from xbreaks._plots.network import Key, Panel, draw_panels, link_limit
 
 KEY = Key(
     "size of the change in standardised weights",
@@ -63,7 +63,7 @@ def plot_changes(
         recording = _typical(result, subjects.dim)
     else:
         result = recording = one_recording(result)
-    most = most_links(max_links, recording.sizes["target"])
+    most = link_limit(max_links, recording.sizes["target"])
 
     wanted = None if breaks is None else _chosen_breaks(recording, breaks)
     # In the result's order of channels, whatever that of the data.

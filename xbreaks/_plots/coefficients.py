@@ -15,7 +15,7 @@ from xbreaks._plots import figures
 TICK_ROOM = 0.115  # inches for a line of the smallest text
 LAG_ROOM = 0.5  # inches for "lag 10"
 PAGE_WIDTH = 11.0
-MOST_WRITTEN = 3  # with so few channels, there is room to write the weights in their cells
+MAX_WRITTEN = 3  # with so few channels, there is room to write the weights in their cells
 
 
 def plot_coefficients(
@@ -74,7 +74,7 @@ def _draw_cells(ax: Axes, cells: np.ndarray, limit: float) -> AxesImage:
     image = ax.imshow(
         cells, cmap=figures.DIVERGING, vmin=-limit, vmax=limit, interpolation="none", aspect="auto"
     )
-    if len(cells) <= MOST_WRITTEN and cells.shape[1] <= 4 * MOST_WRITTEN:
+    if len(cells) <= MAX_WRITTEN and cells.shape[1] <= 4 * MAX_WRITTEN:
         for (row, column), weight in np.ndenumerate(cells):
             if abs(weight) > 0:
                 colour = "white" if abs(weight) > 0.6 * limit else "black"

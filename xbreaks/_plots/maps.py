@@ -31,7 +31,7 @@ _NORTH = {"lat", "latitude", "degrees_north"}
 
 
 _VIRIDIS = {"cmap": "viridis"}
-_MOST_TICKS = 6
+_MAX_TICKS = 6
 
 
 def plot_map(
@@ -244,7 +244,7 @@ def _tick_dates(days: np.ndarray, times: pd.Index, attrs: dict, axis: Axis) -> N
         _tick_some(days, times, attrs, axis)
         return
     zone, (low, high) = in_own_zone(times, attrs).tz, axis.get_view_interval()
-    locator = mdates.AutoDateLocator(zone, minticks=3, maxticks=_MOST_TICKS + 2)
+    locator = mdates.AutoDateLocator(zone, minticks=3, maxticks=_MAX_TICKS + 2)
     locator.intervald[mdates.YEARLY] = [1, 2, 5, 10, 20, 50, 100, 200, 500, 1000, 2000]
     ticks = np.asarray(locator.tick_values(*mdates.num2date([low, high], zone)))
     ticks = ticks[(ticks >= low) & (ticks <= high)]
@@ -257,7 +257,7 @@ def _tick_calendar(days: np.ndarray, times: xr.CFTimeIndex, attrs: dict, axis: A
     first, last = times.min(), times.max()
     new_year = first.replace(month=1, day=1, hour=0, minute=0, second=0, microsecond=0)
     if last.year - first.year >= 3:
-        locator = MaxNLocator(_MOST_TICKS, steps=[1, 2, 5, 10], integer=True)
+        locator = MaxNLocator(_MAX_TICKS, steps=[1, 2, 5, 10], integer=True)
         years = [int(year) for year in locator.tick_values(first.year, last.year)]
         rounds = [[new_year.replace(year=year) for year in years if first.year <= year and year]]
     else:
@@ -266,7 +266,7 @@ def _tick_calendar(days: np.ndarray, times: xr.CFTimeIndex, attrs: dict, axis: A
     for dates in rounds:
         dates = [date for date in dates if first <= date <= last]
         if len(dates) >= 2:
-            shown = xr.CFTimeIndex(dates)[figures.tick_positions(len(dates), _MOST_TICKS + 1)]
+            shown = xr.CFTimeIndex(dates)[figures.tick_positions(len(dates), _MAX_TICKS + 1)]
             axis.set_ticks(_in_days(shown), _shortened(as_text(shown, attrs)[0]))
             return
     _tick_some(days, times, attrs, axis)

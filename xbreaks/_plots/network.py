@@ -24,8 +24,8 @@ from xbreaks._plots.placement import Layout, bare_name, lay_out, outline
 WIDEST = 2.2  # points; the more links there are, the thinner they get
 LEGEND_WIDTH = 3.2  # inches
 SHADED = "0.85"
-MOST_NAMES = 40
-MOST_LETTERS = 150  # more than these, between nodes on a map, would hide the links
+MAX_NAMES = 40
+MAX_LETTERS = 150  # more than these, between nodes on a map, would hide the links
 FONT_SIZES = (4.0, 7.0)  # points: the least that can be read, and the usual
 
 
@@ -43,7 +43,7 @@ def plot_network(
     """A panel per segment. See ``ModelPlotMethods.plot_network``."""
     recording = one_recording(select(sparse_part(result), *EDGES, *MODEL, optional=NUMBERING))
     most, titles = (
-        most_links(max_links, recording.sizes["target"]),
+        link_limit(max_links, recording.sizes["target"]),
         figures.segment_titles(recording),
     )
     panels = []
@@ -92,7 +92,7 @@ class Name(NamedTuple):
     size: float
 
 
-def most_links(max_links: Any, n_channels: int) -> int:
+def link_limit(max_links: Any, n_channels: int) -> int:
     """How many links a panel may have."""
     if max_links is None:
         return n_channels**2
@@ -193,7 +193,7 @@ def _place_names(layout: Layout, names: list[str], scale: float) -> list[Name]:
     """Inside the nodes if they fit, and otherwise on the side that faces away from the rest."""
     if layout.kind == "head":
         names = [bare_name(name) for name in names]
-    longest, crowded = max(map(len, names)), len(names) > MOST_NAMES
+    longest, crowded = max(map(len, names)), len(names) > MAX_NAMES
     smallest, usual = FONT_SIZES
     # A letter is about 0.7 of the font's size wide.
     fitting = 72 * scale * 2 * layout.radius / (0.7 * max(longest, 2.5))
@@ -201,9 +201,9 @@ def _place_names(layout: Layout, names: list[str], scale: float) -> list[Name]:
         size = min(fitting, usual)
         return [Name(*pair, 0, size) for pair in zip(names, layout.points, strict=True)]
     if layout.kind == "circle":
-        nodes = figures.tick_positions(len(names), MOST_NAMES // 2 if crowded else MOST_NAMES)
+        nodes = figures.tick_positions(len(names), MAX_NAMES // 2 if crowded else MAX_NAMES)
         sides = layout.points[nodes]
-    elif crowded or (layout.kind == "plane" and len(names) * longest > MOST_LETTERS):
+    elif crowded or (layout.kind == "plane" and len(names) * longest > MAX_LETTERS):
         return []
     else:
         side = 1j if np.ptp(layout.points.real) else 1 + 0j

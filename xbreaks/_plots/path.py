@@ -29,7 +29,7 @@ from xbreaks._result import check_format
 
 _HEIGHT = 2.6  # inches
 _LOWEST_SHOWN = 0.05  # unless no break is above it
-_MOST_COUNTS = 12  # that are written on the right
+_MAX_COUNTS = 12  # that are written on the right
 
 
 _CURVES = ("cv_lambda1", "cv_error", "ic_n_breaks", "ic", "bic_rho", "bic")
@@ -159,7 +159,7 @@ def _write_counts(ax: Axes, counts: np.ndarray, lower: np.ndarray, upper: np.nda
     ticks: dict[float, int] = {}
     for step in np.argsort(low - high, kind="stable")[: np.count_nonzero(high > low)]:
         middle = (low[step] + high[step]) / 2
-        if all(abs(middle - other) > (top - bottom) / _MOST_COUNTS for other in ticks):
+        if all(abs(middle - other) > (top - bottom) / _MAX_COUNTS for other in ticks):
             ticks[middle] = counts[step]
     right = ax.secondary_yaxis("right")
     right.set_yticks(np.exp(list(ticks)), list(map(str, ticks.values())), fontsize="small")

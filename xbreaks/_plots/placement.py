@@ -19,12 +19,12 @@ from xbreaks._plots.figures import axis_label
 
 # Always to the right, which keeps the two directions of a link apart.
 BENDS = (0.12, 0.05, 0.2, 0.28, 0.36, 0.44)
-MOST_TO_ROUTE = 10_000  # links times nodes; in a greater crowd no way is clear
+MAX_TO_ROUTE = 10_000  # links times nodes; in a greater crowd no way is clear
 NARROWEST = 0.6  # a drawing's shorter side over its longer, below which it is stretched
 
 
 RIM = 1.25  # the ring through the nasion and the ears
-MOST_UNPLACED = 0.25  # the share of other channels, such as EOG, that a head's recording may have
+MAX_UNPLACED = 0.25  # the share of other channels, such as EOG, that a head's recording may have
 
 # Rows of the 10-10 system, in steps of 10% from Cz towards the nose.
 _ROWS = {"n": 5, "fp": 4, "af": 3, "f": 2, "fc": 1, "ft": 1, "c": 0, "t": 0}
@@ -73,7 +73,7 @@ class Layout:
 
     def _clear_bends(self, source: np.ndarray, target: np.ndarray) -> np.ndarray:
         """For each link, the slightest bend that takes it behind the fewest other nodes."""
-        if len(source) * len(self.points) > MOST_TO_ROUTE:
+        if len(source) * len(self.points) > MAX_TO_ROUTE:
             return np.full(len(source), -BENDS[0])
         start, chord = self.points[source], self.points[target] - self.points[source]
         shares, hits = np.linspace(0, 1, 40)[:, None], []
@@ -188,7 +188,7 @@ def electrodes(recording: xr.Dataset, insist: bool) -> np.ndarray | None:
     rows = {re.sub(r"[\dz]", "", name) for name in np.array(names)[~unplaced]}
     is_varied = points is measured or len(rows) >= 3
     is_apart = len(np.unique(points[~unplaced].round(3))) == (~unplaced).sum()
-    if not (insist or (is_varied and is_apart and unplaced.mean() <= MOST_UNPLACED)):
+    if not (insist or (is_varied and is_apart and unplaced.mean() <= MAX_UNPLACED)):
         return None
     count = unplaced.sum()
     across = (np.arange(count) - (count - 1) / 2) * min(0.5, 2 * RIM / max(count, 1))

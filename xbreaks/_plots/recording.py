@@ -31,7 +31,7 @@ from xbreaks._plots.figures import shown_numbers
 from xbreaks._plots.traces import Place, first_position, set_time_axis
 from xbreaks._result import check_format
 
-MOST_TRACES = 32
+MAX_TRACES = 32
 WIDTH = 9.0  # inches
 LINE_COLOURS = {"traces": figures.VERMILION, "heatmap": "black"}
 
@@ -72,7 +72,7 @@ def check_kind(kind: str) -> None:
 def kind_and_height(recording: Recordings, kind: str) -> tuple[str, float]:
     """How the recording is drawn, and the inches that this takes."""
     if kind == "auto":
-        kind = "traces" if recording.n_channels <= MOST_TRACES else "heatmap"
+        kind = "traces" if recording.n_channels <= MAX_TRACES else "heatmap"
     return kind, 5.0 if kind == "heatmap" else min(2.4 + 0.17 * recording.n_channels, 12.0)
 
 
@@ -89,7 +89,7 @@ def draw_recording(axes: Axes, recording: Recordings, kind: str) -> Place:
         _name_channels(axes, recording, most=20)
     elif recording.n_channels > 1:
         traces.draw_stacked(axes, place, values, _units(recording))
-        _name_channels(axes, recording, most=2 * MOST_TRACES)
+        _name_channels(axes, recording, most=2 * MAX_TRACES)
         axes.set_ylabel(textwrap.fill(quantity, 15 + 2 * recording.n_channels))
     else:
         traces.draw_line(axes, place, values)

@@ -32,7 +32,7 @@ LABELS = {
     "gpdc": "squared generalised PDC",
     "dtf": "squared DTF",
 }
-MOST_PANELS = 36  # unless the channels are named
+MAX_PANELS = 36  # unless the channels are named
 KEY_ROW = 0.22  # inches
 
 
@@ -55,7 +55,7 @@ def plot_spectrum(
     result = only_recording(result, but=[DRAW] if has_bands else [])
     recording = one_recording(result.isel({DRAW: 0}) if has_bands else result)
     segments, is_power = figures.chosen_segments(recording, segments), measure == "power"
-    most = MOST_PANELS if is_power else math.isqrt(MOST_PANELS)
+    most = MAX_PANELS if is_power else math.isqrt(MAX_PANELS)
     shown, note = _chosen_channels(recording, channels, most)
     titles = _titles(figures.channel_names(recording.coords), shown, measure)
     spectra = _spectra(result, segments, frequencies, measure, shown).sortby("frequency")

@@ -30,7 +30,7 @@ from xbreaks._plots import figures
 from xbreaks._plots.figures import amount, axis_label, tick_positions
 
 TRACE_BINS = 3000  # a bin per dot, on a page-wide figure at 300 dots per inch
-MOST_SIGNED = 4  # with more samples in a cell, the sign of their extreme is mere noise
+MAX_SIGNED = 4  # with more samples in a cell, the sign of their extreme is mere noise
 LANE_FILL = 0.8  # the share of its lane that the bulk of a trace spans
 ALIKE = 4  # traces in one unit share a scale unless one would be this many times flatter
 
@@ -77,7 +77,7 @@ def draw_heatmap(ax: Axes, place: Place, values: Any, quantity: str) -> None:
     rows = bin_starts(n_channels, 0.9 * ax.bbox.height)
     scores = extreme_z_scores(values, columns)
     style: dict[str, Any]
-    if n_samples <= MOST_SIGNED * len(columns) and len(rows) == n_channels:
+    if n_samples <= MAX_SIGNED * len(columns) and len(rows) == n_channels:
         low, high = scores[:, 0], scores[:, 1]
         cells, label, extend = np.where(-low > high, low, high), "z-score", "both"
         style = {"cmap": figures.DIVERGING, "vmin": -4, "vmax": 4}

@@ -23,7 +23,7 @@ _VALUES_IN_A_CHUNK = 2**22  # 32 MB
 
 
 _NINES = re.compile(r"-?(9\.9+|99+(\.9+)?|999\.25)|-0\.99+")
-_LEAST_STEPS = 4.5  # between a code and the data. Among a few small counts, any stands apart.
+_MIN_STEPS = 4.5  # between a code and the data. Among a few small counts, any stands apart.
 _MAX_CODES = 20  # in one piece of advice
 _PRECISION = 1e-7  # of a code that was stored in 32 bits, or packed
 
@@ -218,6 +218,6 @@ def _stands_apart(code: float, others: np.ndarray) -> bool:
     if distance <= far:
         return False
     if is_nines:
-        return bool(code < 0 and others.min() >= 0) or distance > _LEAST_STEPS
+        return bool(code < 0 and others.min() >= 0) or distance > _MIN_STEPS
     step = np.median(np.diff(np.unique(others))) if spread else 1
-    return bool(distance > _LEAST_STEPS * max(step, 1))
+    return bool(distance > _MIN_STEPS * max(step, 1))

@@ -20,7 +20,7 @@ EPOCHS = {  # date_format: (origin, microseconds in a unit, what such numbers ar
 }
 _EARLIEST_STAMP = pd.Timestamp("1989")
 _LATEST_STAMP = 7e15  # microseconds, or 220 years, after an epoch
-_MOST_TICKS = 3e17  # microseconds, or nearly ten thousand years
+_MAX_TICKS = 3e17  # microseconds, or nearly ten thousand years
 _CLEAR_LEAD = 4  # of one order of day and month over another, in how evenly it spaces the samples
 _NO_TIMES = "time=False ignores the times."
 _PACKED = "%Y%m%d%H%M%S"
@@ -253,7 +253,7 @@ def from_epoch(numbers: pd.Series, kind: str) -> pd.Series:
     """Dates from a count since one of the `EPOCHS`."""
     origin, scale, _ = EPOCHS[kind]
     ticks = numbers * scale
-    if ticks.abs().max() > _MOST_TICKS:
+    if ticks.abs().max() > _MAX_TICKS:
         raise ValueError(f"The numbers in {numbers.name!r} are too large for date_format={kind!r}.")
     # A spreadsheet's 15 digits hold milliseconds; what is finer is rounding.
     ticks = np.round(ticks, -3 if kind == "excel" else 0)

@@ -65,7 +65,7 @@ _PERIOD = re.compile(
     r"|h\d\d|(he|hr|hour|day)[ _]?\d\d?",
     re.IGNORECASE,
 )
-_LEAST_PERIODS = 6  # among the names of the channels, for time to run across them
+_MIN_PERIODS = 6  # among the names of the channels, for time to run across them
 
 
 def read_tabular(file: Path, kind: str, request: Request) -> xr.DataArray:
@@ -289,7 +289,7 @@ def _note_periods(recording: xr.DataArray, table: Table, has_time: bool) -> None
         or is_date(name)
         or (not has_time and YEAR.fullmatch(name))
     ]
-    if len(periods) >= _LEAST_PERIODS and not (table.request.time or table.request.channels):
+    if len(periods) >= _MIN_PERIODS and not (table.request.time or table.request.channels):
         note(
             f"Read {listing(periods, 3)} as channels, although time may run across these columns",
             "channels= confirms that. Otherwise save the table with a row for each time.",

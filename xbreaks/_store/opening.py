@@ -33,7 +33,8 @@ from xbreaks._store.template import input_labels, template_of
 # attributes are written last, and mark the store as ready.
 STUDY = "xbreaks_study"
 AFRESH = "Choose another store, or pass overwrite=True to delete this one and start afresh."
-_EARLIER_RELEASES = ("0.1.0", "0.2.0", "0.3.0")  # whose unfinished stores this one knows how to finish
+# The releases whose unfinished stores this one knows how to finish.
+_EARLIER_RELEASES = ("0.1.0", "0.2.0", "0.3.0")
 
 
 def open_or_create(store: Any, call: Call, overwrite: bool, lease: Lease) -> Any:

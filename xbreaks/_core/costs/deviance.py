@@ -98,7 +98,7 @@ def _fit(
 ) -> None:
     """Solve the first `count` regressions that `fits` wants, by Gaussian elimination."""
     wanted, counts, products, inverse, slopes, variance = fits
-    most_terms = 0
+    max_terms = 0
     for lane in range(count):
         number = wanted[0, lane]
         start, stop = before[ranges[number, BEFORE]], after[ranges[number, AFTER]]
@@ -107,7 +107,7 @@ def _fit(
         last = equations.n_parameters[recording, equation] - 1
         n_rows = int(stop[entry] - start[entry])
         n_terms = min(last, n_rows // ROWS_PER_TERM)
-        counts[0, lane], counts[1, lane], most_terms = n_rows, n_terms, max(most_terms, n_terms)
+        counts[0, lane], counts[1, lane], max_terms = n_rows, n_terms, max(max_terms, n_terms)
         first, n_entries = np.uint64(entry + 1), np.uint64(_row(n_terms))
         for i in range(n_entries):
             products[i, lane] = stop[first + i] - start[first + i]
@@ -120,16 +120,16 @@ def _fit(
         variance[lane] = equations.floor[recording, equation, last]
 
     # A row needs only those before it, so what lies after a lane's target does no harm.
-    for column in range(most_terms + 1):
+    for column in range(max_terms + 1):
         for k in range(column):
             store(slopes, k, load(products, _row(column) + k) * load(inverse, k))
-        for i in range(column, most_terms + 1):
+        for i in range(column, max_terms + 1):
             row = _row(i)
             left = load(products, row + column)
             for k in range(column):
                 left = left - load(slopes, k) * load(products, row + k)
             store(products, row + column, left)
-        for lane in range(LANES if column < most_terms else 0):
+        for lane in range(LANES if column < max_terms else 0):
             pivot = max(products[_row(column) + column, lane], 0.0)
             inverse[column, lane] = 1 / (pivot + inverse[column, lane])
 

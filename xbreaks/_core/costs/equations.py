@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import total_of
+from ..arrays import ordered_sum
 from ..kernel import lean_kernel, subroutine
 
 PRESENT, INNOVATION = (0, 1), (0, 0)  # as first lag and number of lags
@@ -105,7 +105,7 @@ class Equations(NamedTuple):
     @property
     def n_per_segment(self) -> np.ndarray:
         """The (recording,) parameters of a segment. Each equation's count by its share."""
-        return total_of(self.share * self.n_parameters)
+        return ordered_sum(self.share * self.n_parameters)
 
     @property
     def least_variance(self) -> np.ndarray:

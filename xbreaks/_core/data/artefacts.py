@@ -13,7 +13,7 @@ the jump is all the evidence that there is, and it is judged on its own.
 
 import numpy as np
 
-from ..arrays import quantile_of
+from ..arrays import nanquantile
 from ..kernel import lean_kernel
 
 _NEIGHBOURS = 24  # on each side
@@ -38,7 +38,7 @@ _CERTAIN = 100  # times a channel's median step: a jump this large needs no test
 _RISK = 0.003  # that the tail of a recording's steps passes for a jump
 _TAIL_STEPS = 24  # the largest ordinary steps, which show how heavy that tail is
 _LIGHTEST_TAIL = 0.1  # 1 / index, about the Gaussian's: rounded steps would show none at all
-_LEAST_RATIO = 2.5  # of a jump to the next step: whole numbers leave gaps of up to 2
+_MIN_RATIO = 2.5  # of a jump to the next step: whole numbers leave gaps of up to 2
 
 
 def driver_leaps(drivers: np.ndarray) -> np.ndarray:
@@ -153,7 +153,7 @@ def _hidden(samples: np.ndarray, sizes: np.ndarray, tie: np.ndarray | float) -> 
     """The grain, if the steps whose `sizes` are at most `tie` count as none."""
     is_move = sizes > tie
     n_moves, n_ties = is_move.sum(axis=1), (sizes <= tie).sum(axis=1)
-    step = quantile_of(np.where(is_move, sizes, np.nan), 0.5)
+    step = nanquantile(np.where(is_move, sizes, np.nan), 0.5)
     still = np.flatnonzero(n_moves == 0)
     step[still] = np.fmax.reduce(samples[still], axis=1) - np.fmin.reduce(samples[still], axis=1)
     is_on_grid = (n_moves > _FEW_MOVES) | (samples.shape[1] > _LONG)
@@ -216,7 +216,7 @@ def _shift(values: np.ndarray, samples: np.ndarray) -> np.ndarray:
     """The median level after each sample, less that before it."""
     reach = np.arange(_REACH)
     before, after = samples[:, None] - 1 - reach, samples[:, None] + reach
-    level = quantile_of(values.take([before, after], mode="clip"), 0.5)
+    level = nanquantile(values.take([before, after], mode="clip"), 0.5)
     return level[1] - level[0]
 
 
@@ -235,5 +235,5 @@ def _largest_ordinary(sizes: np.ndarray, n_suspects: int, risk: float) -> float:
     below = np.convolve(gap[1:], np.ones(n_tail), "valid")
     chance = (1 + gap[:n_tested] / np.maximum(below, n_tail * _LIGHTEST_TAIL)) ** -n_tail
     rank, ratio = rank[:n_tested], ratio[:n_tested]
-    apart = (chance < risk / (rank * (rank + 1))) & (ratio > _LEAST_RATIO)
+    apart = (chance < risk / (rank * (rank + 1))) & (ratio > _MIN_RATIO)
     return float(largest[rank[apart].max(initial=0)])

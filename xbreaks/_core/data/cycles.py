@@ -7,11 +7,11 @@ from scipy.ndimage import correlate1d
 from ..arrays import portions, rank_within
 from ..outcomes import common
 
-_MOST_LINES = 16  # enough for the harmonics of a sharp pattern
-_FEWEST_TURNS = 5  # anything slower cannot be told from a drift or from a few breaks
+_MAX_LINES = 16  # enough for the harmonics of a sharp pattern
+_MIN_TURNS = 5  # anything slower cannot be told from a drift or from a few breaks
 _PROMINENCE = 40  # of a line over the power beside it, which a rhythm of uneven pace lacks
 _RINGING = 1.03  # by which the typical change may grow when a true cycle is taken out
-_FEWEST_STEPS = 24  # five turns, and room for the power beside them
+_MIN_STEPS = 24  # five turns, and room for the power beside them
 # In half bins, since the spectrum is padded to twice its length. It skips the taper's main lobe.
 _BESIDE = np.concatenate([np.ones(12), np.zeros(9), np.ones(12)]) / 24
 
@@ -45,8 +45,8 @@ def _typical_change(values: np.ndarray, lags: np.ndarray) -> np.ndarray:
 
 def _lines(values: np.ndarray, position: np.ndarray) -> np.ndarray:
     """The (recording, line) frequencies, the most prominent first."""
-    lines, spans = np.zeros((len(values), _MOST_LINES)), position[:, -1] - position[:, 0]
-    for n_steps in set(spans[spans >= _FEWEST_STEPS].tolist()):
+    lines, spans = np.zeros((len(values), _MAX_LINES)), position[:, -1] - position[:, 0]
+    for n_steps in set(spans[spans >= _MIN_STEPS].tolist()):
         some = spans == n_steps
         own = values if some.all() else values[some]
         lines[some] = _lines_of_span(own, position[some], n_steps)
@@ -63,14 +63,14 @@ def _lines_of_span(values: np.ndarray, position: np.ndarray, n_steps: int) -> np
     last = power.shape[1] - 1
     beside = last - np.abs(last - np.abs(bins + np.arange(-1, 2)[:, None]))  # mirrored at the ends
     below, peak, above = np.log(power[owner, beside] + 1e-30)
-    is_line = (peak > below) & (peak >= above) & (bins / length * n_steps > _FEWEST_TURNS - 0.5)
+    is_line = (peak > below) & (peak >= above) & (bins / length * n_steps > _MIN_TURNS - 0.5)
     # The top of a parabola through three bins gives the frequency between them.
     offset = (above - below)[is_line] / (2 * peak - below - above)[is_line] / 2
     owner, bins = owner[is_line], bins[is_line]
 
-    lines = np.zeros((len(values), _MOST_LINES))
+    lines = np.zeros((len(values), _MAX_LINES))
     rank = rank_within(owner, -prominence[owner, bins])
-    is_kept = rank < _MOST_LINES
+    is_kept = rank < _MAX_LINES
     lines[owner[is_kept], rank[is_kept]] = ((bins + offset) / length)[is_kept]
     return lines
 

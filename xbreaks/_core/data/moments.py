@@ -25,7 +25,7 @@ _PANEL = 48  # variables, enough for BLAS to run at full speed
 
 
 _FLAT = 1e-11  # a variable with less than this share of its squares left is rounding
-_GATHERED_BYTES, _FEWEST_TILES = 2**26, 32  # whose moments are held before they are added up
+_GATHERED_BYTES, _MIN_TILES = 2**26, 32  # whose moments are held before they are added up
 
 
 class Lagged(NamedTuple):
@@ -186,7 +186,7 @@ def segment_moments(stack: Stack, ranges: np.ndarray, lags: int) -> list[Moments
     parts: list[list[Moments]] = [[] for _ in range(len(ranges))]
     width = 1 + stack.n_exog + stack.n_channels * (lags + 1)
     most_bytes = 8 * width**2 * (1 + stack.n_channels)  # of a tile with gaps in each channel
-    tiles, step = list(pieces), max(_GATHERED_BYTES // most_bytes, _FEWEST_TILES)
+    tiles, step = list(pieces), max(_GATHERED_BYTES // most_bytes, _MIN_TILES)
     for first in range(0, len(tiles), step):
         jobs = {tile: pieces[tile] for tile in tiles[first : first + step]}
         found = stack.tiles.map(partial(_of_pieces, lags=lags), jobs, "estimation")

@@ -10,7 +10,7 @@ import numpy as np
 from ..arrays import counting, distinct
 from ..outcomes import RecordingError, Status, common
 from ..settings import Map, Settings, Source
-from ..var.models import TILE_OVERLAP, fewest_samples, is_held, tile_edges
+from ..var.models import TILE_OVERLAP, is_held, min_samples, tile_edges
 from .samples import Numbering, Timeline
 from .series import Cleaned, Scaling, Series, Spread, clean, series_of
 from .tiles import ArraySource, HeldTiles, StreamedTiles, Tiles, itself
@@ -188,9 +188,9 @@ def _exog_scaling(spread: Spread, standardize: bool) -> Scaling | None:
 
 
 def _require_samples(counts: np.ndarray, lags: int) -> None:
-    if common(counts < fewest_samples(lags)):
+    if common(counts < min_samples(lags)):
         raise RecordingError(
-            f"Too few samples: lags={lags} needs {fewest_samples(lags)} that follow each other "
+            f"Too few samples: lags={lags} needs {min_samples(lags)} that follow each other "
             f"without a gap, and the recording has {counts[0]}. Use a longer recording or fewer "
             "lags, and check that `dim` names the time dimension.",
             Status.TOO_FEW_SAMPLES,

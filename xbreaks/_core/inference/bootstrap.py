@@ -15,8 +15,8 @@ from .diagnostics import Notify, doubts_about
 from .least_squares import Solution, is_long_enough, least_squares, residual_blocks, solve
 from .rows import Rows
 
-MOST_BINS = 256  # in which rows are summed, so that a draw costs the same for any number of them
-_FEWEST_BLOCKS = 10
+MAX_BINS = 256  # in which rows are summed, so that a draw costs the same for any number of them
+_MIN_BLOCKS = 10
 _BLOCK_PER_MEMORY = 4  # the length of a block, in lags for which the volatility is autocorrelated
 
 _TOO_SHORT = (
@@ -52,7 +52,7 @@ def bootstrap(
     *,
     numbers: Sequence[int],
     seed: int,
-    most_lags: int,
+    max_lags: int,
     notify: Notify,
 ) -> Draws:
     """The draws with these `numbers`, from (trial, time, variable) `values` and padded variables.
@@ -62,7 +62,7 @@ def bootstrap(
     """
     n_channels, n_drivers = len(used), values.shape[-1] - len(used)
     pairs = (n_channels, n_channels)
-    shapes = [(most_lags, *pairs), (n_channels,), pairs, (), (n_channels, max(n_drivers, 1))]
+    shapes = [(max_lags, *pairs), (n_channels,), pairs, (), (n_channels, max(n_drivers, 1))]
     draws = Draws(*(np.full((len(numbers), len(start), *shape), np.nan) for shape in shapes))
     for segment in np.flatnonzero(start >= 0).tolist():
         known = Rows.of(values, start[segment], stop[segment], lags, used)
@@ -136,7 +136,7 @@ def _sampler(
     rows: Rows, solution: Solution, top_up: np.ndarray | None, rng: np.random.Generator
 ) -> _Sampler:
     count, n_channels = solution.n_rows, len(rows.channels)
-    n_bins = min(count, MOST_BINS)
+    n_bins = min(count, MAX_BINS)
     edges = np.arange(n_bins + 1) * count // n_bins
     pulls = np.zeros((n_bins, *solution.slopes.shape))
     squares = np.zeros((n_bins, n_channels, n_channels))
@@ -171,12 +171,12 @@ def _count_blocks(variances: np.ndarray) -> int:
     volatility -= volatility.mean(axis=0)
     volatility /= np.maximum(np.linalg.norm(volatility, axis=0), np.finfo(float).tiny)
     memory = 0
-    for lag in range(1, n_bins // _FEWEST_BLOCKS):
+    for lag in range(1, n_bins // _MIN_BLOCKS):
         autocorrelation = (volatility[lag:] * volatility[:-lag]).sum(axis=0).mean()
         if autocorrelation < 1 / np.sqrt(n_bins):
             break
         memory = lag
-    return max(n_bins // (1 + _BLOCK_PER_MEMORY * memory), _FEWEST_BLOCKS)
+    return max(n_bins // (1 + _BLOCK_PER_MEMORY * memory), _MIN_BLOCKS)
 
 
 def _enter(draws: Draws, place: int, rows: Rows, slopes: np.ndarray, noise: np.ndarray) -> None:

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy.signal.windows import blackmanharris
 
-from ..arrays import quantile_of
+from ..arrays import nanquantile
 from .estimates import Fit
 from .rows import Rows
 
@@ -46,11 +46,11 @@ _UNIT_ROOT = (
 )
 # In 99 of 100 random walks of n samples, the fitted root is within this many nths of one. That is
 # the Dickey-Fuller quantile. A short segment is that close with any root, so it must be large too.
-_WALK_WITHIN, _LEAST_ROOT = 20.0, 0.9
+_WALK_WITHIN, _MIN_ROOT = 20.0, 0.9
 
 
-_MOST_SAMPLES, _MOST_SERIES = 8192, 256  # more would not change the answer
-_FEWEST_VALUES = 256  # with fewer, chance alone can make a cliff
+_MAX_SAMPLES, _MAX_SERIES = 8192, 256  # more would not change the answer
+_MIN_VALUES = 256  # with fewer, chance alone can make a cliff
 _WINDOWS = (64, 1024)  # the shortest and the longest, in samples
 _CLIFF = 10**2.0  # the fall in power: 20 decibels
 _FIRST_EDGE = 20  # bins, below which the window's own width hides the shape of the spectrum
@@ -60,7 +60,7 @@ _N_EDGES = 48
 def doubts_about(fit: Fit, rows: Rows, radius: float) -> list[str]:
     """The messages for a `fit` to these `rows`, whose sparse model has this spectral `radius`."""
     is_filtered = is_band_limited(rows.values, rows.start, rows.stop, rows.channels)
-    is_near_unit_root = radius > max(1 - _WALK_WITHIN / (rows.stop - rows.start), _LEAST_ROOT)
+    is_near_unit_root = radius > max(1 - _WALK_WITHIN / (rows.stop - rows.start), _MIN_ROOT)
     # A filter also causes memory and roots near 1, and then their usual cures do not help.
     applies = {
         _BAND_LIMITED: is_filtered,
@@ -74,8 +74,8 @@ def doubts_about(fit: Fit, rows: Rows, radius: float) -> list[str]:
 
 def is_band_limited(values: np.ndarray, start: int, stop: int, channels: np.ndarray) -> bool:
     """Whether the spectra of most `channels` of (trial, time, variable) `values` have a cliff."""
-    samples = values[:, start : min(stop, start + _MOST_SAMPLES)][..., channels]
-    power = _spectra(samples[: max(_MOST_SERIES // len(channels), 1)])
+    samples = values[:, start : min(stop, start + _MAX_SAMPLES)][..., channels]
+    power = _spectra(samples[: max(_MAX_SERIES // len(channels), 1)])
     if not len(power):
         return False
     n_bins = power.shape[1]
@@ -83,7 +83,7 @@ def is_band_limited(values: np.ndarray, start: int, stop: int, channels: np.ndar
     low_pass = [(slice(edge // 3, 4 * edge // 5), slice(edge, 5 * edge // 4)) for edge in edges]
     high_pass = [(slice(edge, 2 * edge), slice(edge // 4, edge // 2)) for edge in edges]
     falls = [
-        quantile_of(power[:, passed], 0.25) / power[:, stopped].mean(axis=1)
+        nanquantile(power[:, passed], 0.25) / power[:, stopped].mean(axis=1)
         for passed, stopped in low_pass + high_pass
     ]
     return bool(np.median(falls, axis=1).max() > _CLIFF)
@@ -93,7 +93,7 @@ def _spectra(samples: np.ndarray) -> np.ndarray:
     """Welch's (channel, bin) spectra, of those channels that have a window with no gap."""
     n_trials, n_samples, _ = samples.shape
     length = min(int(np.clip(n_trials * n_samples // 3, *_WINDOWS)), n_samples)
-    if length < _WINDOWS[0] or samples.size < _FEWEST_VALUES:
+    if length < _WINDOWS[0] or samples.size < _MIN_VALUES:
         return np.empty((0, 0))
     windows = sliding_window_view(samples.astype(float), length, axis=1)[:, :: length // 2]
     windows = np.where(np.isfinite(windows), windows, np.nan)

@@ -13,7 +13,7 @@ from scipy.stats import false_discovery_control
 COLLINEAR = 1e-13
 EXACT_FIT = 1e-18
 
-_LEAST_FREEDOM = 1.5  # with less, one sample decides both the estimate and its error
+_MIN_FREEDOM = 1.5  # with less, one sample decides both the estimate and its error
 
 
 _BEYOND_ORDER = 8  # lags looked at, past those of the model
@@ -58,7 +58,7 @@ class Estimates(NamedTuple):
     def p_value(self) -> np.ndarray:
         """(target, source): Wald's test that all lags are zero, read as Hotelling's T squared."""
         lags, error = self.value.shape[-1], self.standard_error()
-        known = (self.freedom - lags + 1 >= _LEAST_FREEDOM) & (error > 0).all(axis=-1)
+        known = (self.freedom - lags + 1 >= _MIN_FREEDOM) & (error > 0).all(axis=-1)
         error, freedom = error[known], self.freedom[known]
         t = self.value[known] / error
         correlation = self.covariance[known] / (error[:, :, None] * error[:, None, :])

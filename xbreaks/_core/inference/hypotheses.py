@@ -15,7 +15,7 @@ import numpy as np
 from .diagnostics import Notify, doubts_about
 from .estimates import COLLINEAR, Estimates, q_values
 from .least_squares import double_selection, is_long_enough, least_squares, solve
-from .rows import Rows, fewest_rows
+from .rows import Rows, min_rows
 
 Tests = tuple[np.ndarray, ...]
 
@@ -38,11 +38,11 @@ def link_tests(
     used: np.ndarray,
     radius: np.ndarray,
     *,
-    most_lags: int,
+    max_lags: int,
     notify: Notify,
 ) -> Tests:
     """The tests of each segment."""
-    tests = blank_tests(len(start), most_lags, len(used))
+    tests = blank_tests(len(start), max_lags, len(used))
     for segment in np.flatnonzero(start >= 0).tolist():
         rows = Rows.of(values, start[segment], stop[segment], lags, used)
         found = _estimates(rows.with_channels(rows.varying), segment, radius, notify)
@@ -60,11 +60,11 @@ def change_tests(
     radius: np.ndarray,
     pairs: np.ndarray,
     *,
-    most_lags: int,
+    max_lags: int,
     notify: Notify,
 ) -> Tests:
     """The tests of the second segment less the first, for (test, 2) `pairs` padded with -1."""
-    tests = blank_tests(len(pairs), most_lags, len(used))
+    tests = blank_tests(len(pairs), max_lags, len(used))
     last: dict[tuple[int, bytes], Estimates | None] = {}  # a segment serves two breaks in a row
     for test in np.flatnonzero((pairs >= 0).all(axis=1)).tolist():
         sides = [Rows.of(values, start[one], stop[one], lags, used) for one in pairs[test]]
@@ -86,7 +86,7 @@ def change_tests(
 def _estimates(rows: Rows, segment: int, radius: np.ndarray, notify: Notify) -> Estimates | None:
     """In the input's units, or None if there are too few rows."""
     products, count = rows.products()
-    if not len(rows.channels) or count < fewest_rows(rows.lags):
+    if not len(rows.channels) or count < min_rows(rows.lags):
         return None
     if is_long_enough(rows, count):
         fit = least_squares(rows, solve(rows, products, count))
@@ -152,8 +152,8 @@ def tests_across(
     `products` are their sums, with one and with two further axes of lags. The rest run along the
     subjects, and `start` and `stop` along the segments too.
     """
-    _, n_tests, n_channels, _, most_lags = total.shape
-    tests = blank_tests(n_tests, most_lags, n_channels)
+    _, n_tests, n_channels, _, max_lags = total.shape
+    tests = blank_tests(n_tests, max_lags, n_channels)
     if not check_correspond(lags, n_breaks, names, dim=dim).any():
         return tests
     earliest_stop = np.where(stop >= 0, stop, np.inf).min(axis=0)

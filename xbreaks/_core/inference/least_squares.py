@@ -14,9 +14,9 @@ import numpy as np
 from scipy.special import chdtri
 
 from .estimates import COLLINEAR, EXACT_FIT, Estimates, Fit, Memory
-from .rows import Rows, as_table, fewest_rows, forward_selection, submatrices, without_repeats
+from .rows import Rows, as_table, forward_selection, min_rows, submatrices, without_repeats
 
-_MOST_CLUSTERS = 32
+_MAX_CLUSTERS = 32
 _INFLATED = 1.5  # times the variance, at which a test of size 5% has 11%
 _FALSE_WARNINGS = 1e-4
 # Wald's test of a Poisson count holds from a mean of about 20, and is far off at half of that.
@@ -49,7 +49,7 @@ class ResidualBlock(NamedTuple):
 
 def is_long_enough(rows: Rows, count: int) -> bool:
     """Whether `count` rows can bear a fit of every link."""
-    return count >= max(2 * rows.n_predictors, fewest_rows(rows.lags))
+    return count >= max(2 * rows.n_predictors, min_rows(rows.lags))
 
 
 def solve(rows: Rows, products: np.ndarray, count: int) -> Solution:
@@ -84,7 +84,7 @@ def least_squares(rows: Rows, solution: Solution) -> Fit:
     misfit, fourth_of_noise = np.zeros((2, n_channels))
     memory = Memory(lags, n_channels, rows.n_trials)
     # How far each cluster of trials pulls the (target, source) links at the first lag.
-    pulls = np.zeros((min(rows.n_trials, _MOST_CLUSTERS), n_channels, n_channels))
+    pulls = np.zeros((min(rows.n_trials, _MAX_CLUSTERS), n_channels, n_channels))
     for residuals, left_out, influence, complete in residual_blocks(rows, solution):
         by_lag = influence[:, rows.n_fixed :].reshape(-1, n_channels, lags)
         pairs = (by_lag[..., None] * by_lag[..., None, :]).reshape(-1, sums.shape[1])

@@ -14,7 +14,7 @@ from ..var.prediction import Model, chunk_residuals
 _TOO_LARGE, _TOO_SMALL = 1.3, 0.5  # times the recorded variance
 _TRIALS_DIFFER = 2  # so much further, since a few of the pooled trials will do
 _CLIP = 9.0  # variances: the most that one squared error counts towards too large a mean
-_FEWEST_ERRORS = 20  # in a channel of a segment
+_MIN_ERRORS = 20  # in a channel of a segment
 _ROUNDING = 1e-10  # of a channel's largest square or variance: a smaller variance says nothing
 _BLOCK_VALUES = 2**21
 
@@ -55,7 +55,7 @@ def _bounds(
 ) -> tuple[float, float]:
     """Cautious bounds on the errors' variance over the recorded one, as a mean over channels."""
     sums = _sums(values, model, segment, variance, own_offset)
-    judged = (sums.n_calm >= _FEWEST_ERRORS) & (variance > _ROUNDING * sums.largest**2)
+    judged = (sums.n_calm >= _MIN_ERRORS) & (variance > _ROUNDING * sums.largest**2)
     if not judged.any():
         return 0.0, np.inf
     # Gaps can leave these a mere sample of the fitted rows, so chance gets its due.
@@ -93,7 +93,7 @@ def _sums(
         last = min(first + length, stop)
         for trial in values[:, first - model.lags : last]:
             calm = np.array(trial.T, dtype=float, order="C")
-            if last - first >= _FEWEST_ERRORS:
+            if last - first >= _MIN_ERRORS:
                 blank_spikes(calm[: len(variance)], np.zeros(len(variance)))
             sums[:2] += count_and_sum(trial, first, last, np.inf)
             sums[2:] += count_and_sum(calm.T, first, last, _CLIP)

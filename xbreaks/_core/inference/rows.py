@@ -10,14 +10,14 @@ import numpy as np
 from scipy.special import stdtrit
 
 _BLOCK_VALUES = 2**21  # the size of the largest array that is made from one block
-FEWEST_BLOCK_ROWS = 256
+MIN_BLOCK_ROWS = 256
 _SPIKE = 2.0  # in 95th percentiles of a channel's steps: over five deviations of white noise
 
 
 _USED_UP = 1e-10  # the share of a column's sum of squares below which it is explained
 
 
-def fewest_rows(lags: int) -> int:
+def min_rows(lags: int) -> int:
     """With fewer complete rows, a segment gets no test and no draws."""
     return 16 + 4 * lags
 
@@ -156,7 +156,7 @@ def centred(values: np.ndarray, *, n_channels: int) -> np.ndarray:
 
 
 def _spans(start: int, stop: int, width: int, n_trials: int) -> Iterator[tuple[int, int]]:
-    length = max(_BLOCK_VALUES // (width * n_trials), FEWEST_BLOCK_ROWS // n_trials, 16)
+    length = max(_BLOCK_VALUES // (width * n_trials), MIN_BLOCK_ROWS // n_trials, 16)
     return ((first, min(first + length, stop)) for first in range(start, stop, length))
 
 

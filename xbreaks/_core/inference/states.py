@@ -12,7 +12,7 @@ from .rows import Rows, as_table, forward_selection, submatrices, without_repeat
 
 _RISK = 1e-3  # of splitting some state of a recording in two
 _LINK_RISK = 0.01  # strict, since a link that chance gave to one group looks like a difference
-_FEWEST_ROWS = 10
+_MIN_ROWS = 10
 _PIECES = 12  # of a segment: enough to show how its noise varies, and longer than a swing of it
 _FLOOR = 1e-12  # a variance, in squared ranges, which lets flat and collinear channels be compared
 
@@ -50,9 +50,9 @@ def states(
     groups, within = {}, []
     for segment in real.tolist():
         group, halves = _segment(whole.within(start[segment], stop[segment]).without_spikes())
-        if group.count >= _FEWEST_ROWS:
+        if group.count >= _MIN_ROWS:
             groups[segment], numbers[segment] = group, segment
-        if min(half.count for half in halves) >= _FEWEST_ROWS:
+        if min(half.count for half in halves) >= _MIN_ROWS:
             within.append(_ratios(whole, *halves)[0])
 
     if groups:
@@ -117,7 +117,7 @@ def _segment(rows: Rows) -> tuple[_Group, list[_Group]]:
     pieces = [rows.within(*span).products() for span in pairwise(edges)]
     products, counts = map(np.array, zip(*pieces, strict=True))
     group = _group(rows, products.sum(axis=0), int(counts.sum()), np.ones(len(rows.channels) + 1))
-    if group.count >= _FEWEST_ROWS:
+    if group.count >= _MIN_ROWS:
         group = replace(group, kurtosis=_kurtosis(rows, group, products, counts))
     halves = zip(np.split(products, 2), np.split(counts, 2), strict=True)
     return group, [

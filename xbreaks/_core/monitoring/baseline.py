@@ -19,7 +19,7 @@ _SUSPECT = 0.7  # the share of the strongest channel's evidence that makes anoth
 
 
 # A score of Gaussian innovations has a deviation near 1. One of rare events may not have moved yet.
-_LEAST_DEVIATION = 0.5
+_MIN_DEVIATION = 0.5
 _BATCHES, _OVERLAP = 20, 4
 _STANDARD_ERROR = math.sqrt(2 / _BATCHES)  # of the inflation of an independent score
 # Batches miss the slowest part of a dependence, and scores that come in bursts stray further than
@@ -133,7 +133,7 @@ def calibrate(innovations: np.ndarray, predictions: np.ndarray, lags: int) -> Ca
         scores = Scores(n_channels, lags)
         moments.append(_moments(scores, innovations[half], predictions[half], step))
     _, variance, long_run = np.mean(moments, axis=0)
-    variance = np.maximum(variance, _LEAST_DEVIATION**2)
+    variance = np.maximum(variance, _MIN_DEVIATION**2)
     excess = long_run / variance - 1
     for family in scores.families:
         # One score's estimate is rough, so it gets at least what its kind has.

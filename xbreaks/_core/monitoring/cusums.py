@@ -17,8 +17,8 @@ from ..kernel import kernel
 _SHIFT, _N_SHIFTS = 0.3, 4  # in deviations: 0.3, 0.6, 1.2 and 2.4
 _PAIR_SHIFT = 0.6  # pairs are many, so they get one shift
 _CLIP = 4.0  # deviations, so that no one sample raises an alarm
-_LEAST_SPREAD = 0.5  # deviations
-_MOST_EVIDENCE = 690.0  # a product must stay a float
+_MIN_SPREAD = 0.5  # deviations
+_MAX_EVIDENCE = 690.0  # a product must stay a float
 
 
 class Cusums:
@@ -48,7 +48,7 @@ class Cusums:
             # The groups share the false alarms equally, and so do the CUSUMs of a group.
             shift[group], shares[group] = least, len(groups) * 2 * n_shifts * len(center[group])
         threshold = inflation * (np.log(run_length) + np.log(shares))
-        self._threshold = np.minimum(threshold, _MOST_EVIDENCE)
+        self._threshold = np.minimum(threshold, _MAX_EVIDENCE)
         self._limit = np.exp(self._threshold)
         self._center, self._slope, self._reach = center, shift / deviation, shift * _CLIP
         self._first_pair = int(groups[2].start)
@@ -118,7 +118,7 @@ def _advance(
     up, down = np.empty(len(center)), np.empty(len(center))
     least = np.empty((_N_SHIFTS, len(center)))  # the mean of f, at each shift
     for k in range(len(center)):
-        least[0, k] = np.exp((_LEAST_SPREAD * reach[k] / _CLIP) ** 2 / 2)
+        least[0, k] = np.exp((_MIN_SPREAD * reach[k] / _CLIP) ** 2 / 2)
         for doubling in range(1, _N_SHIFTS):
             least[doubling, k] = least[doubling - 1, k] ** 4
     for t in range(len(scores)):

@@ -9,8 +9,8 @@ import numpy as np
 from ..data.cycles import amplitudes, find_cycles, waves, with_drift
 from ..kernel import kernel
 
-_MEMORY_SHARE, _FEWEST_TURNS = 1 / 8, 2  # how long the past counts: of the history, and in periods
-_LEAST_GAIN = 0.05  # the share of a channel's variance that its cycles must explain, beyond chance
+_MEMORY_SHARE, _MIN_TURNS = 1 / 8, 2  # how long the past counts: of the history, and in periods
+_MIN_GAIN = 0.05  # the share of a channel's variance that its cycles must explain, beyond chance
 _CLIP = 3.0  # deviations, so that a step or a spike hardly moves an amplitude
 
 
@@ -51,14 +51,14 @@ def cycle_filter(values: np.ndarray, index: np.ndarray) -> CycleFilter | None:
         return None
 
     # A channel that wanders shows its cycle in its steps, and a noisy one in its level.
-    most_left = 1 - _LEAST_GAIN - 8 * len(frequencies) / len(index)
+    most_left = 1 - _MIN_GAIN - 8 * len(frequencies) / len(index)
     shows_in_steps = np.diff(left).var(axis=1) < most_left * np.diff(scaled).var(axis=1)
     is_cyclic = shows_in_steps | (left.var(axis=1) < most_left)
     mean, drift = np.split(amplitudes(scaled, with_drift(waves(frequencies, index))), 2)
     amplitude, reach = np.zeros((len(mean), values.shape[1])), np.zeros(values.shape[1])
     amplitude[:, channels] = (mean - drift) * scale * is_cyclic
     reach[channels] = _CLIP * np.diff(left).std(axis=1) * scale * is_cyclic
-    memory = max(_MEMORY_SHARE * len(index), _FEWEST_TURNS / frequencies.min(), 4 * len(mean))
+    memory = max(_MEMORY_SHARE * len(index), _MIN_TURNS / frequencies.min(), 4 * len(mean))
     return CycleFilter(frequencies, amplitude, reach, memory)
 
 

@@ -7,7 +7,7 @@ that fail to come show that the data are normal. All times here count the sample
 
 import numpy as np
 
-_MISSED_CROSSINGS, _FEWEST_CALM = 3, 20  # what shows a normal stretch; the latter in samples
+_MISSED_CROSSINGS, _MIN_CALM = 3, 20  # what shows a normal stretch; the latter in samples
 
 
 class Departure:
@@ -45,4 +45,4 @@ class Departure:
 
 
 def _normal_stretch(pace: float) -> int:
-    return max(round(_MISSED_CROSSINGS * pace), _FEWEST_CALM)
+    return max(round(_MISSED_CROSSINGS * pace), _MIN_CALM)

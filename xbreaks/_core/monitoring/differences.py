@@ -10,7 +10,7 @@ from ..kernel import kernel
 
 # n (1 - autocorrelation), the statistic of Dickey and Fuller, is rarely above 20 for a walk. That
 # is asked of each half of the samples, unless they are so few that any channel would fail.
-_UNIT_ROOT, _LEAST_MEMORY = 40, 0.8
+_UNIT_ROOT, _MIN_MEMORY = 40, 0.8
 
 
 class Differencer:
@@ -25,7 +25,7 @@ class Differencer:
                 continue
             unit = steps.max()
             memory = 1 - np.mean((steps / unit) ** 2) / (2 * np.var((known - known[0]) / unit))
-            if memory > max(_LEAST_MEMORY, 1 - _UNIT_ROOT / len(known)):
+            if memory > max(_MIN_MEMORY, 1 - _UNIT_ROOT / len(known)):
                 self._reach[channel] = unit
         self.restart()
 

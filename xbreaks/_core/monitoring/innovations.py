@@ -14,7 +14,7 @@ from .differences import Differencer
 _CLIP = 3.0  # deviations
 _RIDGE = 0.01  # keeps a channel that copies others from being whitened into rounding error
 _RESOLUTION = 1e-6  # the share of a channel's spread below which an error is rounding
-_MOST_DISTORTION = 0.05  # the share of an innovation's variance that missing values may explain
+_MAX_DISTORTION = 0.05  # the share of an innovation's variance that missing values may explain
 
 
 class Whitener:
@@ -169,7 +169,7 @@ def _whiten(
             past[j] = past[j - n_channels]
         for i in range(n_channels):
             past[i] = values[t, i]
-            if distorted[i] > _MOST_DISTORTION:
+            if distorted[i] > _MAX_DISTORTION:
                 innovations[t, i] = np.nan
         last = index[t]
 

@@ -9,11 +9,11 @@ from copy import deepcopy
 import numpy as np
 
 from ..settings import Settings
-from ..var.models import fewest_samples
+from ..var.models import min_samples
 from .baseline import Alarm, Baseline
 from .cycle_filter import CycleFilter, cycle_filter
 
-_FEWEST_KEPT, MOST_KEPT = 2**12, 2**16  # samples, to learn from
+_MIN_KEPT, MAX_KEPT = 2**12, 2**16  # samples, to learn from
 _LEARNING = 256  # independent samples' worth of a new regime before it is watched
 _REVIEW = 128  # samples between two looks at whether to learn again
 SUSPICION = 0.5  # as a share of the threshold
@@ -21,7 +21,7 @@ SUSPICION = 0.5  # as a share of the threshold
 
 def shortest_history(settings: Settings) -> int:
     """The fewest samples to learn from: half of them must bear a fit."""
-    return 4 * fewest_samples(1 if settings.lags == "auto" else settings.lags)
+    return 4 * min_samples(1 if settings.lags == "auto" else settings.lags)
 
 
 class Watch:
@@ -46,7 +46,7 @@ class Watch:
         self.n_seen = first
         values, index = self._observed(history)
         shortest = shortest_history(settings)
-        self.capacity = max(int(np.clip(len(values), _FEWEST_KEPT, MOST_KEPT)), shortest)
+        self.capacity = max(int(np.clip(len(values), _MIN_KEPT, MAX_KEPT)), shortest)
         self._values = np.zeros((self.capacity, history.shape[1]))
         self._index = np.zeros(self.capacity, np.int64)
         self._baseline: Baseline | None = None

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import portions, total_of
+from ..arrays import ordered_sum, portions
 from ..costs.deviance import least_squares, range_deviances
 from ..costs.equations import ROWS_AT_ONCE, Equations, Signals, fill_errors, fill_terms
 from ..costs.segment_costs import RunningSums
@@ -21,7 +21,7 @@ _TOLERANCE = 0.1  # of the penalty: places that cost so little more than the bes
 _OFFSETS = np.linspace(-1, 1, 31) * np.abs(np.linspace(-1, 1, 31)) / 3
 
 
-_FEWEST_ROWS = 4  # on each side, for an equation to have a say
+_MIN_ROWS = 4  # on each side, for an equation to have a say
 
 
 def place_breaks(splits: np.ndarray, sums: RunningSums, penalty: np.ndarray) -> np.ndarray:
@@ -133,11 +133,11 @@ def evidence_of(
     n_rows = np.maximum(np.take_along_axis(totals, first_sum, axis=2), 1)
     total_weight = np.take_along_axis(totals, first_sum + 1, axis=2)
     variance /= np.where(total_weight > 0, total_weight / n_rows, 1)
-    weight = equations.weight[owner] * (n_rows >= _FEWEST_ROWS).all(axis=1)
+    weight = equations.weight[owner] * (n_rows >= _MIN_ROWS).all(axis=1)
     sides = _Sides(owner, coefficients, variance, weight)
     # A fit favours its own samples by this much each, which would hold the break in place.
     optimism = np.minimum(equations.n_parameters[owner, None] / n_rows, 0.5) * weight[:, None]
-    optimism = total_of(optimism) * [-n_trials, n_trials]
+    optimism = ordered_sum(optimism) * [-n_trials, n_trials]
 
     def evidence(numbers: np.ndarray, windows: np.ndarray) -> np.ndarray:
         lengths = np.abs(windows - breaks[numbers, None])

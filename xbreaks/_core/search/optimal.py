@@ -15,7 +15,7 @@ Cost = Callable[[np.ndarray], np.ndarray]  # (range, 2) -> (range,)
 
 EXHAUSTIVE = 100  # up to this many candidates, every segment between two of them is weighed
 _REACH, _THINNED_TO = 5, 24
-_MOST_POINTERS = 2**20  # a table of so many is held whole
+_MAX_POINTERS = 2**20  # a table of so many is held whole
 
 
 @dataclass(frozen=True)
@@ -60,7 +60,7 @@ class SegmentGraph:
         on the way back. Each count must fit.
         """
         most = int(counts.max())
-        stride = max(math.isqrt(most), _MOST_POINTERS // len(self.points), 1)
+        stride = max(math.isqrt(most), _MAX_POINTERS // len(self.points), 1)
         rounds = islice(self._rounds(costs, self._start()), 0, most, stride)
         checkpoints = [total for total, _ in rounds]
 

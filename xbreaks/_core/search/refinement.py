@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..arrays import distinct_rows, portions, union
+from ..arrays import portions, union, unique_rows
 from ..costs.deviance import range_deviances
 from ..costs.segment_costs import RunningSums
 from ..data.samples import Numbering, gain_of, parts_of
@@ -57,7 +57,7 @@ def refined(
     """
 
     def gains(splits: np.ndarray) -> np.ndarray:
-        unique, where = distinct_rows(splits)
+        unique, where = unique_rows(splits)
         return gain_of(cost(parts_of(unique)))[where]
 
     before, omega = numbering.splits_of(breaks, choice), omega[numbering.owner(breaks)]

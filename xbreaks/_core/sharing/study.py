@@ -28,7 +28,7 @@ from ..pipeline import Each, Problem, stage_three
 from ..search.bottom_up import promising
 from ..search.location import locate, placing_once
 from ..search.optimal import Cost, best_breaks, segment_graph
-from ..search.penalty import least_penalty
+from ..search.penalty import min_penalty
 from ..search.refinement import refined, sharpened
 from ..search.selection import Criterion, require_room, select_breaks, steps_of, with_room
 from ..settings import Map, Settings, serial_map
@@ -42,7 +42,7 @@ _LIKELY = 0.5  # of the least penalty: the recordings' gains at such a break are
 
 
 # The grid that the windows lie on has so many cells, times the root of the length, up to a limit.
-_CELLS_PER_ROOT, _MOST_CELLS = 4, 2048
+_CELLS_PER_ROOT, _MAX_CELLS = 4, 2048
 _PER_WIDTH = 4  # places within half a window's width
 
 
@@ -65,7 +65,7 @@ class Study:
         self.lags = sorted(one.lags for one in subjects.values())[len(subjects) // 2]
         self.min_size = shortest_segment(self.lags, settings)
         n_parameters = sum(one.model.equations.n_per_segment for one in subjects.values())
-        self._least_penalty = least_penalty(n_parameters, self.n_samples)
+        self._min_penalty = min_penalty(n_parameters, self.n_samples)
         self._owns = [one.own for one in subjects.values()]
         jobs = zip(subjects.values(), prices_of(self._owns, self.n_samples), strict=True)
         self._ask: Ask = partial(_answers, values, dict(zip(subjects, jobs, strict=True)), settings)
@@ -77,7 +77,7 @@ class Study:
         """Where moving windows gain most, and where the recordings' own breaks agree."""
         samples, gains = window_peaks(self._known_costs, self.n_samples)
         best = promising(
-            gains, self.numbering.owner(samples), self._least_penalty, self.settings.n_breaks or 0
+            gains, self.numbering.owner(samples), self._min_penalty, self.settings.n_breaks or 0
         )
         agreed = self.timeline.sample_at(agreed_breaks(self._owns, self.min_size))
         return np.union1d(samples[best], agreed)
@@ -88,9 +88,9 @@ class Study:
 
         A recording alone takes many weak breaks for misfit. Here they line up, and misfit does not.
         """
-        likely = self.timeline.position(self._best_of(self.proposed, _LIKELY * self._least_penalty))
+        likely = self.timeline.position(self._best_of(self.proposed, _LIKELY * self._min_penalty))
         misfits = list(self._ask(partial(Opened.misfit, breaks=likely)))
-        return self._least_penalty * np.exp(np.log(misfits).mean())
+        return self._min_penalty * np.exp(np.log(misfits).mean())
 
     def criterion(self, candidates: np.ndarray) -> Criterion:
         """Its "channels" are those of every recording, one recording after another."""
@@ -174,7 +174,7 @@ def _cached(ask: Ask, timeline: Timeline, ignored: Ignored) -> RangeCache:
 
 def cell_length(n_samples: int) -> float:
     """The samples between two points of the grid."""
-    return max(math.sqrt(n_samples) / _CELLS_PER_ROOT, n_samples / _MOST_CELLS, 2)
+    return max(math.sqrt(n_samples) / _CELLS_PER_ROOT, n_samples / _MAX_CELLS, 2)
 
 
 def window_peaks(cost: Cost, n_samples: int) -> tuple[np.ndarray, np.ndarray]:

@@ -35,7 +35,7 @@ from ..var.adaptive.attribution import channel_gains
 from ..var.adaptive.cost_model import SearchModel, weighted_sums
 from ..var.adaptive.method import costs_of
 from ..var.adaptive.signals import signal_tiles
-from ..var.models import TILE_OVERLAP, fewest_samples
+from ..var.models import TILE_OVERLAP, min_samples
 
 _FEW = 1 / 4  # of the recordings, and at least one: so many count only as much as the next
 _RIVAL = 1 / 4  # of a break's gain: a break with less is too weak to matter beside it
@@ -68,12 +68,12 @@ def survey(values: np.ndarray | Source, settings: Settings) -> Subject | Recordi
     try:
         problem = Problem(stack_of_one(values), settings, serial_map)
         require_room(problem.stack.n_samples, problem.min_size, 0)
-        method = problem.adaptive.at_least_penalty()
+        method = problem.adaptive.at_min_penalty()
     except RecordingError as error:
         return error.with_traceback(None)  # which would hold the values throughout the search
     stack = problem.stack
     # An artefact can be briefer than the shortest segment that is asked for.
-    breaks = method.breaks_of_any_kind(fewest_samples(1))
+    breaks = method.breaks_of_any_kind(min_samples(1))
     reach, gain = reach_and_gain(breaks, stack.numbering, method.costs)
     starts, stops = np.array(list(stack.spans.values())).T
     return Subject(
@@ -120,7 +120,7 @@ class Opened:
         jobs = dict.fromkeys(stack.spans, self._samples(breaks))
         gains = np.concatenate(self._sums.tiles.map(work, jobs, "screening"))
         penalty = model.penalty(gains, np.zeros(len(gains), dtype=np.int64), stack)
-        return (penalty / model.least_penalty).item()
+        return (penalty / model.min_penalty).item()
 
     def transition_losses(self, edges: np.ndarray) -> np.ndarray:
         """See `refinement.transition_losses`."""
@@ -207,7 +207,7 @@ class OwnBreaks(NamedTuple):
     position: np.ndarray  # (break,)
     reach: np.ndarray  # (break,) how far from it another break is near
     gain: np.ndarray  # (break,)
-    least_penalty: float  # what a change can gain and still go unseen
+    min_penalty: float  # what a change can gain and still go unseen
 
 
 def reach_and_gain(
@@ -249,7 +249,7 @@ def prices_of(owns: list[OwnBreaks], n_samples: int) -> list[np.ndarray]:
 
     return [
         np.maximum(
-            [*map(after_the_few, own.position, own.reach, own.gain, strict=True)], own.least_penalty
+            [*map(after_the_few, own.position, own.reach, own.gain, strict=True)], own.min_penalty
         )
         for own in owns
     ]
@@ -280,7 +280,7 @@ def capped_costs(cost: Cost, ranges: np.ndarray, own: OwnBreaks, prices: np.ndar
     in_pieces = cost(np.column_stack([start, breaks[first]])) + prices[first]
     in_pieces += so_far[last] - so_far[first] + cost(np.column_stack([breaks[last], stop]))
 
-    discount = prices - own.least_penalty
+    discount = prices - own.min_penalty
     is_late = breaks[first] - start <= reach[first]
     is_early = (stop - breaks[last] <= reach[last]) & ~(is_late & (first == last))
     in_pieces -= is_late * discount[first] + is_early * discount[last]

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..kernel import subroutine
 
-MOST_SWEEPS = 20_000
+MAX_SWEEPS = 20_000
 _ANCHOR = 1e-9  # a slight pull towards the last value settles blocks that hold no data
 
 
@@ -44,7 +44,7 @@ def solve_fused(
     fusion: float,
     sparsity: np.ndarray,
     tolerance: float,
-    most_sweeps: int,
+    max_sweeps: int,
     workspace: Workspace,
     paths: np.ndarray,
 ) -> bool:
@@ -67,7 +67,7 @@ def solve_fused(
     Returns
     -------
     bool
-        Whether the tolerance was met within `most_sweeps`.
+        Whether the tolerance was met within `max_sweeps`.
     """
     n_predictors, n_blocks = paths.shape
     by_block, solved_for, active, knots = workspace
@@ -79,7 +79,7 @@ def solve_fused(
             solved_for[k, b] = np.inf
 
     check_all = True
-    for _ in range(most_sweeps):
+    for _ in range(max_sweeps):
         moved = False
         for k in range(n_predictors):
             if not (active[k] or check_all):

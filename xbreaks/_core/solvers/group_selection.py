@@ -14,7 +14,7 @@ from scipy.special import chdtri, ndtr
 RIDGE = 1e-9
 
 
-_MOST_ENTRIES = 3  # of one group, which ends any cycle of adding and dropping
+_MAX_ENTRIES = 3  # of one group, which ends any cycle of adding and dropping
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -149,7 +149,7 @@ def critical_deviance(rho: float, n_links: np.ndarray, inflation: np.ndarray) ->
     return inflation * chdtri(np.maximum(n_links, 1) / inflation, chance)
 
 
-def most_links(freedom: np.ndarray) -> np.ndarray:
+def max_links(freedom: np.ndarray) -> np.ndarray:
     """A quarter of a target's degrees of freedom, and at least two, stay to measure its noise."""
     return np.maximum(freedom - np.maximum(freedom // 4, 2), 0)
 
@@ -202,7 +202,7 @@ def select_groups(
         critical = critical_deviance(rho, kinds.real, kinds.imag)[kind]
         gain = by_group(counted * deviance)
         passes = gain > critical
-        wrong = np.flatnonzero(np.where(chosen, ~passes, passes & (entries < _MOST_ENTRIES)))
+        wrong = np.flatnonzero(np.where(chosen, ~passes, passes & (entries < _MAX_ENTRIES)))
         if not len(wrong):
             return np.array([target.support for target in targets])
         # The weakest leave first, and then the strongest enter. A move outdates the tests of its
@@ -227,7 +227,7 @@ class _Target:
         self._gram, self._cross = partial(products.gram_of, target), products.cross[target]
         self._squares, self._freedom = products.squares[target], products.freedom[target]
         self._least_rss = max(self._freedom, 1) * products.floor[target]
-        self._room = most_links(self._freedom)
+        self._room = max_links(self._freedom)
         self._live = products.varying(target)
         self.groups, self._part, sizes = np.unique(labels, return_inverse=True, return_counts=True)
         self._n_links = np.bincount(self._part, self._live)

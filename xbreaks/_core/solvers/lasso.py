@@ -5,7 +5,7 @@ import numpy as np
 from ..kernel import kernel, lean_kernel, subroutine
 from ..var.paper.design import Design, add_products, cross_products, skipped_samples
 
-MOST_SWEEPS = 200_000
+MAX_SWEEPS = 200_000
 
 
 @subroutine
@@ -14,7 +14,7 @@ def _descend(
     target: int,
     penalty: np.ndarray,
     tolerance: float,
-    most_sweeps: int,
+    max_sweeps: int,
     slopes: np.ndarray,
     overlap: np.ndarray,
 ) -> tuple[float, bool]:
@@ -34,7 +34,7 @@ def _descend(
             for other in range(width):
                 overlap[other] -= products[k, other] * slope
     converged = False
-    for _ in range(most_sweeps):
+    for _ in range(max_sweeps):
         converged = True
         for k in range(width):
             if slopes[k] == 0 and abs(overlap[k]) <= penalty[k]:
@@ -90,7 +90,7 @@ def own_products(
 
 @kernel
 def lasso_costs(
-    design: Design, ranges: np.ndarray, eta: float, most_sweeps: int
+    design: Design, ranges: np.ndarray, eta: float, max_sweeps: int
 ) -> tuple[np.ndarray, bool]:
     """The least `rss + eta * |slopes|` by (range, target). Each range starts from the last."""
     n_channels, width = len(design.values), design.table.shape[2] - 1
@@ -106,7 +106,7 @@ def lasso_costs(
         for target in range(n_channels):
             products = own_products(design, total, shared, target, start, stop)
             cost, converged = _descend(
-                products, target, penalty, 1e-6, most_sweeps, slopes[target], overlap
+                products, target, penalty, 1e-6, max_sweeps, slopes[target], overlap
             )
             for k in range(width):
                 cost += eta * abs(slopes[target, k])
@@ -121,16 +121,16 @@ def lasso_path(
     target: int,
     grid: np.ndarray,
     unit: np.ndarray,
-    most_links: int,
+    max_links: int,
     tolerance: float,
-    most_sweeps: int,
+    max_sweeps: int,
     scratch: np.ndarray,
     slopes: np.ndarray,
     rss: np.ndarray,
 ) -> bool:
     """Write the slopes and the residual sum of squares at each penalty `grid[step] * unit`.
 
-    After a step with more than `most_links` links, the rest get an infinite sum of squares.
+    After a step with more than `max_links` links, the rest get an infinite sum of squares.
     `scratch` is (2, predictor). Returns whether every step converged.
     """
     penalty, overlap, all_converged = scratch[0], scratch[1], True
@@ -139,11 +139,11 @@ def lasso_path(
         for k in range(len(unit)):
             penalty[k], slopes[step, k] = grid[step] * unit[k], slopes[step - 1, k] if step else 0.0
             n_links += slopes[step, k] != 0
-        if n_links > most_links:
+        if n_links > max_links:
             rss[step] = np.inf
             continue
         rss[step], converged = _descend(
-            products, target, penalty, tolerance, most_sweeps, slopes[step], overlap
+            products, target, penalty, tolerance, max_sweeps, slopes[step], overlap
         )
         all_converged &= converged
     return all_converged

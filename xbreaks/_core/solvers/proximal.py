@@ -10,7 +10,7 @@ import numpy as np
 from .group_selection import RIDGE, SegmentProducts
 
 # These fits only propose what is then tested, so a rough optimum will do.
-TOLERANCE, MOST_STEPS = 0.01, 500
+TOLERANCE, MAX_STEPS = 0.01, 500
 
 
 def group_lasso(
@@ -18,7 +18,7 @@ def group_lasso(
     groups: np.ndarray,
     penalties: np.ndarray,
     tolerance: float = TOLERANCE,
-    most_steps: int = MOST_STEPS,
+    most_steps: int = MAX_STEPS,
 ) -> np.ndarray:
     """Minimise half the residual sum of squares plus `penalties` times each group's norm.
 
@@ -39,7 +39,7 @@ def sparse_plus_low_rank(
     link_penalty: float,
     rank_penalty: float,
     tolerance: float = TOLERANCE,
-    most_steps: int = MOST_STEPS,
+    most_steps: int = MAX_STEPS,
 ) -> np.ndarray:
     """The sparse and the low-rank part (2, target, predictor) of the slopes.
 

@@ -14,7 +14,7 @@ from ..arrays import diagonals
 from ..data.moments import Moments, partialled, regressions_of
 from ..kernel import lean_kernel, subroutine
 
-MOST_LINKS = 32  # per target, while searching for breaks
+MAX_LINKS = 32  # per target, while searching for breaks
 ROWS_PER_TERM = 3
 COLLINEAR = 1e-9  # a predictor with less than this share of its squares left adds nothing
 
@@ -49,7 +49,7 @@ def select(
     floor: float,
     given: np.ndarray,
     threshold: float,
-    most_terms: int,
+    max_terms: int,
     factor: Factor,
 ) -> tuple[float, int, int]:
     """Fit the `given` predictors, then add the best one for as long as it gains `threshold`.
@@ -71,7 +71,7 @@ def select(
             overlap[k] -= lacking[i, k] * lacking[i, variable]
 
     n_terms = n_added = n_offered = 0
-    while n_terms < most_terms:
+    while n_terms < max_terms:
         if n_offered < len(given) and given[n_offered] >= 0:
             best = given[n_offered]
             n_offered += 1
@@ -253,7 +253,7 @@ def sparse_deviances(
             products = np.empty((len(left), len(rows), n_channels * lags + 1))
             products[..., :-1] = left[:, rows, predictors]
             products[..., -1] = diagonals(left)[:, rows]
-            factor = new_factor(min(n_channels * lags, MOST_LINKS), n_channels * lags)
+            factor = new_factor(min(n_channels * lags, MAX_LINKS), n_channels * lags)
             _forward_selection(products, segment, serves, n_rows, floor, threshold, factor, own)
     return costs.swapaxes(0, 1)
 

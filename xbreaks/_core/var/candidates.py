@@ -23,13 +23,13 @@ from .models import CV_STEPS, fused_block
 
 # Many collinear channels take thousands of sweeps, for candidates that hardly ever matter. So the
 # default stops after this work, in sweeps times predictors squared. Few channels need no more.
-_SWEEP_WORK, _FEWEST_SWEEPS = 30_000, 3
+_SWEEP_WORK, _MIN_SWEEPS = 30_000, 3
 _SAMPLED_LINKS = {"adaptive": 100, "paper": 40_000}  # possible ones, among the targets in a sample
-_FEWEST_TARGETS = 5
-_MOST_PREDICTORS = 32
+_MIN_TARGETS = 5
+_MAX_PREDICTORS = 32
 
 _HELD_OUT_EVERY = 10
-_MOST_HELD_OUT = 2000
+_MAX_HELD_OUT = 2000
 _GRID = np.geomspace(1.4, 0.12, CV_STEPS)
 _FIRST_PIECE = 5
 _WORTHWHILE_FALL = 0.002  # of the error in one step; with less, the curve has levelled off
@@ -79,11 +79,11 @@ def fit_fused_lasso(
     edges = np.append(starts, series.n_samples) * series.n_trials
     series, tuning = replace(series, exog=series.exog[:, :0].copy()), settings.tuning
     is_paper = settings.method == "paper"
-    few = lags if is_paper else max(1, min(lags, _MOST_PREDICTORS // series.n_channels))
+    few = lags if is_paper else max(1, min(lags, _MAX_PREDICTORS // series.n_channels))
     problem = FusedProblem.of(series, few, edges, tuning.lambda2 or 0.0)
     every = np.tile(np.arange(series.n_channels), (len(noise), 1))
     sample = _sample_of_targets(series, every, _SAMPLED_LINKS[settings.method] // problem.width)
-    bounded = _ROUGH._replace(n_sweeps=max(_SWEEP_WORK // problem.width**2, _FEWEST_SWEEPS))
+    bounded = _ROUGH._replace(n_sweeps=max(_SWEEP_WORK // problem.width**2, _MIN_SWEEPS))
 
     if tuning.lambda1 is None:
         grid, effort = _grid(series, problem, noise), _ROUGH if is_paper else bounded
@@ -115,7 +115,7 @@ def _sample_of_targets(series: Series, every: np.ndarray, count: int) -> np.ndar
     if count >= series.n_channels:
         return every
     by_memory = np.argsort(np.vecdot(series.values[..., 1:], series.values[..., :-1]))
-    return np.sort(by_memory[:, :: math.ceil(series.n_channels / max(count, _FEWEST_TARGETS))])
+    return np.sort(by_memory[:, :: math.ceil(series.n_channels / max(count, _MIN_TARGETS))])
 
 
 def _grid(series: Series, problem: FusedProblem, noise: np.ndarray) -> np.ndarray:
@@ -136,7 +136,7 @@ def _cross_validate(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The (recording, step) errors on held-out rows, infinite if not tried, and who converged."""
     problem = problem.holding_out(_held_out(problem.fitted, seed))
-    first = problem.solve(targets, grid[:, :_FIRST_PIECE], effort, run, fewest_tasks=2)
+    first = problem.solve(targets, grid[:, :_FIRST_PIECE], effort, run, min_tasks=2)
     errors, converged = np.full(grid.shape, np.inf), first.converged
     errors[:, :_FIRST_PIECE] = first.errors
     # A small lambda1 is by far the dearest, so it is tried only while the error still falls.
@@ -151,7 +151,7 @@ def _cross_validate(
 def _held_out(usable: np.ndarray, seed: int) -> np.ndarray:
     """Equally spaced ones among the `usable` (recording, row)."""
     n_usable = usable.sum(axis=1)
-    spacing = np.maximum(np.minimum(_HELD_OUT_EVERY, n_usable // 3), n_usable // _MOST_HELD_OUT)
+    spacing = np.maximum(np.minimum(_HELD_OUT_EVERY, n_usable // 3), n_usable // _MAX_HELD_OUT)
     offsets = {one: np.random.default_rng(seed).integers(one) for one in set(spacing.tolist())}
     offset = np.array([offsets[one] for one in spacing.tolist()])
     return usable & ((usable.cumsum(axis=1) - 1) % spacing[:, None] == offset[:, None])
@@ -204,7 +204,7 @@ class FusedProblem:
         effort: Effort,
         run: Map,
         *,
-        fewest_tasks: int = 1,
+        min_tasks: int = 1,
         keep_paths: bool = False,
     ) -> Solution:
         """Solve for some (recording, target), along a (recording, step) `grid` of lambda1.
@@ -212,7 +212,7 @@ class FusedProblem:
         The grid falls, so that each solution starts the next. A task takes some of the targets.
         """
         work_each = 100 * grid.shape[1] * len(self.edges) * self.width
-        tasks = in_tasks(targets.T, work_each, fewest=fewest_tasks, most=4)
+        tasks = in_tasks(targets.T, work_each, fewest=min_tasks, most=4)
         found = run(partial(self._solve, grid, effort, keep_paths), tasks, "candidates")
         moves, errors, converged, paths = zip(*found, strict=True)
         return Solution(np.sum(moves, 0), np.sum(errors, 0), np.all(converged, 0), np.hstack(paths))
@@ -225,7 +225,7 @@ class FusedProblem:
         fusions, sparsity = half_n * grid, np.empty((n_recordings, 0))
         if self.lambda2:
             sparsity = half_n * self.lambda2 * self.n_rows
-        limits = effort.share, effort.least_lambda1, effort.n_sweeps or fused_lasso.MOST_SWEEPS
+        limits = effort.share, effort.least_lambda1, effort.n_sweeps or fused_lasso.MAX_SWEEPS
         workspace, converged = Workspace.of(self.width, n_blocks), np.ones(n_recordings, dtype=bool)
         paths, errors = np.zeros((*targets.shape, self.width, n_blocks)), np.zeros(grid.shape)
 
@@ -271,7 +271,7 @@ def _along_grid(
     sparsity: np.ndarray,
     share: float,
     least_share: float,
-    most_sweeps: int,
+    max_sweeps: int,
     scored: np.ndarray,
     workspace: Workspace,
     paths: np.ndarray,
@@ -291,7 +291,7 @@ def _along_grid(
         for step in range(fusions.shape[1]):
             fusion, kinks = fusions[recording, step], sparsity[recording]
             tolerance = share * max(fusion, least)
-            if not solve_fused(gram, cross, fusion, kinks, tolerance, most_sweeps, workspace, path):
+            if not solve_fused(gram, cross, fusion, kinks, tolerance, max_sweeps, workspace, path):
                 converged[recording] = False
             for block in range(n_blocks):
                 for row in range(edges[block], edges[block + 1]):

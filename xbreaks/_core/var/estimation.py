@@ -24,15 +24,15 @@ from ..kernel import lean_kernel
 from ..outcomes import Curve, common
 from ..settings import Map, Settings
 from ..solvers.stepwise import link_threshold, sparse_deviances
-from .models import fewest_samples, most_lags, spectral_radius
+from .models import max_lags, min_samples, spectral_radius
 
 _LAGS_CHECKED = 10
 # The residuals' correlations use at most so many rows of a long recording, and at least so many of
 # each segment.
-_MOST_ROWS, _FEWEST_ROWS = 2**15, 2**11
+_MAX_ROWS, _MIN_ROWS = 2**15, 2**11
 
 
-_MOST_SEGMENTS, _MOST_ORDER_ROWS = 32, 2**16  # more would not change the choice
+_MAX_SEGMENTS, _MAX_ORDER_ROWS = 32, 2**16  # more would not change the choice
 
 
 class Slopes(NamedTuple):
@@ -68,7 +68,7 @@ def trimmed(
     cuts, before = np.zeros_like(segments), numbering.segment_before(breaks)
     cuts[before, 1], cuts[before + 1, 0] = margins.T
     length = segments[:, 1] - segments[:, 0]
-    fewest = np.maximum((length * kept + 1e-9).astype(np.int64), fewest_samples(lags))
+    fewest = np.maximum((length * kept + 1e-9).astype(np.int64), min_samples(lags))
     spare = np.maximum(length - fewest, 0)
     wanted = np.maximum(cuts.sum(axis=1), 1)
     cuts = cuts * np.minimum(spare, wanted)[:, None] // wanted[:, None]
@@ -122,7 +122,7 @@ def _residual_correlations(
     """
     owner, n_channels = stack.numbering.owner(ranges[:, 0]), weights.shape[1]
     if len(stack.edges) > 2:
-        most = np.maximum(_MOST_ROWS // np.bincount(owner), _FEWEST_ROWS)
+        most = np.maximum(_MAX_ROWS // np.bincount(owner), _MIN_ROWS)
         surplus = np.maximum(ranges[:, 1] - ranges[:, 0] - most[owner], 0)
         ranges = ranges + surplus[:, None] // 2 * [1, -1]
     pieces = stack.by_tile(ranges)
@@ -187,11 +187,11 @@ def _add_lagged_products(
 def longest_order(stack: Stack, settings: Settings) -> int:
     """The most lags that the recordings' size and their gaps leave room for."""
     most = min(
-        most_lags(stack.n_positions, len(stack.scaling.channel_used), settings),
-        most_lags(stack.n_samples, stack.n_channels, settings),
+        max_lags(stack.n_positions, len(stack.scaling.channel_used), settings),
+        max_lags(stack.n_samples, stack.n_channels, settings),
     )
     while most > 1:
-        needed = max(stack.n_samples / 2, fewest_samples(most))
+        needed = max(stack.n_samples / 2, min_samples(most))
         if common(stack.timeline.n_with_history(most) >= needed):
             break
         most -= 1
@@ -206,11 +206,11 @@ def best_orders(stack: Stack, segments: np.ndarray, most: int) -> np.ndarray:
     """
     numbering, n_channels = stack.numbering, stack.n_channels
     owner, counts = numbering.owner(segments[:, 0]), numbering.count(segments[:, 0])
-    segments = segments[rank_within(owner) % (1 + counts[owner] // _MOST_SEGMENTS) == 0]
+    segments = segments[rank_within(owner) % (1 + counts[owner] // _MAX_SEGMENTS) == 0]
     owner, counts = numbering.owner(segments[:, 0]), numbering.count(segments[:, 0])
-    if stack.n_samples > _MOST_ORDER_ROWS:
+    if stack.n_samples > _MAX_ORDER_ROWS:
         segments[:, 1] = np.minimum(
-            segments[:, 1], segments[:, 0] + _MOST_ORDER_ROWS // counts[owner]
+            segments[:, 1], segments[:, 0] + _MAX_ORDER_ROWS // counts[owner]
         )
 
     threshold = link_threshold(1 + n_channels * most)

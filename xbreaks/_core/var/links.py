@@ -14,7 +14,7 @@ from ..settings import Map, Settings
 from ..solvers import lasso
 from ..solvers.lasso import lasso_path
 from ..solvers.stepwise import (
-    MOST_LINKS,
+    MAX_LINKS,
     ROWS_PER_TERM,
     Factor,
     link_threshold,
@@ -157,7 +157,7 @@ class _SparseModels:
             products = for_solvers(total, n_fixed, self._n_channels)
             matrix, target = np.nonzero(serves)
             jobs = np.column_stack([matrix, segments[matrix], target])
-            fit(products, jobs, n_rows, self.floor, grids, lasso.MOST_SWEEPS, scratch, path)
+            fit(products, jobs, n_rows, self.floor, grids, lasso.MAX_SWEEPS, scratch, path)
         return _Path(*(field[:, targets] for field in path))
 
 
@@ -167,7 +167,7 @@ def _lasso_paths(
     n_rows: np.ndarray,
     floor: np.ndarray,
     grids: np.ndarray,
-    most_sweeps: int,
+    max_sweeps: int,
     scratch: _Scratch,
     path: _Path,
 ) -> None:
@@ -175,9 +175,9 @@ def _lasso_paths(
     (slopes, unit, for_lasso, *_), tolerance = scratch, 1e-14 if grids.shape[1] == 1 else 1e-8
     for matrix, segment, target in jobs.tolist():
         # As a fit nears interpolation its misfit falls without bound, which BIC would reward.
-        at, most_links = (segment, target), max(int(n_rows[segment, target]) // 2, 5)
+        at, max_links = (segment, target), max(int(n_rows[segment, target]) // 2, 5)
         path.converged[at] = lasso_path(
-            products[matrix], target, grids[segment], unit, most_links, tolerance, most_sweeps,
+            products[matrix], target, grids[segment], unit, max_links, tolerance, max_sweeps,
             for_lasso, slopes, path.rss[at],
         )  # fmt: skip
         path.n_links[at], path.slopes[at] = np.count_nonzero(slopes, axis=1), slopes[-1]
@@ -191,7 +191,7 @@ def _refitted_paths(
     n_rows: np.ndarray,
     floor: np.ndarray,
     grids: np.ndarray,
-    most_sweeps: int,
+    max_sweeps: int,
     scratch: _Scratch,
     path: _Path,
 ) -> None:
@@ -203,7 +203,7 @@ def _refitted_paths(
         at = jobs[job, 1], target
         rows, least, rss = max(n_rows[at], 0), floor[at], path.rss[at]
         # A first fit by forward selection gives the standard errors that the penalty is in.
-        most = min(width, MOST_LINKS, rows // ROWS_PER_TERM)
+        most = min(width, MAX_LINKS, rows // ROWS_PER_TERM)
         left, n_terms, _ = select(
             products, products[:0], target, rows, least, given[:0], threshold, most, factor
         )
@@ -212,7 +212,7 @@ def _refitted_paths(
             unit[k] = np.sqrt(variance * abs(products[k, width]))
         # The lasso only proposes, so it need not be exact.
         path.converged[at] = lasso_path(
-            products, target, grid, unit, width, 1e-7, most_sweeps, for_lasso, slopes, rss
+            products, target, grid, unit, width, 1e-7, max_sweeps, for_lasso, slopes, rss
         )
         refit_path(products, target, rows, least, grid, factor, given, root, slopes, rss)
         n_links, last = path.n_links[at], path.slopes[at]

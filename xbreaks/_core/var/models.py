@@ -15,7 +15,7 @@ IC_STEPS = 33
 LOWEST_PENALTY = 0.01  # of a path, times the default. Noise pays for breaks well above it.
 
 _TABLE_BYTES = 64 * 2**20  # what a table of cross-products may take, however short the recording
-_FEWEST_BLOCKS = 16
+_MIN_BLOCKS = 16
 _FUSED_BLOCKS = {"adaptive": 16, "paper": 2500}
 
 TILE_OVERLAP = 1024  # positions on each side, for the lags and for placing a break near an edge
@@ -37,7 +37,7 @@ def stack_size(shape: tuple[int, ...], settings: Settings) -> int:
     if settings.method == "paper":
         return 1
     # Wide recordings are mostly matrices of products, which weigh like so many samples a variable.
-    per_variable = _SAMPLES_PER_VARIABLE * most_lags(n_positions, n_variables, settings)
+    per_variable = _SAMPLES_PER_VARIABLE * max_lags(n_positions, n_variables, settings)
     return max(
         _STACK_VALUES // (n_variables * (n_trials * n_positions + per_variable * n_variables)), 1
     )
@@ -48,17 +48,17 @@ def is_held(n_values: int) -> bool:
     return n_values <= _HELD_VALUES
 
 
-def fewest_samples(lags: int) -> int:
+def min_samples(lags: int) -> int:
     """The shortest recording that can be fitted, and the default `min_size`."""
     return 7 + 3 * lags
 
 
 def shortest_segment(lags: int, settings: Settings) -> int:
     """The `min_size` in force. Below a few rows, a segment has no variance to measure."""
-    return fewest_samples(lags) if settings.min_size is None else max(settings.min_size, lags + 3)
+    return min_samples(lags) if settings.min_size is None else max(settings.min_size, lags + 3)
 
 
-def most_lags(n_samples: int, n_channels: int, settings: Settings) -> int:
+def max_lags(n_samples: int, n_channels: int, settings: Settings) -> int:
     """The lag order, or the highest one that ``"auto"`` tries."""
     if settings.lags != "auto":
         return settings.lags
@@ -72,7 +72,7 @@ def _bytes_per_block(n_channels: int, lags: int) -> int:
 
 def _affordable_blocks(n_samples: int, n_channels: int, lags: int) -> int:
     budget = max(_TABLE_BYTES, 6 * n_samples * n_channels)
-    return max(_FEWEST_BLOCKS, budget // _bytes_per_block(n_channels, lags))
+    return max(_MIN_BLOCKS, budget // _bytes_per_block(n_channels, lags))
 
 
 def table_block(n_samples: int, n_channels: int, lags: int) -> int:
@@ -97,7 +97,7 @@ def memory_needed(
 ) -> int:
     """The bytes that the stages take for (trial, time, variable), beyond the input itself."""
     n_trials, n_samples, n_channels = shape
-    n_rows, lags = n_trials * max(n_samples, 1), most_lags(n_samples, n_channels, settings)
+    n_rows, lags = n_trials * max(n_samples, 1), max_lags(n_samples, n_channels, settings)
     per_block = _bytes_per_block(n_channels, lags)
     path = 2 * 8 * n_samples * lags * n_channels**2 if return_path else 0
     fused = n_rows // fused_block(n_rows, n_channels, lags, settings) + 1

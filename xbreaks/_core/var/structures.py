@@ -22,7 +22,7 @@ from ..solvers.group_selection import (
     critical_deviance,
     lacked_given,
     least_squares,
-    most_links,
+    max_links,
     select_groups,
 )
 from ..solvers.proximal import ReducedRank, group_lasso, noise_edge, sparse_plus_low_rank
@@ -31,7 +31,7 @@ from .estimation import Slopes
 FALSE_DISCOVERIES = 0.05  # the share of the kept groups that may be there by chance
 
 
-MOST_ROUNDS = 200
+MAX_ROUNDS = 200
 # A gain in deviance for each parameter. Moving each by a standard error changes it by 1.
 _SETTLED = 0.002
 
@@ -175,7 +175,7 @@ def _count_found(products: SegmentProducts, groups: np.ndarray, support: np.ndar
 def _pilot_deviation(products: SegmentProducts) -> np.ndarray:
     """The noise that each channel's own lags leave, which errs on the high side."""
     support = _own_lags(products)
-    support &= (support.sum(axis=1) <= most_links(products.freedom))[:, None]
+    support &= (support.sum(axis=1) <= max_links(products.freedom))[:, None]
     return products.deviation(least_squares(products, support), support.sum(axis=1))
 
 
@@ -195,7 +195,7 @@ def _grouped(products: SegmentProducts, structure: Structure, rho: float) -> Seg
     if structure != "by_pair":  # a hub's links include those to itself
         is_hub = np.isin(n_channels + np.arange(n_channels), groups[support])
         whole = support | (_own_lags(products) & is_hub[:, None])
-        has_room = whole.sum(axis=1) <= most_links(products.freedom)
+        has_room = whole.sum(axis=1) <= max_links(products.freedom)
         support[has_room] = whole[has_room]
     slopes = least_squares(products, support)
     return SegmentFit(slopes, np.zeros_like(slopes), support.sum(axis=1), n_groups, True)
@@ -237,7 +237,7 @@ def _alternate(
     n_channels, n_predictors = products.cross.shape
     groups = groups_of("low_rank", n_channels, n_predictors)
     least: dict[int, float] = {}  # the criterion so far, by rank
-    for _ in range(MOST_ROUNDS):
+    for _ in range(MAX_ROUNDS):
         rank, rest = len(factors), products.given(factors)
         support = select_groups(rest, groups, sparse, rho, np.ones(groups.size))
         sparse = least_squares(rest, support)

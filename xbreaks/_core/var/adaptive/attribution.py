@@ -5,7 +5,7 @@ Which channels a break is owed to.
 
 import numpy as np
 
-from ...arrays import distinct_rows, portions
+from ...arrays import portions, unique_rows
 from ...costs.segment_costs import RunningSums
 from ...costs.sums import square_layout
 from ...data.moments import Moments, combined, segment_moments
@@ -119,7 +119,7 @@ def channel_gains(stack: Stack, breaks: np.ndarray, gains: np.ndarray) -> np.nda
         return gains
     splits, threshold = stack.numbering.splits_of(breaks), link_threshold(1 + stack.n_channels)
     near = np.clip(splits, breaks[:, None] - _REACH, breaks[:, None] + _REACH)
-    sides, where = distinct_rows(np.vstack([near[:, :2], near[:, 1:]]))
+    sides, where = unique_rows(np.vstack([near[:, :2], near[:, 1:]]))
     moments, (left, right) = segment_moments(stack, sides, 1), where.reshape(2, -1)
 
     def deviances(some: list[Moments], samples: np.ndarray) -> np.ndarray:

@@ -9,12 +9,12 @@ from functools import partial
 
 import numpy as np
 
-from ...arrays import quantile_of, total_of
+from ...arrays import nanquantile, ordered_sum
 from ...costs.equations import Equations, Signals
 from ...costs.sums import running_sums
 from ...data.samples import in_tasks
 from ...search.bottom_up import merge_blocks
-from ...search.penalty import least_penalty
+from ...search.penalty import min_penalty
 from ...settings import Map
 from .signals import TREND, Basis
 from .terms import Dictionary
@@ -25,7 +25,7 @@ _PER_PLACE, _PER_PARAMETER = 7, 2
 # An equation whose criterion is so much worse than the best has no share. That is less in a short
 # recording, where even a poor equation is not much worse.
 _WINDOW, _WINDOW_PER_SAMPLE = 24.0, 0.1
-_MOST_CREDIT = 0.25  # for each sample: an equation that fits worse than that would cut up a drift
+_MAX_CREDIT = 0.25  # for each sample: an equation that fits worse than that would cut up a drift
 # A target shows a break alone if that gains more than chance, and so many times these two.
 _LESSER_BREAK, _OVER_LESSER = 4, 6  # the rank, from 0, of the break that shows its own misfit
 _QUIET, _OVER_QUIET = 0.25, 4  # the quantile of all best breaks that shows the shared misfit
@@ -129,7 +129,7 @@ def _criterion(
 ) -> np.ndarray:
     """Each equation's deviance with its own best breaks, plus twice BIC's price for its terms."""
     price = _PER_PLACE + _PER_PARAMETER * n_parameters
-    saved = total_of(np.maximum(gains - price[..., None], 0))
+    saved = ordered_sum(np.maximum(gains - price[..., None], 0))
     return cost - saved + 2 * np.log(n_samples) * n_parameters
 
 
@@ -137,7 +137,7 @@ def _credit(gains: np.ndarray, n_rows: int) -> np.ndarray:
     """What an equation earns for showing one clear step that the target's fullest one bridges."""
     best, second, of_fullest = gains[..., 0], gains[..., 1], gains[..., :1, 0]
     lesser = np.maximum(np.maximum(second, of_fullest), 2 * _PER_PLACE)
-    return np.clip(best - _OVER_LESSER * lesser, 0, _MOST_CREDIT * n_rows)
+    return np.clip(best - _OVER_LESSER * lesser, 0, _MAX_CREDIT * n_rows)
 
 
 def _extra_weights(equations: Equations, gains: np.ndarray, n_samples: int) -> np.ndarray:
@@ -147,11 +147,11 @@ def _extra_weights(equations: Equations, gains: np.ndarray, n_samples: int) -> n
     """
     n_places, n_parameters = n_samples * equations.n_targets, np.maximum(equations.n_parameters, 1)
     best = np.maximum(gains[..., 0], 1)
-    quiet = quantile_of(np.where(equations.share > 0, best, np.nan), _QUIET)
+    quiet = nanquantile(np.where(equations.share > 0, best, np.nan), _QUIET)
     misfit = np.maximum(_OVER_LESSER * gains[..., _LESSER_BREAK], _OVER_QUIET * quiet[:, None])
-    own_penalty = np.maximum(least_penalty(n_parameters, n_places), misfit)
+    own_penalty = np.maximum(min_penalty(n_parameters, n_places), misfit)
     changed = np.interp(best / own_penalty, _OWN_SCORES, [0, 1])
-    n_changed = np.maximum(total_of(changed * equations.share * n_parameters), 1)
-    own_penalty = np.maximum(own_penalty, least_penalty(n_changed, n_places)[:, None])
-    of_all = least_penalty(equations.n_per_segment, n_samples)
+    n_changed = np.maximum(ordered_sum(changed * equations.share * n_parameters), 1)
+    own_penalty = np.maximum(own_penalty, min_penalty(n_changed, n_places)[:, None])
+    of_all = min_penalty(equations.n_per_segment, n_samples)
     return 1 + changed * (np.maximum(of_all[:, None] / own_penalty, 1) - 1)

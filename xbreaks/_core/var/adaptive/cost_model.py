@@ -12,7 +12,7 @@ from ...data.artefacts import are_jumps
 from ...data.samples import Numbering
 from ...data.stack import Stack
 from ...data.tiles import Tiles
-from ...search.penalty import break_penalty, least_penalty
+from ...search.penalty import break_penalty, min_penalty
 from ...settings import Map, Settings
 from .averaging import average_equations
 from .signals import Basis, SignalTile
@@ -21,7 +21,7 @@ from .weights import Pilot, PilotErrors, Volatility, fit_pilot
 
 _SHORTEST_BLOCK = 3  # rows, the fewest that have a level and a variance
 _LONGEST_BLOCK = 128  # samples: a burst of a few hundred still shows in the longest recording
-_FEWEST_BLOCKS = 80  # or merging has too few gains to set the penalty by
+_MIN_BLOCKS = 80  # or merging has too few gains to set the penalty by
 _BLOCKS_PER_ROOT = 16  # at most, times the root of the length, which keeps merging quick
 # Equations are compared on as many blocks as this many operations allow, within these bounds.
 _COMPARING_WORK, _COMPARING_BLOCKS = 150_000, (96, 1024)
@@ -40,9 +40,9 @@ class SearchModel:
     block: np.ndarray  # (recording,) the typical samples in the segments that merging starts from
 
     @property
-    def least_penalty(self) -> np.ndarray:
+    def min_penalty(self) -> np.ndarray:
         """That of each recording."""
-        return least_penalty(self.equations.n_per_segment, self.basis.n_samples)
+        return min_penalty(self.equations.n_per_segment, self.basis.n_samples)
 
     def penalty(self, gains: np.ndarray, owner: np.ndarray, stack: Stack) -> np.ndarray:
         """Each recording's penalty for a break, from the `gains` of merging its blocks."""
@@ -131,7 +131,7 @@ def _row_weights(errors: PilotErrors, volatility: Volatility) -> np.ndarray:
 
 def _block_length(n_parameters: np.ndarray, n_samples: int, n_trials: int) -> np.ndarray:
     """Two rows for each of a target's parameters, as far as the bounds allow."""
-    for_terms = np.minimum(2 * n_parameters / n_trials, n_samples / _FEWEST_BLOCKS)
+    for_terms = np.minimum(2 * n_parameters / n_trials, n_samples / _MIN_BLOCKS)
     shortest = max(_SHORTEST_BLOCK / n_trials, np.sqrt(n_samples) / _BLOCKS_PER_ROOT)
     return np.minimum(np.maximum(for_terms, shortest), _LONGEST_BLOCK)
 

@@ -20,14 +20,14 @@ from ...search.bottom_up import Proposals
 from ...search.evidence import place_breaks
 from ...search.location import placing_once
 from ...search.optimal import best_breaks, segment_graph
-from ...search.penalty import MOST_PENALTIES
+from ...search.penalty import MAX_PENALTY_RATIO
 from ...search.refinement import refined, sharpened, transition_losses
 from ...search.selection import Criterion
 from ...settings import Map, Settings
 from .attribution import break_kinds, channel_gains
 from .cost_model import SearchModel
 
-_PER_JUMP = 1.2 * MOST_PENALTIES  # least penalties, so that a jump always pays the default
+_PER_JUMP = 1.2 * MAX_PENALTY_RATIO  # least penalties, so that a jump always pays the default
 
 
 class AdaptiveMethod:
@@ -118,10 +118,10 @@ class AdaptiveMethod:
         """What changed most at each break."""
         return break_kinds(self.model, self.sums, breaks, self.proposals.jumps[:, 1])
 
-    def at_least_penalty(self) -> AdaptiveMethod:
+    def at_min_penalty(self) -> AdaptiveMethod:
         """The same search with no allowance for misfit."""
         parts = (self.model, self.sums, self.proposals)
-        return AdaptiveMethod(self._settings, self._run, *parts, self.model.least_penalty)
+        return AdaptiveMethod(self._settings, self._run, *parts, self.model.min_penalty)
 
     def _proposed(self) -> np.ndarray:
         """Merging never crosses a tile's edge, so those are candidates too."""
@@ -141,4 +141,4 @@ def costs_of(
 ) -> SegmentCosts:
     """The deviance of any segment, and a price for each of the `jumps` that it runs across."""
     deviances = cached_deviances(sums, model.equations, numbering, run)
-    return SegmentCosts(deviances, numbering, jumps, _PER_JUMP * model.least_penalty)
+    return SegmentCosts(deviances, numbering, jumps, _PER_JUMP * model.min_penalty)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ...arrays import diagonals, quantile_of
+from ...arrays import diagonals, nanquantile
 from ...costs.equations import STORED, Signals
 from ...data.cycles import find_cycles, waves, without_cycles
 from ...data.series import Series
@@ -18,8 +18,8 @@ from ...outcomes import common
 LEVEL, TREND, _FIRST_DRIVER = 0, 1, 2  # the first signals
 LONGEST_LAG = 32
 
-_FEWEST_FOR_FACTORS = 8  # among fewer channels, regression on the others does as well
-_CHANNELS_PER_FACTOR, _MOST_FACTORS = 6, 10  # so that each channel keeps noise of its own
+_MIN_FOR_FACTORS = 8  # among fewer channels, regression on the others does as well
+_CHANNELS_PER_FACTOR, _MAX_FACTORS = 6, 10  # so that each channel keeps noise of its own
 _NOISE_FLOOR = 0.08  # of the steps that a channel shares with no other: none is predicted closer
 _LARGEST_STEP = 10  # median steps that count towards that, so that an artefact does not raise it
 _ROWS_AT_ONCE = 4096
@@ -193,7 +193,7 @@ def _of_steps(
     # The median is slow to find, and seldom matters.
     matters = 2 * (steps < size[..., None] / _LARGEST_STEP).sum(axis=2) >= steps.shape[2]
     typical = size.copy()
-    typical[matters] = np.minimum(size[matters], _LARGEST_STEP * quantile_of(steps[matters], 0.5))
+    typical[matters] = np.minimum(size[matters], _LARGEST_STEP * nanquantile(steps[matters], 0.5))
     return products, size, typical
 
 
@@ -208,6 +208,6 @@ def _mean_memory(targets: np.ndarray, floor: np.ndarray, n_trials: int) -> np.nd
 def _count_factors(variance: np.ndarray, n_rows: int) -> np.ndarray:
     """The principal components with twice the `variance` that chance gives (Marchenko, Pastur)."""
     n_channels = variance.shape[1]
-    most = min(n_channels // _CHANNELS_PER_FACTOR, _MOST_FACTORS)
+    most = min(n_channels // _CHANNELS_PER_FACTOR, _MAX_FACTORS)
     n_clear = (variance > 2 * (1 + np.sqrt(n_channels / n_rows)) ** 2).sum(axis=1)
-    return np.minimum(n_clear, most if n_channels >= _FEWEST_FOR_FACTORS else 0)
+    return np.minimum(n_clear, most if n_channels >= _MIN_FOR_FACTORS else 0)

@@ -23,12 +23,12 @@ from .weights import long_gaps
 
 # Lags 1 and 2, and then the means of lags 3 to 4, 5 to 8, 9 to 16 and 17 to 32.
 _LAGS = [(1, 1), (2, 1), (3, 2), (5, 4), (9, 8), (17, 16)]
-_MOST_LAGGED = 400  # terms in the dictionary, past which the longest lags go
+_MAX_LAGGED = 400  # terms in the dictionary, past which the longest lags go
 _SAMPLES_PER_LAG = 10  # so that at most a tenth of a recording lacks some of its lags
-_MOST_TERMS = 16  # in an equation, besides the drivers
+_MAX_TERMS = 16  # in an equation, besides the drivers
 _RISK = 0.005  # that any irrelevant term is kept; low, since terms that come and go move breaks
 _WINDOWS, _SHORTEST_WINDOW = 16, 24  # of each length, and rows: for breaks a few dozen apart
-_MOST_IN_GAPS = 0.1  # a target with more of its rows deep in gaps is no term of the others
+_MAX_IN_GAPS = 0.1  # a target with more of its rows deep in gaps is no term of the others
 
 
 _WINDOW_ROWS_PER_TERM = 10  # with fewer, what a term gains in a window is mostly chance
@@ -45,7 +45,7 @@ class Dictionary(NamedTuple):
     def of(cls, basis: Basis) -> Dictionary:
         n_targets, first = basis.n_targets, basis.first_target
         lags = [lag for lag in _LAGS if sum(lag) - 1 <= basis.n_samples / _SAMPLES_PER_LAG]
-        lags = lags[: max(_MOST_LAGGED // n_targets - 1, 1)] or _LAGS[:1]
+        lags = lags[: max(_MAX_LAGGED // n_targets - 1, 1)] or _LAGS[:1]
         targets = range(first, first + n_targets)
         terms = np.array(
             [(signal, *PRESENT) for signal in range(first)]
@@ -75,7 +75,7 @@ class Dictionary(NamedTuple):
         offered = (self.source < 0) | (first_lag > 0) | (simultaneous & is_earlier_innovation)
         offered = offered[None].repeat(n_recordings, axis=0)
         for (recording, lacking), gap in long_gaps(signals).items():
-            if gap.mean() > _MOST_IN_GAPS:
+            if gap.mean() > _MAX_IN_GAPS:
                 offered[recording] &= (self.source != lacking) | (target == lacking)
         return offered
 
@@ -93,7 +93,7 @@ def select_terms(
     The shape is (recording, target, slot), and empty slots hold -1.
     """
     n_terms, (n_recordings, n_targets, n_rows) = len(dictionary.terms), signals.known.shape
-    chosen = np.full((n_recordings, n_targets, len(given) - 1 + _MOST_TERMS), -1)
+    chosen = np.full((n_recordings, n_targets, len(given) - 1 + _MAX_TERMS), -1)
     chosen[..., : len(given)] = given
 
     chosen = _over_long_windows(chosen, signals, dictionary, offered, eta, run)

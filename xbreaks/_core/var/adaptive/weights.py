@@ -29,8 +29,8 @@ _MEMORY = 0.9  # of the running mean of the errors' sizes, from one sample to th
 _FIRST_ROWS = 24  # which give that mean its start
 _WINDOW = 201  # samples: a change that lasts longer is no evidence of clustering
 _SLOPES = (0.1, 0.5)  # of an error's size on the recent size: slight, and that of a wild GARCH
-_MOST_POWER = 0.5  # enough to calm GARCH noise, while a lasting change keeps a quarter of its gain
-_MOST_TRIALS = 64  # that are learnt from, since this takes several copies of their errors
+_MAX_POWER = 0.5  # enough to calm GARCH noise, while a lasting change keeps a quarter of its gain
+_MAX_TRIALS = 64  # that are learnt from, since this takes several copies of their errors
 _FEW_TARGETS = 4  # among more, separate swings average out, and need less damping
 
 
@@ -199,7 +199,7 @@ class Volatility(NamedTuple):
         cls, errors: np.ndarray, weights: np.ndarray, floor: np.ndarray, n_trials: int
     ) -> Volatility:
         """Regress the size of the (recording, target, row) errors on their recent size."""
-        n_used = min(n_trials, _MOST_TRIALS)
+        n_used = min(n_trials, _MAX_TRIALS)
         if n_used < n_trials:
             used = np.arange(errors.shape[2]) % n_trials < n_used
             errors, weights = errors.compress(used, axis=2), weights.compress(used, axis=2)
@@ -214,7 +214,7 @@ class Volatility(NamedTuple):
         squares = np.vecdot(swing, swing).sum(axis=1, dtype=float) + 1e-9
         slope = np.vecdot(swing, excess).sum(axis=1, dtype=float) / squares
         variance = np.vecdot(excess, excess).sum(axis=1, dtype=float) / n_counted.sum(axis=1)
-        power = np.interp(slope - np.sqrt(variance / squares), _SLOPES, [0, _MOST_POWER])
+        power = np.interp(slope - np.sqrt(variance / squares), _SLOPES, [0, _MAX_POWER])
         power *= min(_FEW_TARGETS / errors.shape[1], 1)
         usual = (log_recent * counted).sum(axis=2, dtype=float) / n_counted
         return cls(power, usual, floor, n_trials)

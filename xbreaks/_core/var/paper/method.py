@@ -24,7 +24,7 @@ from ...search.selection import Criterion
 from ...settings import Map, Settings
 from ...solvers import lasso
 from ...solvers.stepwise import (
-    MOST_LINKS,
+    MAX_LINKS,
     ROWS_PER_TERM,
     Factor,
     back_substitute,
@@ -32,11 +32,11 @@ from ...solvers.stepwise import (
     new_factor,
     select,
 )
-from ..models import fewest_samples
+from ..models import min_samples
 from .design import Design, build_design, count_usable, cross_products, rows_at, skipped_samples
 
 # The simulations for which the constants were set had this noise, and at least these channels.
-_NOISE_VARIANCE, _FEWEST_CHANNELS = 0.01, 20
+_NOISE_VARIANCE, _MIN_CHANNELS = 0.01, 20
 _OMEGA_DIVISOR = 1.75
 
 
@@ -63,7 +63,7 @@ class PaperMethod:
         eta, omega = default_tuning(design, self.noise_variance.item())
         eta = eta if tuning.eta is None else tuning.eta
         omegas = np.array([omega if tuning.omega is None else tuning.omega])
-        evaluate = partial(_costs_and_convergence, design, eta, lasso.MOST_SWEEPS)
+        evaluate = partial(_costs_and_convergence, design, eta, lasso.MAX_SWEEPS)
         work_each = 50 * design.n_channels * design.n_predictors
         cache = RangeCache(lambda _: evaluate, (design.n_channels + 1,), work_each, self._run)
 
@@ -94,9 +94,9 @@ class PaperMethod:
 
 
 def _costs_and_convergence(
-    design: Design, eta: float, most_sweeps: int, ranges: np.ndarray
+    design: Design, eta: float, max_sweeps: int, ranges: np.ndarray
 ) -> np.ndarray:
-    costs, converged = lasso.lasso_costs(design, np.ascontiguousarray(ranges), eta, most_sweeps)
+    costs, converged = lasso.lasso_costs(design, np.ascontiguousarray(ranges), eta, max_sweeps)
     return np.column_stack([costs, np.full(len(costs), converged)])
 
 
@@ -128,7 +128,7 @@ def _log_n_log_p(design: Design) -> float:
 
     A break's gain falls in proportion to p, and log p is far too high at 5 and vanishes at 1.
     """
-    size = max(design.n_channels, _FEWEST_CHANNELS)
+    size = max(design.n_channels, _MIN_CHANNELS)
     return float(np.log(design.usable.sum()) * np.log(size) * design.n_channels / size)
 
 
@@ -158,9 +158,7 @@ def noise_variance(fitter: SparseFitter) -> float:
     """
     design = fitter.design
     least, n_pieces = np.inf, 1
-    while n_pieces == 1 or n_pieces <= min(
-        64, design.n_samples // (3 * fewest_samples(design.lags))
-    ):
+    while n_pieces == 1 or n_pieces <= min(64, design.n_samples // (3 * min_samples(design.lags))):
         cuts = np.arange(1, n_pieces) * design.n_samples // n_pieces
         fits = fitter.fits(Numbering(design.n_samples).segments_of(cuts))
         informed = fits.n_rows > fits.n_terms + 1
@@ -237,7 +235,7 @@ class SparseFitter:
         """Make the links of the whole recording free, so that a break does not pay them twice."""
         size = np.abs(self.models([(0, self.design.n_samples)]).coefficients[0])
         size[:, 0] = np.inf
-        order = np.argsort(-size, axis=1, kind="stable")[:, : 1 + MOST_LINKS]
+        order = np.argsort(-size, axis=1, kind="stable")[:, : 1 + MAX_LINKS]
         given = np.where(np.take_along_axis(size, order, axis=1) > 0, order, -1)
         return replace(self, given=np.ascontiguousarray(given))
 
@@ -263,6 +261,6 @@ class SparseFitter:
             np.empty(shape, dtype=np.int8),
             np.zeros((len(ranges) if coefficients else 0, shape[1], self.design.n_predictors)),
         )
-        factor = new_factor(min(self.design.n_predictors, 1 + MOST_LINKS), self.design.n_predictors)
+        factor = new_factor(min(self.design.n_predictors, 1 + MAX_LINKS), self.design.n_predictors)
         _fit_ranges(self.design, ranges, self.given, self.threshold, factor, fits)
         return fits
