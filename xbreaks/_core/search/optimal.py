@@ -1,4 +1,9 @@
-"""The search over subsets of the candidates, for any cost that is a sum over segments."""
+"""The best subset of the candidates, for any cost that is a sum over segments.
+
+A segmentation is a path through a directed acyclic graph whose arcs are segments. Dynamic
+programming finds the shortest: optimal partitioning for a given penalty, and segment neighbourhood
+for a given count of breaks. Backward elimination is the greedy alternative.
+"""
 
 import math
 from collections.abc import Callable, Iterator
@@ -13,9 +18,11 @@ from ..kernel import lean_kernel
 
 Cost = Callable[[np.ndarray], np.ndarray]  # (range, 2) -> (range,)
 
-EXHAUSTIVE = 100  # up to this many candidates, every segment between two of them is weighed
-_REACH, _THINNED_TO = 5, 24
-_MAX_POINTERS = 2**20  # a table of so many is held whole
+EXHAUSTIVE = 100  # candidates up to which all segments are costed, which takes quadratic time
+_MAX_AFTER_THINNING = 24  # candidates left when thinning stops, and all their segments are costed
+_ARCS_PER_ROUND = 5  # segments from each candidate in a round of thinning, which keeps it linear
+_MAX_WEAK_RANK = 0.75  # share of the candidates, by rising gain: a round spares those above it
+_MAX_POINTERS = 2**20  # back-pointers that are held whole; more are recomputed, to save memory
 
 
 @dataclass(frozen=True)
@@ -38,37 +45,46 @@ class SegmentGraph:
         return self.points[self.arcs]
 
     def cheapest(self, costs: np.ndarray, penalty: np.ndarray) -> np.ndarray:
-        """The breaks with the least total of segment costs plus their recording's `penalty`."""
-        total, before = self._start(), np.zeros(len(self.points), dtype=np.int64)
+        """The breaks that minimise the (arc,) `costs` plus the (recording,) `penalty` for each.
+
+        Optimal partitioning (Jackson et al., 2005), over the arcs from s to t:
+
+            F(t) = min_s F(s) + cost(s, t) + penalty
+        """
+        total = self._initial_totals()
+        previous = np.zeros(len(self.points), dtype=np.int64)
         by_point = penalty[self.numbering.owner(self.points)]
-        _relax(self.arcs, costs + by_point[self.arcs[:, 0]], total, total, before)
+        _relax_arcs(self.arcs, costs + by_point[self.arcs[:, 0]], total, total, previous)
         is_break = np.zeros(len(self.points), dtype=bool)
-        _walk_back(before, self.points.searchsorted(self.numbering.stops), is_break)
+        _backtrack(previous, self.points.searchsorted(self.numbering.stops), is_break)
         return self.numbering.inside(self.points[is_break], 1)
 
-    def least_by_count(self, costs: np.ndarray, most: int) -> np.ndarray:
-        """The (recording, count) least cost with 0 to `most` breaks, or infinity for no room."""
+    def least_by_count(self, costs: np.ndarray, max_breaks: int) -> np.ndarray:
+        """The (recording, count) least cost of 0 to `max_breaks` breaks; infinite for no room."""
         ends = self.points.searchsorted(self.numbering.stops)
-        rounds = islice(self._rounds(costs, self._start()), most + 1)
+        rounds = islice(self._rounds(costs, self._initial_totals()), max_breaks + 1)
         return np.column_stack([total[ends] for total, _ in rounds])
 
     def cheapest_with(self, costs: np.ndarray, owner: np.ndarray, counts: np.ndarray) -> np.ndarray:
-        """The cheapest `counts` breaks of each recording in `owner`, one set after the other.
+        """The best set of `counts` breaks in each recording `owner`, one set after the other.
 
-        The table of back-pointers, (count, point), would be quadratic in the length of a
-        recording. So only checkpoints are kept, and the rounds between two of them are repeated
-        on the way back. Each count must fit.
+        Segment neighbourhood (Auger and Lawrence, 1989). `costs` is (arc,), and `owner` and
+        `counts` are (set,). Each count must fit.
+
+        The table of back-pointers, (count, point), would be quadratic in the length of a recording.
+        So only checkpoints are kept, and the rounds between two of them are repeated on the way
+        back.
         """
-        most = int(counts.max())
-        stride = max(math.isqrt(most), _MAX_POINTERS // len(self.points), 1)
-        rounds = islice(self._rounds(costs, self._start()), 0, most, stride)
+        max_breaks = int(counts.max())
+        stride = max(math.isqrt(max_breaks), _MAX_POINTERS // len(self.points), 1)
+        rounds = islice(self._rounds(costs, self._initial_totals()), 0, max_breaks, stride)
         checkpoints = [total for total, _ in rounds]
 
         reached = self.points.searchsorted(self.numbering.stops)[owner]
         breaks, first = np.empty(counts.sum(), dtype=np.int64), counts.cumsum() - counts
-        for start in reversed(range(0, most, stride)):
-            rounds = islice(self._rounds(costs, checkpoints.pop()), min(stride, most - start))
-            pointers = [before for _, before in rounds]
+        for start in reversed(range(0, max_breaks, stride)):
+            rounds = islice(self._rounds(costs, checkpoints.pop()), min(stride, max_breaks - start))
+            pointers = [previous for _, previous in rounds]
             # Every set walks back from the end, and joins the others when its turn comes.
             for number in reversed(range(start, start + len(pointers))):
                 has_it = counts > number
@@ -77,61 +93,45 @@ class SegmentGraph:
         return breaks
 
     def _rounds(self, costs: np.ndarray, total: np.ndarray) -> Iterator[tuple[np.ndarray, ...]]:
-        """The segment neighbourhood recursion, which adds a segment to `total` in each round.
+        """The segment neighbourhood recursion, F[k](t) = min_s F[k - 1](s) + cost(s, t).
 
-        Yields the least total up to each point, and the point at which its last segment starts.
+        Each round adds a segment to `total`. It yields the (point,) least totals, and the point at
+        which the last segment of each starts.
         """
         while True:
             shorter, total = total, np.full(len(self.points), np.inf)
-            before = np.zeros(len(self.points), dtype=np.int64)
-            _relax(self.arcs, costs, shorter, total, before)
-            yield total, before
+            previous = np.zeros(len(self.points), dtype=np.int64)
+            _relax_arcs(self.arcs, costs, shorter, total, previous)
+            yield total, previous
 
-    def _start(self) -> np.ndarray:
+    def _initial_totals(self) -> np.ndarray:
         return np.where(self.numbering.within(self.points) == 0, 0.0, np.inf)
-
-
-@lean_kernel
-def _relax(
-    arcs: np.ndarray, costs: np.ndarray, known: np.ndarray, total: np.ndarray, before: np.ndarray
-) -> None:
-    for arc in range(len(arcs)):
-        start, stop = arcs[arc, 0], arcs[arc, 1]
-        if known[start] + costs[arc] < total[stop]:
-            total[stop], before[stop] = known[start] + costs[arc], start
-
-
-@lean_kernel
-def _walk_back(before: np.ndarray, ends: np.ndarray, is_passed: np.ndarray) -> None:
-    for recording in range(len(ends)):
-        point = ends[recording]
-        while point:
-            is_passed[point], point = True, before[point]
 
 
 def segment_graph(
     candidates: np.ndarray, numbering: Numbering, min_size: int, cost: Cost
 ) -> SegmentGraph:
-    """The segments of at least `min_size` samples between candidates.
+    """The graph of the segments of at least `min_size` samples between sorted `candidates`.
 
-    Past `EXHAUSTIVE` candidates, all pairs would be quadratic in the length of the recording. The
-    candidates are then thinned in rounds, weakest first, and a segment may pass over only a few
-    of those that are left in some round.
+    Past `EXHAUSTIVE` candidates in a recording, all pairs would be quadratic in its length. The
+    candidates are then thinned in rounds, weakest first, and a segment may pass over only a few of
+    those that are left in some round. Every candidate stays a point, but the search is no longer
+    sure to be exact.
     """
     left = numbering.inside(candidates, min_size)
-    points, is_crowded = numbering.edges_of(left), numbering.count(left) > EXHAUSTIVE
+    points = numbering.edges_of(left)
+    is_crowded = numbering.count(left) > EXHAUSTIVE
     if not is_crowded.any():
-        return SegmentGraph(
-            numbering, points, _arcs_ahead(points, numbering, min_size, len(points))
-        )
+        arcs = _arcs_ahead(points, numbering, min_size, len(points))
+        return SegmentGraph(numbering, points, arcs)
 
     ranges = [np.column_stack([left, numbering.stops[numbering.owner(left)]])]
     while is_crowded.any():
         crowded = left[is_crowded[numbering.owner(left)]]
         edges = numbering.edges_of(crowded)
-        ranges.append(edges[_arcs_ahead(edges, numbering, min_size, _REACH)])
-        left = np.delete(left, left.searchsorted(_weak(crowded, numbering, cost)))
-        is_crowded &= numbering.count(left) > _THINNED_TO
+        ranges.append(edges[_arcs_ahead(edges, numbering, min_size, _ARCS_PER_ROUND)])
+        left = np.delete(left, left.searchsorted(_weak_candidates(crowded, numbering, cost)))
+        is_crowded &= numbering.count(left) > _MAX_AFTER_THINNING
     edges = numbering.edges_of(left)
     ranges.append(edges[_arcs_ahead(edges, numbering, min_size, len(edges))])
     ranges.append(numbering.segments_of([]))
@@ -141,7 +141,7 @@ def segment_graph(
 def best_breaks(
     candidates: np.ndarray, numbering: Numbering, min_size: int, cost: Cost, penalty: np.ndarray
 ) -> np.ndarray:
-    """The `candidates` with the least total of segment costs and each recording's `penalty`."""
+    """Optimal partitioning of the `candidates`, with a (recording,) `penalty` for each break."""
     graph = segment_graph(candidates, numbering, min_size, cost)
     return graph.cheapest(cost(graph.ranges), penalty)
 
@@ -164,26 +164,6 @@ def widened(graph: SegmentGraph, min_size: int, cost: Cost, penalty: np.ndarray)
     return graph
 
 
-def _arcs_ahead(points: np.ndarray, numbering: Numbering, min_size: int, reach: int) -> np.ndarray:
-    """From each point to the first `reach` of its recording that are at least `min_size` ahead."""
-    first, end = points.searchsorted(points + min_size), numbering.count(points).cumsum()
-    counts = np.clip(end[numbering.owner(points)] - first, 0, reach)
-    return np.column_stack([np.arange(len(points)).repeat(counts), counting(first, counts)])
-
-
-def _weak(candidates: np.ndarray, numbering: Numbering, cost: Cost) -> np.ndarray:
-    """The candidates that gain less than most, and less than both their neighbours."""
-    owner = numbering.owner(candidates)
-    gain = gain_of(cost(parts_of(numbering.splits_of(candidates))))
-    # Ties alternate, so that a run of equal gains is halved.
-    rank = rank_within(owner, gain, rank_within(owner) % 2)
-    is_weak = rank <= 0.75 * numbering.count(candidates)[owner]
-    is_beside = owner[1:] == owner[:-1]
-    is_weak[1:] &= ~is_beside | (rank[1:] < rank[:-1])
-    is_weak[:-1] &= ~is_beside | (rank[:-1] < rank[1:])
-    return candidates[is_weak]
-
-
 def eliminate_backward(
     candidates: np.ndarray,
     numbering: Numbering,
@@ -192,9 +172,10 @@ def eliminate_backward(
     penalty: float,
     count: int | None = None,
 ) -> np.ndarray:
-    """Drop the candidate that gains least until all gain more than `penalty`, or `count` are left.
+    """Backward elimination among one recording's candidates (Safikhani and Shojaie, 2022).
 
-    They are those of one recording. Any beside a segment shorter than `min_size` go first.
+    Drops the one that gains least until all gain more than `penalty`, or until `count` are left.
+    Any beside a segment shorter than `min_size` go first.
     """
     breaks = numbering.inside(candidates, min_size)
     for left, _, gain in weakest_first(breaks, numbering, min_size, cost):
@@ -215,5 +196,49 @@ def weakest_first(
         weakest = int(np.where(cramped | ~cramped.any(), gain, np.inf).argmin())
         yield breaks, weakest, gain[weakest]
         breaks, gain = np.delete(breaks, weakest), np.delete(gain, weakest)
-        splits, beside = numbering.splits_of(breaks), slice(max(weakest - 1, 0), weakest + 1)
+        splits = numbering.splits_of(breaks)
+        beside = slice(max(weakest - 1, 0), weakest + 1)
         gain[beside] = gain_of(cost(parts_of(splits[beside])))
+
+
+def _arcs_ahead(points: np.ndarray, numbering: Numbering, min_size: int, reach: int) -> np.ndarray:
+    """From each point to the first `reach` of its recording that are at least `min_size` ahead."""
+    first, end = points.searchsorted(points + min_size), numbering.count(points).cumsum()
+    counts = np.clip(end[numbering.owner(points)] - first, 0, reach)
+    return np.column_stack([np.arange(len(points)).repeat(counts), counting(first, counts)])
+
+
+def _weak_candidates(candidates: np.ndarray, numbering: Numbering, cost: Cost) -> np.ndarray:
+    """The candidates that gain less than both their neighbours, and are not among the strongest."""
+    owner = numbering.owner(candidates)
+    gain = gain_of(cost(parts_of(numbering.splits_of(candidates))))
+    # Ties alternate, so that a run of equal gains is halved.
+    rank = rank_within(owner, gain, rank_within(owner) % 2)
+    is_weak = rank <= _MAX_WEAK_RANK * numbering.count(candidates)[owner]
+    is_beside = owner[1:] == owner[:-1]
+    is_weak[1:] &= ~is_beside | (rank[1:] < rank[:-1])
+    is_weak[:-1] &= ~is_beside | (rank[:-1] < rank[1:])
+    return candidates[is_weak]
+
+
+@lean_kernel
+def _relax_arcs(
+    arcs: np.ndarray, costs: np.ndarray, known: np.ndarray, total: np.ndarray, previous: np.ndarray
+) -> None:
+    """Lower `total` wherever `known` plus an arc's cost is less, and note its start in `previous`.
+
+    All three are (point,). If `known` is `total` itself, paths of any number of arcs are found.
+    """
+    for arc in range(len(arcs)):
+        start, stop = arcs[arc, 0], arcs[arc, 1]
+        if known[start] + costs[arc] < total[stop]:
+            total[stop], previous[stop] = known[start] + costs[arc], start
+
+
+@lean_kernel
+def _backtrack(previous: np.ndarray, ends: np.ndarray, is_passed: np.ndarray) -> None:
+    """Mark in `is_passed` the points on the path back from each of the `ends`."""
+    for recording in range(len(ends)):
+        point = ends[recording]
+        while point:
+            is_passed[point], point = True, previous[point]
