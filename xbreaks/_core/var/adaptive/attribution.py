@@ -1,6 +1,7 @@
-"""Telling a change of dynamics from one of level, noise or correlation.
+"""What a break is owed to: which kind of parameter, and which channels.
 
-Which channels a break is owed to.
+The kind comes from a sequential analysis of deviance, and the channels' shares from a sparse
+regression of each channel alone.
 """
 
 import numpy as np
@@ -16,28 +17,68 @@ from ...solvers.stepwise import link_threshold, sparse_deviances
 from .cost_model import SearchModel
 
 _KINDS = np.array([Kind.LEVEL, Kind.DYNAMICS, Kind.NOISE, Kind.CORRELATION], dtype=np.int8)
-
-
-_ENOUGH = 0.2  # of a break's gain: this much, gained by channels alone, speaks for all of it
-_REACH = 2048  # samples on each side of a break that are looked at
+_MIN_SHARE_ALONE = 0.2  # of a break's gain: if channels alone gain less, their shares are unsure
+_MAX_REACH = 2048  # samples on each side of a break that channels are refitted on, to bound work
 
 
 def break_kinds(
     model: SearchModel, sums: RunningSums, breaks: np.ndarray, jumps: np.ndarray
 ) -> np.ndarray:
-    """The kind of parameter that gains most, beyond chance, from differing across each break."""
+    """The (break,) kind of parameter that gains most, beyond chance, from differing across it.
+
+    A break at one of the samples `jumps` is always one of level.
+    """
     numbering, equations = sums.stack.numbering, model.equations
     splits, kinds = numbering.splits_of(breaks), np.empty(len(breaks), dtype=np.int8)
     sums(splits.ravel())  # in one pass
     for part in portions(len(breaks), 32 * equations.n_targets * equations.largest**2):
         sides = sums.of_ranges(splits[part][:, [0, 1, 1, 2]]).reshape(-1, 2, equations.n_sums)
-        kinds[part] = _KINDS[_gains(model, sides, numbering.owner(breaks[part])).argmax(axis=0)]
+        gains = _gains_by_kind(model, sides, numbering.owner(breaks[part]))
+        kinds[part] = _KINDS[gains.argmax(axis=0)]
     kinds[np.isin(breaks, jumps)] = Kind.LEVEL
     return kinds
 
 
-def _gains(model: SearchModel, sides: np.ndarray, owner: np.ndarray) -> np.ndarray:
-    """The (kind, break) gains, from (break, side, sum). Parameters are freed kind by kind."""
+def channel_gains(stack: Stack, breaks: np.ndarray, gains: np.ndarray) -> np.ndarray:
+    """Share out the total of the search's (break, channel) `gains` anew.
+
+    The search credits a change that channels share to the first of them, or to a factor. So each
+    channel's share is what it gains alone, in a VAR(1) with forward selection. Where the channels
+    alone gain too little, the shortfall is shared as the `gains` are.
+    """
+    if stack.n_channels == 1 or not len(breaks):
+        return gains
+    splits = stack.numbering.splits_of(breaks)
+    near = np.clip(splits, breaks[:, None] - _MAX_REACH, breaks[:, None] + _MAX_REACH)
+    sides, where = unique_rows(np.vstack([near[:, :2], near[:, 1:]]))
+    moments = segment_moments(stack, sides, 1)
+    left, right = where.reshape(2, -1)
+
+    def deviances(some: list[Moments], samples: np.ndarray) -> np.ndarray:
+        floor = stack.scaling.floor[stack.numbering.owner(samples)]
+        return sparse_deviances(some, floor, [1], link_threshold(1 + stack.n_channels))[:, 0]
+
+    apart, as_one = deviances(moments, sides[:, 0]), np.empty(gains.shape)
+    for part in portions(len(breaks), moments[0].total.nbytes):
+        pairs = zip(left[part].tolist(), right[part].tolist(), strict=True)
+        wholes = [combined([moments[one], moments[other]]) for one, other in pairs]
+        as_one[part] = deviances(wholes, breaks[part])
+    # A gain grows with the harmonic mean of the two lengths.
+    growth = (1 / np.diff(near)).sum(axis=1) / (1 / np.diff(splits)).sum(axis=1)
+    alone = np.maximum(as_one - apart[left] - apart[right], 0) * growth[:, None]
+    total, positive = gains.sum(axis=1, keepdims=True), np.maximum(gains, 1e-100)
+    rest = np.maximum(_MIN_SHARE_ALONE * total - alone.sum(axis=1, keepdims=True), 1e-100)
+    shares = alone + rest * (positive / positive.sum(axis=1, keepdims=True))
+    return total * (shares / shares.sum(axis=1, keepdims=True))
+
+
+def _gains_by_kind(model: SearchModel, sides: np.ndarray, owner: np.ndarray) -> np.ndarray:
+    """The (kind, break) gains, from the (break, side, sum) sums of the segments on both `sides`.
+
+    A sequential analysis of deviance. Parameters are allowed to differ in turn: level, trend,
+    drivers and cycles; lags; the noise's variances; its correlations. Each gain is the fall in
+    deviance less the number of parameters freed, which is what chance gives.
+    """
     basis, equations = model.basis, model.equations
     # Each target is judged by its equation with the largest share.
     is_its = equations.target[owner, None] == np.arange(equations.n_targets)[:, None]
@@ -57,16 +98,18 @@ def _gains(model: SearchModel, sides: np.ndarray, owner: np.ndarray) -> np.ndarr
     floor = basis.floor[owner, None]
 
     def deviance(products: np.ndarray, terms: np.ndarray, n_rows: np.ndarray) -> np.ndarray:
-        rss = np.maximum(_swept(products, terms)[..., -1, -1], 0)
+        rss = np.maximum(_residual_products(products, terms)[..., -1, -1], 0)
         return (n_rows * np.log(rss / np.maximum(n_rows, 1) + floor)).sum(axis=(1, 2))
 
-    def in_common(products: np.ndarray, terms: np.ndarray) -> np.ndarray:
+    def pooled_deviance(products: np.ndarray, terms: np.ndarray) -> np.ndarray:
         return deviance(products.sum(axis=1)[:, None], terms, n_rows.sum(axis=1)[:, None])
 
-    own_level = _swept(products, fixed)
-    own_lags = _swept(own_level, lagged)
-    none_free, level_free = in_common(products, every), in_common(own_level, lagged | present)
-    lags_free, all_free = in_common(own_lags, present), deviance(own_lags, present, n_rows)
+    own_level = _residual_products(products, fixed)
+    own_lags = _residual_products(own_level, lagged)
+    none_free = pooled_deviance(products, every)
+    level_free = pooled_deviance(own_level, lagged | present)
+    lags_free = pooled_deviance(own_lags, present)
+    all_free = deviance(own_lags, present, n_rows)
     covariance = lags_free - all_free
 
     # The size of a channel's noise is that before the others or a factor explain any of it.
@@ -85,8 +128,11 @@ def _gains(model: SearchModel, sides: np.ndarray, owner: np.ndarray) -> np.ndarr
     ])  # fmt: skip
 
 
-def _swept(products: np.ndarray, terms: np.ndarray) -> np.ndarray:
-    """What the marked (break, target, slot) leave of (break, side, target, slot, slot) products."""
+def _residual_products(products: np.ndarray, terms: np.ndarray) -> np.ndarray:
+    """The (break, side, target, slot, slot) `products` with some terms partialled out.
+
+    `terms` is (break, target, slot), and marks them.
+    """
     products = np.ascontiguousarray(products)
     left = products.copy()
     _sweep(products, np.ascontiguousarray(terms), left)
@@ -95,6 +141,11 @@ def _swept(products: np.ndarray, terms: np.ndarray) -> np.ndarray:
 
 @lean_kernel
 def _sweep(products: np.ndarray, terms: np.ndarray, left: np.ndarray) -> None:
+    """Sweep the marked `terms` out of `left` in place, which starts as a copy of `products`.
+
+    A variant of the sweep operator (Goodnight, 1979) that keeps only the residual products: a
+    pivot's row and column become zero. A pivot that is collinear with earlier ones is skipped.
+    """
     n_breaks, n_sides, n_targets, size, _ = left.shape
     for number in range(n_breaks * n_sides * n_targets):
         at = number // (n_sides * n_targets), number // n_targets % n_sides, number % n_targets
@@ -107,34 +158,3 @@ def _sweep(products: np.ndarray, terms: np.ndarray, left: np.ndarray) -> None:
                     weight = own[row, term] / own[term, term]
                     for k in range(size if weight else 0):
                         own[row, k] -= weight * own[term, k]
-
-
-def channel_gains(stack: Stack, breaks: np.ndarray, gains: np.ndarray) -> np.ndarray:
-    """Share out the total of the search's (break, channel) `gains` anew.
-
-    The search credits a change that channels share to the first of them, or to a factor. So each
-    channel gets what it gains alone, with one lag. `gains` come in only where that is too little.
-    """
-    if stack.n_channels == 1 or not len(breaks):
-        return gains
-    splits, threshold = stack.numbering.splits_of(breaks), link_threshold(1 + stack.n_channels)
-    near = np.clip(splits, breaks[:, None] - _REACH, breaks[:, None] + _REACH)
-    sides, where = unique_rows(np.vstack([near[:, :2], near[:, 1:]]))
-    moments, (left, right) = segment_moments(stack, sides, 1), where.reshape(2, -1)
-
-    def deviances(some: list[Moments], samples: np.ndarray) -> np.ndarray:
-        floor = stack.scaling.floor[stack.numbering.owner(samples)]
-        return sparse_deviances(some, floor, [1], threshold)[:, 0]
-
-    apart, as_one = deviances(moments, sides[:, 0]), np.empty(gains.shape)
-    for part in portions(len(breaks), moments[0].total.nbytes):
-        pairs = zip(left[part].tolist(), right[part].tolist(), strict=True)
-        wholes = [combined([moments[one], moments[other]]) for one, other in pairs]
-        as_one[part] = deviances(wholes, breaks[part])
-    # A gain grows with the harmonic mean of the two lengths.
-    growth = (1 / np.diff(near)).sum(axis=1) / (1 / np.diff(splits)).sum(axis=1)
-    alone = np.maximum(as_one - apart[left] - apart[right], 0) * growth[:, None]
-    total, positive = gains.sum(axis=1, keepdims=True), np.maximum(gains, 1e-100)
-    rest = np.maximum(_ENOUGH * total - alone.sum(axis=1, keepdims=True), 1e-100)
-    shares = alone + rest * (positive / positive.sum(axis=1, keepdims=True))
-    return total * (shares / shares.sum(axis=1, keepdims=True))
