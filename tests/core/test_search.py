@@ -6,7 +6,12 @@ import numpy as np
 import pytest
 
 from xbreaks._core.data.samples import Numbering
-from xbreaks._core.search.optimal import EXHAUSTIVE, eliminate_backward, segment_graph, widened
+from xbreaks._core.search.optimal import (
+    MAX_EXHAUSTIVE,
+    eliminate_backward,
+    segment_graph,
+    widen_graph,
+)
 
 N = 100
 ONE = Numbering(N)
@@ -44,11 +49,11 @@ def test_the_exact_search_beats_every_subset(seed, min_size, most_pointers, monk
     )
     for price in (0.0, 0.5, 20.0):
         best = min(allowed, key=lambda subset: total(cost, subset) + price * len(subset))
-        assert tuple(graph.cheapest(cost(graph.ranges), np.array([price]))) == best
+        assert tuple(graph.optimal_partition(cost(graph.ranges), np.array([price]))) == best
     for count in {len(subset) for subset in allowed}:
         best = min((s for s in allowed if len(s) == count), key=lambda s: total(cost, s))
-        [least] = graph.least_by_count(cost(graph.ranges), count)
-        breaks = graph.cheapest_with(cost(graph.ranges), np.array([0]), np.array([count]))
+        [least] = graph.min_cost_by_count(cost(graph.ranges), count)
+        breaks = graph.segment_neighbourhood(cost(graph.ranges), np.array([0]), np.array([count]))
         assert tuple(breaks) == best
         assert least[-1] == pytest.approx(total(cost, best))
 
@@ -78,9 +83,11 @@ def test_many_candidates_take_a_linear_number_of_segments_and_keep_the_true_brea
 
     candidates = np.arange(10, 20_000, 10)
     graph = segment_graph(candidates, Numbering(20_000), 10, cost)
-    assert len(candidates) > EXHAUSTIVE
+    assert len(candidates) > MAX_EXHAUSTIVE
     assert len(graph.arcs) < 20 * len(candidates)
-    np.testing.assert_array_equal(graph.cheapest(cost(graph.ranges), np.array([30.0])), truth)
+    np.testing.assert_array_equal(
+        graph.optimal_partition(cost(graph.ranges), np.array([30.0])), truth
+    )
 
 
 @pytest.mark.parametrize("seed", range(5))
@@ -95,8 +102,10 @@ def test_a_widened_search_leaves_no_single_change_that_gains(seed):
         return cost(Numbering(n).segments_of(sorted(breaks))).sum() + price * len(breaks)
 
     candidates = np.arange(5, n, 5)
-    graph = widened(segment_graph(candidates, Numbering(n), 5, cost), 5, cost, np.array([price]))
-    best = set(graph.cheapest(cost(graph.ranges), np.array([price])))
+    graph = widen_graph(
+        segment_graph(candidates, Numbering(n), 5, cost), 5, cost, np.array([price])
+    )
+    best = set(graph.optimal_partition(cost(graph.ranges), np.array([price])))
     added = [best | {candidate} for candidate in candidates]
     dropped = [best - {index} for index in best]
     edges = [0, *sorted(best), n]

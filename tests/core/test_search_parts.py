@@ -116,7 +116,7 @@ def test_merging_always_takes_the_pair_that_loses_least(n_blocks):
         edges.remove(edge)
     assert merges.cost[0] == pytest.approx(cost(edges))
     expected = isotonic_regression(merges.gain[0], increasing=False).x
-    np.testing.assert_allclose(merges.falling_gains()[0], expected)
+    np.testing.assert_allclose(merges.isotonic_gains()[0], expected)
 
 
 @pytest.mark.parametrize("n_parameters", [2, 30, 1000])

@@ -38,7 +38,7 @@ class Proposals(NamedTuple):
 
     def best(self, numbering: Numbering, penalty: np.ndarray, n_wanted: int) -> np.ndarray:
         """The samples that might pay `penalty` or be among `n_wanted` breaks, and the jumps."""
-        is_best = promising(self.height, numbering.owner(self.sample), penalty, n_wanted)
+        is_best = is_promising(self.height, numbering.owner(self.sample), penalty, n_wanted)
         return union(self.sample[is_best], self.jumps[:, 1])
 
 
@@ -49,7 +49,7 @@ class Merges(NamedTuple):
     gain: np.ndarray  # (model, merge) what a break at that edge gained, or minus infinity
     cost: np.ndarray  # (model,) with no break
 
-    def falling_gains(self) -> np.ndarray:
+    def isotonic_gains(self) -> np.ndarray:
         """The (model, merge) decreasing isotonic regression of the gains, with zeros as padding.
 
         The two ends of a burst gain only together, and so share their gain.
@@ -72,7 +72,7 @@ def propose(sums: RunningSums) -> Proposals:
     return Proposals(*map(np.concatenate, fields))
 
 
-def promising(
+def is_promising(
     gains: np.ndarray, owner: np.ndarray, penalty: np.ndarray, n_wanted: int
 ) -> np.ndarray:
     """Which rough `gains` might pay their `owner`'s `penalty`, or be among `n_wanted` breaks."""
@@ -113,7 +113,7 @@ def _propose_in_tile(
     height = np.maximum.accumulate(merges.gain[:, ::-1], axis=1)[:, ::-1]
     is_merge = merges.edge >= 0
     samples = tile.edges[merges.edge[is_merge]]
-    gains = merges.falling_gains()[is_merge]
+    gains = merges.isotonic_gains()[is_merge]
     last_edges = tile.numbering.count(tile.edges).cumsum() - 1
     kept = np.append(merges.edge[:, :n_kept][is_merge[:, :n_kept]], last_edges)
     proposals = Proposals(samples, height[is_merge], gains, tile.jumps)

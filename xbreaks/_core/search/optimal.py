@@ -18,7 +18,7 @@ from ..kernel import lean_kernel
 
 Cost = Callable[[np.ndarray], np.ndarray]  # (range, 2) -> (range,)
 
-EXHAUSTIVE = 100  # candidates up to which all segments are costed, which takes quadratic time
+MAX_EXHAUSTIVE = 100  # candidates up to which all segments are costed, in quadratic time
 _MAX_AFTER_THINNING = 24  # candidates left when thinning stops, and all their segments are costed
 _ARCS_PER_ROUND = 5  # segments from each candidate in a round of thinning, which keeps it linear
 _MAX_WEAK_RANK = 0.75  # share of the candidates, by rising gain: a round spares those above it
@@ -44,7 +44,7 @@ class SegmentGraph:
     def ranges(self) -> np.ndarray:
         return self.points[self.arcs]
 
-    def cheapest(self, costs: np.ndarray, penalty: np.ndarray) -> np.ndarray:
+    def optimal_partition(self, costs: np.ndarray, penalty: np.ndarray) -> np.ndarray:
         """The breaks that minimise the (arc,) `costs` plus the (recording,) `penalty` for each.
 
         Optimal partitioning (Jackson et al., 2005), over the arcs from s to t:
@@ -59,13 +59,15 @@ class SegmentGraph:
         _backtrack(previous, self.points.searchsorted(self.numbering.stops), is_break)
         return self.numbering.inside(self.points[is_break], 1)
 
-    def least_by_count(self, costs: np.ndarray, max_breaks: int) -> np.ndarray:
+    def min_cost_by_count(self, costs: np.ndarray, max_breaks: int) -> np.ndarray:
         """The (recording, count) least cost of 0 to `max_breaks` breaks; infinite for no room."""
         ends = self.points.searchsorted(self.numbering.stops)
         rounds = islice(self._rounds(costs, self._initial_totals()), max_breaks + 1)
         return np.column_stack([total[ends] for total, _ in rounds])
 
-    def cheapest_with(self, costs: np.ndarray, owner: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    def segment_neighbourhood(
+        self, costs: np.ndarray, owner: np.ndarray, counts: np.ndarray
+    ) -> np.ndarray:
         """The best set of `counts` breaks in each recording `owner`, one set after the other.
 
         Segment neighbourhood (Auger and Lawrence, 1989). `costs` is (arc,), and `owner` and
@@ -113,14 +115,14 @@ def segment_graph(
 ) -> SegmentGraph:
     """The graph of the segments of at least `min_size` samples between sorted `candidates`.
 
-    Past `EXHAUSTIVE` candidates in a recording, all pairs would be quadratic in its length. The
+    Past `MAX_EXHAUSTIVE` candidates in a recording, all pairs would be quadratic in its length. The
     candidates are then thinned in rounds, weakest first, and a segment may pass over only a few of
     those that are left in some round. Every candidate stays a point, but the search is no longer
     sure to be exact.
     """
     left = numbering.inside(candidates, min_size)
     points = numbering.edges_of(left)
-    is_crowded = numbering.count(left) > EXHAUSTIVE
+    is_crowded = numbering.count(left) > MAX_EXHAUSTIVE
     if not is_crowded.any():
         arcs = _arcs_ahead(points, numbering, min_size, len(points))
         return SegmentGraph(numbering, points, arcs)
@@ -143,19 +145,21 @@ def best_breaks(
 ) -> np.ndarray:
     """Optimal partitioning of the `candidates`, with a (recording,) `penalty` for each break."""
     graph = segment_graph(candidates, numbering, min_size, cost)
-    return graph.cheapest(cost(graph.ranges), penalty)
+    return graph.optimal_partition(cost(graph.ranges), penalty)
 
 
-def widened(graph: SegmentGraph, min_size: int, cost: Cost, penalty: np.ndarray) -> SegmentGraph:
+def widen_graph(
+    graph: SegmentGraph, min_size: int, cost: Cost, penalty: np.ndarray
+) -> SegmentGraph:
     """`graph` with enough segments that moving, adding or dropping one best break gains nothing.
 
     Thinning may have passed over the very candidate at which a break belongs. The graph is that of
     a single recording.
     """
     numbering, points, n_arcs = graph.numbering, graph.points, 0
-    while len(points) - 2 > EXHAUSTIVE and len(graph.arcs) > n_arcs:
+    while len(points) - 2 > MAX_EXHAUSTIVE and len(graph.arcs) > n_arcs:
         n_arcs = len(graph.arcs)
-        edges = numbering.edges_of(graph.cheapest(cost(graph.ranges), penalty))
+        edges = numbering.edges_of(graph.optimal_partition(cost(graph.ranges), penalty))
         nearby = np.searchsorted(edges, points)[:, None] + np.arange(-2, 2)
         ends = edges[np.clip(nearby, 0, len(edges) - 1)].ravel()
         ranges = np.sort(np.column_stack([np.repeat(points, 4), ends]))

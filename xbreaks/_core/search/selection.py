@@ -84,16 +84,16 @@ def _search(
         if common(np.array([count in (None, len(breaks)) for breaks in each])):
             return np.concatenate(each)
     elif count is None:
-        return graph.cheapest(cost(graph.ranges), penalty)
+        return graph.optimal_partition(cost(graph.ranges), penalty)
     costs, owner = cost(graph.ranges), np.arange(numbering.n_recordings)
-    if common(np.isinf(graph.least_by_count(costs, count or 0)[:, -1])):
+    if common(np.isinf(graph.min_cost_by_count(costs, count or 0)[:, -1])):
         raise RecordingError(
             f"n_breaks={count} cannot fit: the candidates hold no {count} that are "
             f"min_size={min_size} samples apart. Give more candidates, or lower "
             "`n_breaks` or `min_size`.",
             Status.BREAKS_DO_NOT_FIT,
         )
-    return graph.cheapest_with(costs, owner, np.full(len(owner), count or 0))
+    return graph.segment_neighbourhood(costs, owner, np.full(len(owner), count or 0))
 
 
 def _ic_paths(
@@ -102,7 +102,7 @@ def _ic_paths(
     """Each recording's least criterion for the counts of breaks around its `n_breaks`."""
     most = np.maximum(IC_STEPS - 1, n_breaks + IC_STEPS // 2)
     most = np.minimum(most, graph.numbering.count(graph.points) - 2)
-    least = graph.least_by_count(cost(graph.ranges), int(most.max()))
+    least = graph.min_cost_by_count(cost(graph.ranges), int(most.max()))
     curves = []
     for own, own_most, own_penalty in zip(least, most, penalty, strict=True):
         counts = np.flatnonzero(np.isfinite(own[: own_most + 1]))[-IC_STEPS:]
@@ -114,8 +114,8 @@ def steps_of(criterion: Criterion, max_breaks: int | None, timeline: Timeline) -
     """Each recording's steps from no break to those of the lowest penalty, or to `max_breaks`."""
     graph, omega = criterion.graph, criterion.omega
     costs = criterion.cost(graph.ranges)
-    most = graph.numbering.count(graph.cheapest(costs, LOWEST_PENALTY * omega))
-    least = graph.least_by_count(costs, int(most.max()))
+    most = graph.numbering.count(graph.optimal_partition(costs, LOWEST_PENALTY * omega))
+    least = graph.min_cost_by_count(costs, int(most.max()))
     hulls = [
         _hull(own[: count + 1], own_omega, max_breaks)
         for own, count, own_omega in zip(least, most, omega, strict=True)
@@ -123,7 +123,7 @@ def steps_of(criterion: Criterion, max_breaks: int | None, timeline: Timeline) -
 
     sizes = np.concatenate([counts for counts, _, _ in hulls])
     owner = np.arange(len(hulls)).repeat([len(counts) for counts, _, _ in hulls])
-    breaks, edges = graph.cheapest_with(costs, owner, sizes), np.append(0, sizes.cumsum())
+    breaks, edges = graph.segment_neighbourhood(costs, owner, sizes), np.append(0, sizes.cumsum())
     for part in portions(len(sizes), _BYTES_PER_BREAK * sizes.max()):
         own = slice(edges[part.start], edges[part.stop])
         step = np.arange(part.stop - part.start).repeat(sizes[part])

@@ -25,7 +25,7 @@ from ..data.stack import Values
 from ..data.tiles import Tiles
 from ..outcomes import Estimation, PenaltyPath, Screening
 from ..pipeline import Each, Problem, stage_three
-from ..search.bottom_up import promising
+from ..search.bottom_up import is_promising
 from ..search.location import locate, placing_once
 from ..search.optimal import Cost, best_breaks, segment_graph
 from ..search.penalty import min_penalty
@@ -76,7 +76,7 @@ class Study:
     def proposed(self) -> np.ndarray:
         """Where moving windows gain most, and where the recordings' own breaks agree."""
         samples, gains = window_peaks(self._known_costs, self.n_samples)
-        best = promising(
+        best = is_promising(
             gains, self.numbering.owner(samples), self._min_penalty, self.settings.n_breaks or 0
         )
         agreed = self.timeline.sample_at(agreed_breaks(self._owns, self.min_size))

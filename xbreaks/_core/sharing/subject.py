@@ -187,7 +187,8 @@ def _merge_between(tile: WeightedTile, breaks: np.ndarray, equations: Equations)
     for start, stop in pairwise([0, *breaks, np.inf]):
         sums = tile.sums[(start <= tile.edges) & (tile.edges <= stop)]
         if len(sums) > 2:
-            gains += [*merge_blocks(sums, np.zeros(len(sums), np.int64), equations).falling_gains()]
+            merges = merge_blocks(sums, np.zeros(len(sums), np.int64), equations)
+            gains += [*merges.isotonic_gains()]
     return np.concatenate(gains)
 
 

@@ -98,7 +98,7 @@ def _segment_rivals(
     equations = dictionary.equations(np.ascontiguousarray(each), targets.repeat(shape[2]))
     sums = running_sums(signals, equations, weights, *edges)
     merges = merge_blocks(sums, edges[0], equations, alone=True)
-    gains = np.hstack([merges.falling_gains(), np.zeros((len(merges.cost), _LESSER_RANK + 1))])
+    gains = np.hstack([merges.isotonic_gains(), np.zeros((len(merges.cost), _LESSER_RANK + 1))])
     return merges.cost.reshape(shape), gains.reshape(*shape, -1)
 
 

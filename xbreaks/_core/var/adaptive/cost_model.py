@@ -76,7 +76,7 @@ def choose_model(
     weights = _row_weights(lenient, volatility)
     n_blocks = np.clip(_COMPARING_WORK / fullest.work, *_COMPARING_BLOCKS)
     block = np.maximum(signals.n_rows / n_blocks, _SHORTEST_BLOCK) / n_trials
-    owner, samples = block_edges(errors.surprise, block)
+    owner, samples = block_edges(errors.squared_errors, block)
     edges = owner, samples * n_trials
     equations = average_equations(signals, weights, edges, dictionary, chosen, basis, run)
 
@@ -92,7 +92,7 @@ def weighted_sums(
     The pilot's `errors` on the excerpt spare some work, if that excerpt is the one tile.
     """
     n_tiles = len(stack.spans)
-    if errors and (n_tiles > 1 or errors.surprise.shape[1] < stack.n_samples):
+    if errors and (n_tiles > 1 or errors.squared_errors.shape[1] < stack.n_samples):
         errors = None
     weigh = partial(_weigh, model=model, numbering=stack.numbering, n_tiles=n_tiles, errors=errors)
     return RunningSums(stack, tiles.then(weigh, stack.spans, "candidates"), model.equations)
@@ -114,7 +114,7 @@ def _weigh(
     jumps = np.column_stack([target, numbering.number(owner, first + row)])
 
     weights = _row_weights(errors, model.volatility)
-    owner, samples = block_edges(errors.surprise[:, own], model.block)
+    owner, samples = block_edges(errors.squared_errors[:, own], model.block)
     rows = (own.start + samples) * signals.n_trials
     sums = running_sums(signals, model.equations, weights, owner, rows)
     edges = numbering.number(owner, span[0] + samples)

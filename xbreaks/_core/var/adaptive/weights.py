@@ -40,7 +40,7 @@ class PilotErrors(NamedTuple):
     values: np.ndarray  # (target, row)
     outlier_weights: np.ndarray  # (target, row), 0 where a row does not count
     start_weights: np.ndarray  # (target, row) for the rows that lack some of their lags, if any
-    surprise: np.ndarray  # (sample,) the sum of the squared standardised errors
+    squared_errors: np.ndarray  # (sample,) standardised, and summed over targets and trials
 
 
 @dataclass(frozen=True)
@@ -64,8 +64,8 @@ class Pilot:
         weights = outlier_weights(errors, counted, self.equations.least_variance)
         by_row = np.zeros((len(errors), signals.n_rows))
         _add_standardized_squares(errors, counted, self.variance, by_row)
-        surprise = by_row.reshape(len(errors), -1, signals.n_trials).sum(axis=2)
-        return PilotErrors(errors, weights, start, surprise)
+        squared_errors = by_row.reshape(len(errors), -1, signals.n_trials).sum(axis=2)
+        return PilotErrors(errors, weights, start, squared_errors)
 
 
 def fit_pilot(

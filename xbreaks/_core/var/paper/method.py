@@ -19,7 +19,7 @@ from ...data.stack import Stack
 from ...data.tiles import itself
 from ...kernel import kernel
 from ...search.location import add_evidence, locate
-from ...search.optimal import segment_graph, widened
+from ...search.optimal import segment_graph, widen_graph
 from ...search.selection import Criterion
 from ...settings import Map, Settings
 from ...solvers import lasso
@@ -72,7 +72,7 @@ class PaperMethod:
 
         graph = segment_graph(candidates, numbering, min_size, cost)
         return Criterion(
-            graph=widened(graph, min_size, cost, omegas),
+            graph=widen_graph(graph, min_size, cost, omegas),
             cost=cost,
             channel_gains=lambda at: gain_of(cache(parts_of(numbering.splits_of(at)))[:, :-1]),
             settle=lambda breaks, _: breaks,
