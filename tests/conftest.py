@@ -5,7 +5,7 @@ import threading
 import numpy as np
 import pytest
 
-from xbreaks._core.var import models
+from xbreaks._core.data import tiles
 from xbreaks._execution import groups, streaming
 
 pytest.register_assert_rewrite("support")
@@ -28,7 +28,7 @@ def one_recording_per_task(monkeypatch):
 @pytest.fixture
 def small_tiles(monkeypatch):
     """Cut a recording into tiles of 4,000 samples, and gather none that has several."""
-    monkeypatch.setattr(models, "_LONGEST_TILE", 4000)
+    monkeypatch.setattr(tiles, "_MAX_TILE", 4000)
     monkeypatch.setattr(streaming, "GATHERED_VALUES", 0)
 
 

@@ -12,8 +12,8 @@ from support import recording
 
 import xbreaks
 from xbreaks import _environment
+from xbreaks._core.model import model_of
 from xbreaks._core.settings import Settings
-from xbreaks._core.var import models
 
 
 def noise(*shape, dims=("time", "channel")):
@@ -109,7 +109,7 @@ def test_a_plot_of_two_channels_computes_no_other_pairs():
 
 
 def test_a_wide_recording_takes_about_the_memory_that_it_is_checked_against():
-    data, needed = noise(800, 160), models.memory_needed((1, 800, 160), Settings())
+    data, needed = noise(800, 160), model_of(Settings()).memory((1, 800, 160))
     DATA.breaks.detect()  # loads the kernels
     assert peak_of(data.breaks.detect) < 1.3 * needed
 

@@ -1,4 +1,5 @@
-from dataclasses import replace
+import copy
+import pkgutil
 
 import numpy as np
 import pandas as pd
@@ -212,13 +213,17 @@ def test_a_capped_result_says_so():
     assert (status_of(result), result["n_breaks"].item()) == ("capped", 1)
 
 
-@pytest.mark.parametrize("stage", ["candidates", "screening", "estimation"])
-def test_a_solver_that_gives_up_says_so_once(stage, monkeypatch):
-    from xbreaks._core import pipeline
-
-    [found] = pipeline.detect(recording().values[None, None], xbreaks._core.settings.Settings())
-    stalled = replace(found, **{stage: replace(getattr(found, stage), converged=False)})
-    monkeypatch.setattr(pipeline, "detect", lambda values, *_: [stalled] * len(values))
+@pytest.mark.parametrize(
+    ("step", "converged"),
+    [
+        ("xbreaks._core.var.stages.fit_fused_lasso", np.zeros(3, bool)),
+        ("xbreaks._core.pipeline._criterion", lambda: False),
+        ("xbreaks._core.var.stages.select_links", np.zeros(3, bool)),
+    ],
+)
+def test_a_solver_that_gives_up_says_so_once(step, converged, monkeypatch):
+    solve = pkgutil.resolve_name(step)
+    monkeypatch.setattr(step, lambda *a, **k: copy.replace(solve(*a, **k), converged=converged))
     for data in (study(), study().chunk()):
         with pytest.warns(RuntimeWarning, match="iteration limit") as caught:
             assert status_of(data.breaks.detect()) == ["not_converged"] * 3

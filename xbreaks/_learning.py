@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from xbreaks import metrics
-from xbreaks._core.var.models import LOWEST_PENALTY
+from xbreaks._core.settings import LOWEST_PENALTY
 from xbreaks._environment import warn
 from xbreaks._execution.call import prepare
 from xbreaks._execution.run import run

@@ -11,7 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from xbreaks._core.settings import Settings
-from xbreaks._core.var import models
+from xbreaks._core.var import sizes
 from xbreaks._environment import require_memory
 from xbreaks._inputs.matching import some
 from xbreaks._inputs.options import checked_settings, flag, with_defaults
@@ -311,14 +311,14 @@ def _check_size(recording: Recordings, settings: Settings) -> None:
     from xbreaks._core.monitoring.scores import count_scores
 
     n_channels = recording.n_channels
-    lags = models.max_lags(recording.n_samples, n_channels, settings)
+    lags = sizes.max_lags(recording.n_samples, n_channels, settings)
     cure = "Use fewer channels or lags, and check that dim= names the dimension of time."
     n_scores = count_scores(n_channels, lags)
     if n_scores > _MAX_SCORES:
         raise ValueError(
             f"{n_channels:,} channels with lags={lags} have too many links to watch. {cure}"
         )
-    needed = _BYTES_PER_SCORE * n_scores + models.memory_for_regression(n_channels, lags, 8)
+    needed = _BYTES_PER_SCORE * n_scores + 8 * sizes.gram_bytes(n_channels, lags)
     require_memory(needed, f"A Monitor of {n_channels:,} channels with lags={lags}", cure)
 
 

@@ -14,12 +14,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xbreaks._core.outcomes import Kind, Status
+from xbreaks._core.outcomes import Kind, Record, Status
 
 FORMAT = 1
 TIME = "<time>"  # stands for the input's own time dimension
-
-Record = dict[str, Any]
 
 
 @dataclass(frozen=True)
@@ -108,24 +106,25 @@ _GIVING_WAY = frozenset(
 # What the search of a study knows of a break, and a recording alone cannot.
 OF_SHARED_BREAKS = ("break_share", "break_lower", "break_upper")
 
-_EVERY_STAGE = ("lags", "status", "channel_used", "lambda1", "lambda2")
-_SCREENED = ("n_breaks", "break_index", "break_score", "break_contribution", "eta", "omega")
-_CV = ("candidate_index", "cv_lambda1", "cv_error")
-_IC = ("ic_n_breaks", "ic")
-_DIAGNOSTICS = (*_CV, *_IC, "bic_rho", "bic")
+# The fields that any model has, by the stage that brings them.
+_EVERY_STAGE = ("status", "channel_used")
+_SCREENED = ("n_breaks", "break_index", "break_score", "break_contribution", "omega")
+_SCREENING_DIAGNOSTICS = ("candidate_index", "ic_n_breaks", "ic")
+_FITTED = ("break_lower", "break_upper", "break_kind", "radius")
+_RANGES = ("segment_start", "segment_stop", "fit_start", "fit_stop")
 
 
-def field_names(stage: str, *, diagnostics: bool, requested: Iterable[str] = ()) -> tuple[str, ...]:
-    """The fields in the result of a `stage`, in order, with any that options have `requested`."""
+def field_names(stage: str, *, diagnostics: bool, further: Iterable[str]) -> tuple[str, ...]:
+    """The fields in the result of a `stage`, in order, with the `further` ones of this call."""
+    names = {*_EVERY_STAGE, *further}
     if stage == "candidates":
-        names = {*_EVERY_STAGE, "candidate_index", *(_CV if diagnostics else ())}
-    elif stage == "screen":
-        names = {*_EVERY_STAGE, *_SCREENED, *((*_CV, *_IC) if diagnostics else ())}
+        names.add("candidate_index")
     elif stage == "penalty_path":
-        names = {"lags", "status", "channel_used", "omega", *_STEPS}
+        names.update(("omega", *_STEPS))
     else:
-        names = set(FIELDS) - {"path", *_ON_REQUEST, *(() if diagnostics else _DIAGNOSTICS)}
-    names.update(requested)
+        names.update(_SCREENED, _SCREENING_DIAGNOSTICS if diagnostics else ())
+    if stage in ("fit", "detect"):
+        names.update(_FITTED, _RANGES)
     return tuple(name for name in FIELDS if name in names)
 
 

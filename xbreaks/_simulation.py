@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from xbreaks._core.var.models import spectral_radius
+from xbreaks._core.var.companion import spectral_radius
 from xbreaks._environment import require_memory
 
 STRUCTURES = ("by_source", "by_target", "by_pair", "low_rank")

@@ -140,13 +140,13 @@ def test_reaching_the_iteration_limit_is_reported(monkeypatch):
 
 
 def test_the_default_bounds_the_work_on_collinear_channels_but_not_that_on_the_path(monkeypatch):
-    calls, along_grid = [], candidates._along_grid
+    calls, along_grid = [], candidates._solve_along_grid
 
     def counted(*arguments):
         calls.append(arguments[8])  # the most sweeps, for one target
         along_grid(*arguments)
 
-    monkeypatch.setattr(candidates, "_along_grid", counted)
+    monkeypatch.setattr(candidates, "_solve_along_grid", counted)
     rng = np.random.default_rng(0)
     values = rng.standard_normal((200, 60)) + 3 * rng.standard_normal((200, 1)).cumsum(axis=0)
     data = xr.DataArray(values, dims=("time", "channel"))

@@ -8,7 +8,8 @@ from statsmodels.api import OLS, add_constant
 from statsmodels.tsa.api import VAR
 
 import xbreaks
-from xbreaks._core.data.stack import excerpt_series, open_stack
+from xbreaks._core.data.stack import excerpt_series
+from xbreaks._core.model import model_of
 from xbreaks._core.settings import Settings, serial_map
 from xbreaks._core.solvers.lasso import MAX_SWEEPS, lasso_costs
 from xbreaks._core.var.paper.design import build_design, cross_products
@@ -20,7 +21,7 @@ def lagged(values, lags):
 
 
 def design_of(values, lags):
-    stack = open_stack(values[None, None], Settings(lags=lags, method="paper"), serial_map)
+    stack = model_of(Settings(lags=lags, method="paper")).open(values[None, None], serial_map).stack
     series = excerpt_series(stack)
     return series.values[0].T, build_design(series, lags)
 

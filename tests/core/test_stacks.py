@@ -6,10 +6,9 @@ import xarray as xr
 from scipy.signal import lfilter
 
 import xbreaks
-from xbreaks._core import pipeline
 from xbreaks._core.arrays import counting, nanquantile, rank_within, unique_rows
 from xbreaks._core.data.samples import Numbering
-from xbreaks._core.var import models
+from xbreaks._core.var import models, stages
 
 TIME = np.arange(240)
 
@@ -57,19 +56,19 @@ def test_a_stack_changes_no_digit(call, n_channels, monkeypatch):
     data = varied(n_channels)
     monkeypatch.setattr("xbreaks._execution.groups.SHORTEST_SECONDS", 5.0)
     together = call(data.breaks)
-    monkeypatch.setattr(models, "_STACK_VALUES", 0)
+    monkeypatch.setattr(models, "_MAX_STACK_VALUES", 0)
     xr.testing.assert_identical(together, call(data.breaks))
     assert len(np.unique(together["status"])) >= 3
 
 
 def test_like_recordings_take_each_step_once(monkeypatch):
-    sizes, choose_model = [], pipeline.choose_model
+    sizes, choose_costs = [], stages.choose_costs
 
-    def counted(signals, *rest):
-        sizes.append(len(signals.values))
-        return choose_model(signals, *rest)
+    def counted(stack, *rest):
+        sizes.append(stack.numbering.n_recordings)
+        return choose_costs(stack, *rest)
 
-    monkeypatch.setattr(pipeline, "choose_model", counted)
+    monkeypatch.setattr(stages, "choose_costs", counted)
     pixels = np.random.default_rng(0).standard_normal((200, 40))
     pixels[:, ::4] = np.nan
     xr.DataArray(pixels, dims=("time", "pixel")).breaks.detect(channel_dim=[])

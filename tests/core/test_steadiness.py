@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from cases import SCENARIOS, breaks, chain, detect, gaussian, own, run
 
-from xbreaks._core.data.stack import open_stack
+from xbreaks._core.model import model_of
 from xbreaks._core.settings import Settings, serial_map
 from xbreaks._core.var.adaptive.signals import choose_basis
 
@@ -122,6 +122,7 @@ def test_the_noise_floor_of_a_load_cycle_does_not_depend_on_its_phase(noise):
     load = np.resize(np.repeat([0.0, 1.0], [36, 28]), 7700)[:, None]
     values = load + noise * rng.standard_normal((7700, 2))
     values[:, 1] = rng.standard_normal(7700) * np.resize([0.01, 1, 1, 1], 7700)
-    stacks = (open_stack(values[None, None, start:], Settings(), serial_map) for start in range(8))
+    model = model_of(Settings())
+    stacks = (model.open(values[None, None, start:], serial_map).stack for start in range(8))
     floors = np.array([choose_basis(stack).floor for stack in stacks])
     np.testing.assert_allclose(floors / floors[0], 1, atol=0.2)

@@ -5,8 +5,7 @@ import pytest
 import xarray as xr
 from support import switching
 
-from xbreaks._core.data import moments
-from xbreaks._core.var import models
+from xbreaks._core.data import moments, tiles
 
 pytestmark = pytest.mark.usefixtures("small_tiles")
 TRUTH = [7_000, 17_500]
@@ -81,7 +80,7 @@ def test_the_models_are_those_of_one_tile(monkeypatch):
     data = switching(TRUTH) * [1, 10, 0.1] + [0, 1e3, -5]
     data[9_000:9_100] = data[::50] = np.nan
     tiled = data.breaks.fit(TRUTH)
-    monkeypatch.setattr(models, "_LONGEST_TILE", len(data))
+    monkeypatch.setattr(tiles, "_MAX_TILE", len(data))
     names = ["coefficients", "intercept", "noise_covariance"]
     xr.testing.assert_allclose(tiled[names], data.breaks.fit(TRUTH)[names], rtol=1e-8)
 

@@ -14,7 +14,7 @@ import xarray as xr
 from support import assert_same_but_for_padding, refuse_to_compute, status_of, switching
 
 import xbreaks
-from xbreaks._core.var import models
+from xbreaks._core.data import tiles
 from xbreaks._execution import groups, progress, streaming
 from xbreaks._execution.parallel import share_of_workers
 
@@ -77,7 +77,7 @@ def test_the_result_is_that_in_memory_whatever_the_chunks(chunks, detections):
 
 def test_tiles_that_are_made_afresh_are_those_that_are_held(monkeypatch):
     held = messy().breaks.detect(lags="auto")
-    monkeypatch.setattr(models, "_HELD_VALUES", 0)
+    monkeypatch.setattr(tiles, "_MAX_HELD_VALUES", 0)
     xr.testing.assert_identical(messy().breaks.detect(lags="auto"), held)
 
 

@@ -1,7 +1,4 @@
-"""Residuals of labelled data, and what they share with forecasts and labels.
-
-Forecasts of labelled data, and their intervals.
-"""
+"""Residuals, forecasts and prediction intervals of labelled data."""
 
 from collections.abc import Callable, Hashable
 from functools import partial
@@ -32,12 +29,12 @@ from xbreaks._analysis.reading import (
     whole_recordings,
 )
 from xbreaks._analysis.times import extended
-from xbreaks._core.var import prediction
-from xbreaks._core.var.prediction import half_widths
+from xbreaks._core.model import Predictor, model_of
 from xbreaks._execution.graphs import with_leaf_layers
 from xbreaks._inputs.drivers import attached, check_is_exog, places_in, times_of, with_drivers
 from xbreaks._inputs.labels import storable
 from xbreaks._inputs.matching import some
+from xbreaks._inputs.options import recorded_settings
 from xbreaks._inputs.recordings import REGRESSOR, Data, Recordings
 
 PREDICTORS = ("coefficients", "intercept", "channel_used")
@@ -52,25 +49,30 @@ def residuals(result: xr.Dataset, data: Data, exog: Data | None, segment: Any) -
         result = with_one_segment(result, segment, recordings.n_samples)
     check_has_exog(result, exog)
     recordings = with_drivers(recordings, exog)
-    model, dim = model_of(result, recordings), recordings.dim
+    predictor, dim = _predictor(result), recordings.dim
+    model = model_inputs(result, recordings)
     inner: dict[Hashable, int] = {"target": recordings.n_channels}
     # A trial's offset takes all of its samples at once.
     if recordings.is_lazy and option(result, "pool") is None:
         values, chunks = _with_history(recordings, result.sizes["lag"])
         inputs = [(values, (dim, VARIABLE)), *model]
         batch = list(recordings.batch)
-        errors = per_chunk(prediction.chunk_residuals, inputs, batch, dim, chunks, inner, float)
+        errors = per_chunk(predictor.chunk_residuals, inputs, batch, dim, chunks, inner, float)
     else:
-        kernel = partial(prediction.residuals, own_offset=has_offsets(result))
+        kernel = partial(predictor.residuals, own_offset=has_offsets(result))
         sizes = {dim: recordings.n_samples, **inner}
         errors = per_recording(kernel, [whole_recordings(recordings), *model], sizes, float)
     unstacked = unstack(errors, recordings, recordings.dim, "residual")
     return unstacked.assign_coords(recordings.data.coords)
 
 
-def model_of(result: xr.Dataset, recordings: Recordings) -> Inputs:
-    """The variables of `autoregression.Model`, as inputs of `per_recording`."""
-    names = prediction.Model._fields
+def _predictor(result: xr.Dataset) -> Predictor:
+    return model_of(recorded_settings(result)).predictor()
+
+
+def model_inputs(result: xr.Dataset, recordings: Recordings) -> Inputs:
+    """The variables that a `Predictor` takes, as inputs of `per_recording`."""
+    names = _predictor(result).VARIABLES
     return fields(match_drivers(result, recordings), *(names if recordings.drivers else names[:-1]))
 
 
@@ -158,6 +160,7 @@ class _Future(NamedTuple):
         segment: Any,
         *names: str,
     ) -> _Future:
+        """Check and match the arguments. `names` are further variables that the result needs."""
         check_count("steps", steps)
         if segment is None:
             result, recordings = matched(result, data, *PREDICTORS, *names)
@@ -175,7 +178,7 @@ class _Future(NamedTuple):
 
     def expected(self) -> xr.DataArray:
         own_offset = has_offsets(self.result)
-        kernel = partial(prediction.forecast, steps=self.steps, own_offset=own_offset)
+        kernel = partial(_predictor(self.result).forecast, steps=self.steps, own_offset=own_offset)
         return self._per_recording(kernel, [_drivers(self.driven, self.steps)])
 
     def half_width(self, level: float) -> xr.DataArray:
@@ -184,7 +187,7 @@ class _Future(NamedTuple):
         )
         # A result does not record how many trials were pooled. Those at hand are seldom more.
         n_fitted = (stop - start) * self.recordings.n_trials
-        kernel = partial(half_widths, steps=self.steps, level=level)
+        kernel = partial(_predictor(self.result).half_widths, steps=self.steps, level=level)
         return self._per_recording(kernel, [noise, (n_fitted, dims)])
 
     def laid_out(self, arrays: dict[str, xr.DataArray]) -> list[Any]:
@@ -200,7 +203,11 @@ class _Future(NamedTuple):
         return [part.assign_coords(timeless.coords).assign_coords(future) for part in parts]
 
     def _per_recording(self, kernel: Callable, inputs: Inputs) -> xr.DataArray:
-        inputs = [whole_recordings(self.recordings), *inputs, *model_of(self.result, self.driven)]
+        inputs = [
+            whole_recordings(self.recordings),
+            *inputs,
+            *model_inputs(self.result, self.driven),
+        ]
         sizes: dict[Hashable, int] = {"<step>": self.steps, "target": self.recordings.n_channels}
         return per_recording(kernel, inputs, sizes, float)
 

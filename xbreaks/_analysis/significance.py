@@ -30,7 +30,7 @@ from xbreaks._analysis.reading import (
 )
 from xbreaks._core.inference import hypotheses
 from xbreaks._core.inference.rows import MIN_BLOCK_ROWS, centred
-from xbreaks._core.var.models import memory_for_regression
+from xbreaks._core.var.sizes import gram_bytes
 from xbreaks._environment import require_memory
 from xbreaks._inputs.drivers import with_drivers
 from xbreaks._inputs.matching import some
@@ -270,7 +270,7 @@ class Regression(NamedTuple):
     def require_room(self, what: str, n_matrices: int) -> None:
         """Refuse `what`, if so many matrices of a segment's cross-products cannot be held."""
         n_variables, lags = self.recordings.shape[-1], self.max_lags
-        needed = memory_for_regression(n_variables, lags, n_matrices)
+        needed = n_matrices * gram_bytes(n_variables, lags)
         what += f" of {self.recordings.n_channels:,} channels with lags={lags}"
         require_memory(needed, what, "Fit fewer channels or lags.")
 

@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 
 from xbreaks._analysis.apply import coords_along, overlapping, per_chunk
-from xbreaks._analysis.forecasts import model_of
+from xbreaks._analysis.forecasts import model_inputs
 from xbreaks._analysis.pairing import check_has_exog, matched_anew
 from xbreaks._analysis.reading import (
     MODEL,
@@ -30,7 +30,7 @@ from xbreaks._analysis.significance import Regression
 from xbreaks._core.inference import classification
 from xbreaks._core.inference.misfit import check_fits
 from xbreaks._core.inference.states import states as find_states
-from xbreaks._core.var.prediction import Model
+from xbreaks._core.var.prediction import FittedVar
 from xbreaks._environment import warn
 from xbreaks._execution.parallel import single_threaded_blas
 from xbreaks._inputs.drivers import with_drivers
@@ -83,7 +83,7 @@ def _of_own_data(
     n_states: int | None,
     own_offset: bool,
 ) -> np.ndarray:
-    model = Model(lags, start, stop, coefficients, intercept, used, effects)
+    model = FittedVar(lags, start, stop, coefficients, intercept, used, effects)
     check_fits(values, covariance, model, own_offset=own_offset)
     return find_states(values, lags, start, stop, used, n_states=n_states)
 
@@ -103,7 +103,7 @@ def classify(
     inputs = [
         (_names(result, states), ["segment"]),
         *fields(result, "noise_covariance", _MEMORY),
-        *model_of(result, recordings),
+        *model_inputs(result, recordings),
     ]
     options = {"penalty": float(penalty), "own_offset": has_offsets(result), "notify": warn}
     dim, rows = recordings.dim, [*recordings.batch, *recordings.trials]

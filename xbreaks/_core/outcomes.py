@@ -1,6 +1,4 @@
-"""What the core hands back. Indices and channels are those of the input, and so are the units.
-
-Keeping together only the recordings that are alike.
+"""What the core hands back for each recording of a stack: its record, or its fault.
 
 A *stack* is some recordings that go through each step together, along the first axis of every
 array. That spares most of the time that Python would take over each. They must agree in all that
@@ -9,11 +7,16 @@ that finds otherwise gives up, and the stack starts again in parts. One recordin
 """
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
 from enum import IntEnum
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
+
+# One recording's result without padding, under the names of `_result.FIELDS`. Its positions,
+# channels and units are those of the input.
+Record = dict[str, Any]
+Fields = dict[str, Iterable]  # the same for a stack: each has an entry for each recording
 
 
 class Status(IntEnum):
@@ -38,19 +41,22 @@ class Kind(IntEnum):
     CORRELATION = 3
 
 
-class RecordingError(ValueError):
-    """A fault of one recording, which a batch can flag with `status` and go on."""
-
-    def __init__(self, message: str, status: Status) -> None:
-        super().__init__(message, status)
-        self.status = status
-
-    def __str__(self) -> str:
-        return str(self.args[0])
+def statuses(*, converged: ArrayLike, capped: ArrayLike = False) -> np.ndarray:
+    """Each recording's. "not_converged" outranks "capped", which the count of breaks hints at."""
+    return np.where(converged, np.where(capped, Status.CAPPED, Status.OK), Status.NOT_CONVERGED)
 
 
-@dataclass(frozen=True)
-class Curve:
+def updated(records: Sequence[Record], fields: Fields) -> list[Record]:
+    """Each record with its entries of `fields`, and the worse of its two statuses."""
+    found = []
+    for record, *entries in zip(records, *fields.values(), strict=False):  # some never end
+        new = dict(zip(fields, entries, strict=True))
+        status = max(record.get("status", Status.OK), new.get("status", Status.OK))
+        found.append(record | new | {"status": status})
+    return found
+
+
+class Curve(NamedTuple):
     """A criterion along the grid that it was evaluated on."""
 
     grid: np.ndarray
@@ -74,99 +80,15 @@ def best_on_grid(grids: np.ndarray, values: np.ndarray) -> np.ndarray:
     return grids[np.arange(len(grids)), step]
 
 
-def unstacked[Outcome](outcome: Callable[..., Outcome], **fields: Iterable) -> list[Outcome]:
-    """An `outcome` for each recording, from fields that have an entry for each, or never end."""
-    rows = zip(*fields.values(), strict=False)
-    return [outcome(**dict(zip(fields, row, strict=True))) for row in rows]
+class RecordingError(ValueError):
+    """A fault of one recording, which a batch can flag with `status` and go on."""
 
+    def __init__(self, message: str, status: Status) -> None:
+        super().__init__(message, status)
+        self.status = status
 
-@dataclass(frozen=True, kw_only=True)
-class Candidates:
-    """Stage one."""
-
-    index: np.ndarray  # (candidate,)
-    lags: int
-    channel_used: np.ndarray  # (target,)
-    lambda1: float
-    lambda2: float
-    converged: bool
-    cv: Curve  # prediction error by lambda1; empty where lambda1 was given
-    path: np.ndarray | None  # (time, lag, target, source), on request
-
-
-@dataclass(frozen=True, kw_only=True)
-class Screening:
-    """Stage two."""
-
-    index: np.ndarray  # (breakpoint,)
-    score: np.ndarray  # (breakpoint,)
-    contribution: np.ndarray  # (breakpoint, target); each row sums to one
-    lags: int
-    channel_used: np.ndarray  # (target,)
-    eta: float
-    omega: float
-    capped: bool
-    converged: bool
-    ic: Curve  # least criterion by number of breaks; empty without `diagnostics`
-    # Only where recordings share their breaks:
-    share: np.ndarray | None = None  # (breakpoint,) this recording's part of the gain
-    intervals: np.ndarray | None = None  # (breakpoint, 2) from the evidence of them all
-
-
-@dataclass(frozen=True)
-class Steps:
-    """The segmentations that the option `penalty` can give, from no break to many."""
-
-    breaks: list[np.ndarray]  # of each step
-    lower: np.ndarray  # (step,) the penalties between which it is the best
-    upper: np.ndarray  # (step,)
-
-
-@dataclass(frozen=True)
-class PenaltyPath:
-    """Stage two at every penalty."""
-
-    steps: Steps
-    lags: int
-    channel_used: np.ndarray  # (target,)
-    omega: float
-    converged: bool
-
-
-@dataclass(frozen=True, kw_only=True)
-class Estimation:
-    """Stage three."""
-
-    index: np.ndarray  # (breakpoint,)
-    lower: np.ndarray  # (breakpoint,)
-    upper: np.ndarray  # (breakpoint,)
-    kind: np.ndarray  # (breakpoint,) of `Kind`
-    segment_start: np.ndarray  # (segment,) the first is after any NaN padding
-    segment_stop: np.ndarray  # (segment,) the last is before any
-    fit_start: np.ndarray  # (segment,)
-    fit_stop: np.ndarray  # (segment,)
-    coefficients: np.ndarray  # (segment, lag, target, source)
-    low_rank: np.ndarray | None  # the part of `coefficients` that has low rank, on request
-    intercept: np.ndarray  # (segment, target)
-    exog_coefficients: np.ndarray  # (segment, target, regressor)
-    noise_covariance: np.ndarray  # (segment, target, source)
-    spectral_radius: np.ndarray  # (segment,)
-    residual_autocorrelation: np.ndarray  # (segment,)
-    lags: int
-    channel_used: np.ndarray  # (target,)
-    rho: float
-    radius: int
-    converged: bool
-    bic: Curve  # BIC by rho; empty where rho was given
-
-
-@dataclass(frozen=True)
-class Detection:
-    """All three stages."""
-
-    candidates: Candidates
-    screening: Screening
-    estimation: Estimation
+    def __str__(self) -> str:
+        return str(self.args[0])
 
 
 class NotAlikeError(Exception):
@@ -184,15 +106,15 @@ def common(values: np.ndarray) -> Any:
     return values[0]
 
 
-def in_stacks[Outcome](
-    work: Callable[[np.ndarray], Sequence[Outcome]], numbers: np.ndarray
-) -> Iterator[tuple[int, Outcome | RecordingError]]:
-    """Each recording's number, and its outcome or fault. `work` takes the numbers of a stack."""
+def in_stacks(
+    work: Callable[[np.ndarray], Sequence[Record]], numbers: np.ndarray
+) -> Iterator[tuple[int, Record | RecordingError]]:
+    """Each recording's number, and its record or fault. `work` takes the numbers of a stack."""
     waiting = [numbers]
     while waiting:
         stack = waiting.pop()
         try:
-            outcomes: Sequence[Outcome | RecordingError] = work(stack)
+            outcomes: Sequence[Record | RecordingError] = work(stack)
         except NotAlikeError as error:
             part = np.unique(error.values, axis=0, return_inverse=True)[1].ravel()
             waiting += [stack[part == one] for one in range(part.max(), -1, -1)]

@@ -1,10 +1,13 @@
-"""What a caller asks of the core. The values arrive already checked."""
+"""What a caller asks of the core, and how it hands over values and workers. All is checked."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal, Protocol
 
 Structure = Literal["sparse", "by_source", "by_target", "by_pair", "low_rank"]
+
+IC_STEPS = 33  # counts of breaks whose information criterion `diagnostics` reports
+LOWEST_PENALTY = 0.01  # of a path, times the default. Noise pays for breaks well above it.
 
 
 @dataclass(frozen=True, kw_only=True)

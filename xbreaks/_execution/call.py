@@ -4,10 +4,11 @@ from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
-from xbreaks._core.settings import Settings
-from xbreaks._core.var import models
+from xbreaks._core.model import model_of
+from xbreaks._core.settings import IC_STEPS, Settings
 from xbreaks._environment import require_memory
 from xbreaks._execution.job import Job
 from xbreaks._execution.progress import Progress
@@ -67,6 +68,12 @@ class Call:
         """The size of one recording's result, if it is lazy."""
         return result_bytes(self.job.fields, self.sizes) if self.is_lazy else 0
 
+    @property
+    def names(self) -> dict[Hashable, np.ndarray]:
+        """What an error calls the recordings along each batch dimension."""
+        data = self.recordings.data
+        return {dim: data.get_index(dim).to_numpy() for dim in self.recordings.batch}
+
 
 def prepare(
     stage: str,
@@ -122,6 +129,7 @@ def _job(
     is_lazy: bool,
     return_path: bool,
 ) -> Job:
+    """Check the options, and settle the fields, the cap on breaks and what a fault does."""
     settings = replace(checked_settings(options, time), n_exog=len(recordings.regressors))
     if stage == "penalty_path":
         check_open_count(settings)
@@ -136,27 +144,19 @@ def _job(
             "A study's candidates come from moving windows and not from the fused lasso, so there "
             "is no path to return. Leave out share or return_path."
         )
-    requested = _requested(stage, settings, is_shared, return_path)
+    further = model_of(settings).fields(stage)
+    if return_path:
+        further.add("path")
+    if is_shared and stage not in ("candidates", "penalty_path"):
+        further.update(OF_SHARED_BREAKS)
     return Job(
         stage=stage,
         settings=settings,
-        fields=field_names(stage, diagnostics=settings.diagnostics, requested=requested),
+        fields=field_names(stage, diagnostics=settings.diagnostics, further=further),
         is_shared=is_shared,
         is_cap_ours=is_cap_ours,
         flag_errors=bool(recordings.batch) if on_error is None else on_error == "flag",
     )
-
-
-def _requested(stage: str, settings: Settings, is_shared: bool, return_path: bool) -> list[str]:
-    """The fields that only an option brings."""
-    has_models = stage in ("fit", "detect")
-    is_wanted = {
-        "path": return_path,
-        "low_rank_coefficients": has_models and settings.structure == "low_rank",
-        "exog_coefficients": has_models and settings.n_exog > 0,
-        **dict.fromkeys(OF_SHARED_BREAKS, is_shared and (has_models or stage == "screen")),
-    }
-    return [name for name in is_wanted if is_wanted[name]]
 
 
 def _handed_in(job: Job, breaks: Any, at: Any, recordings: Recordings, time: TimeAxis) -> Fields:
@@ -171,6 +171,7 @@ def _handed_in(job: Job, breaks: Any, at: Any, recordings: Recordings, time: Tim
 
 
 def _largest_sizes(job: Job, recordings: Recordings, earlier: Fields) -> dict[str, int]:
+    """The most that each dimension of the result can need."""
     n_samples, n_channels = recordings.n_samples, recordings.n_channels
     handed_in = {str(dim): size for one in earlier.values() for dim, size in one.sizes.items()}
     n_breaks = handed_in.get("breakpoint", _most_breaks(job.settings, n_samples))
@@ -179,14 +180,12 @@ def _largest_sizes(job: Job, recordings: Recordings, earlier: Fields) -> dict[st
         "target": n_channels,
         "source": n_channels,
         "regressor": len(recordings.regressors),
-        "lag": models.max_lags(n_samples, n_channels, job.settings),
         "breakpoint": n_breaks,
         "segment": n_breaks + 1,
         "step": n_breaks + 1,
         "candidate": handed_in.get("candidate", 0 if earlier else n_samples - 1),
-        "cv_step": models.CV_STEPS,
-        "ic_step": models.IC_STEPS,
-        "bic_step": models.BIC_STEPS,
+        "ic_step": IC_STEPS,
+        **job.model.max_sizes(n_samples, n_channels),
     }
 
 
@@ -197,9 +196,10 @@ def _most_breaks(settings: Settings, n_samples: int) -> int:
 
 
 def _check_memory(job: Job, recordings: Recordings, padded_bytes: int, limit: float) -> None:
+    """Refuse a recording that needs more than `limit` bytes, and name the likeliest cure first."""
     n_samples, n_channels, path = recordings.n_samples, recordings.n_channels, "path" in job.fields
     shape = recordings.n_trials, n_samples, recordings.shape[-1]
-    working = models.memory_needed(shape, job.settings, return_path=path)
+    working = job.model.memory(shape, return_path=path)
     cures = ["use fewer channels or lags", "raise max_memory"]
     if path:
         cures.insert(0, "leave out return_path")
@@ -242,6 +242,7 @@ def _coords(job: Job, recordings: Recordings, time: TimeLabels) -> dict[Hashable
 
 
 def _attrs(job: Job, recordings: Recordings, on_error: str | None) -> dict[str, Any]:
+    """The result's attributes: its format, the options, and what its input is recognised by."""
     options = to_json(
         recordings.dim,
         recordings.channel_dims,

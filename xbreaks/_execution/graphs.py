@@ -2,7 +2,7 @@
 
 import math
 import uuid
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from contextlib import AbstractContextManager
 from functools import partial
 from typing import Any
@@ -65,7 +65,7 @@ def map_groups(
     else:
         start = partial(_on_opened, opener)
         arguments = [as_chunk(Stream.of(call), "stream"), (), *rows_of_groups(call, group)]
-    for axis, extent, names in zip(batch, group, recording_names(call).values(), strict=True):
+    for axis, extent, names in zip(batch, group, call.names.values(), strict=True):
         arguments += [dask.array.from_array(names, chunks=extent), (axis,)]
     for name, variable in call.earlier.items():
         chunks = (*group, *(-1 for _ in FIELDS[name].dims))
@@ -124,11 +124,6 @@ def _select(group: Group, part: tuple[slice, ...]) -> Group:
     names = {dim: one[cut] for (dim, one), cut in zip(group.names.items(), part, strict=True)}
     earlier = {name: values[part] for name, values in group.earlier.items()}
     return Group(group.values[part], names, earlier)
-
-
-def recording_names(call: Call) -> dict[Hashable, np.ndarray]:
-    """What an error calls the recordings along each batch dimension."""
-    return {dim: call.recordings.data.get_index(dim).to_numpy() for dim in call.recordings.batch}
 
 
 def _on_gathered(work: Callable, dims: tuple, fields: tuple, values: Any, *blocks: Any) -> Any:

@@ -1,11 +1,4 @@
-"""What is done to each recording: plain arrays in, records out.
-
-Cutting a task's group of recordings into the stacks that the core takes.
-
-Here `values` is (recording, [trial,] time, variable), or a (recording,) object array of `Source`s.
-
-From what the core hands back to a record, whose keys are the result's fields.
-"""
+"""What is done to each group of recordings: arrays go to the core in stacks, for records."""
 
 import math
 from collections.abc import Iterable, Iterator, Mapping
@@ -14,23 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from xbreaks._core.outcomes import (
-    Candidates,
-    Detection,
-    Estimation,
-    PenaltyPath,
-    RecordingError,
-    Screening,
-    Status,
-    common,
-    in_stacks,
-)
+from xbreaks._core.model import Model, model_of
+from xbreaks._core.outcomes import Record, RecordingError, Status, common, in_stacks
 from xbreaks._core.settings import Map, Settings
-from xbreaks._core.var.models import stack_size
 from xbreaks._environment import warn
 from xbreaks._execution.parallel import single_threaded_blas, stoppable_map
 from xbreaks._inputs.earlier import unpadded
-from xbreaks._result import Record
 
 SHARED = "<shared>"  # in place of fields: the whole records that the search of a study left
 _DONE = (Status.OK, Status.CAPPED, Status.NOT_CONVERGED)
@@ -62,6 +44,10 @@ class Job:
     is_shared: bool  # the breaks are those of a study, whose search is a `StudyJob`
 
     @property
+    def model(self) -> Model:
+        return model_of(self.settings)
+
+    @property
     def has_search_of_study(self) -> bool:
         return self.is_shared and self.stage != "fit"
 
@@ -85,56 +71,49 @@ class Job:
 
     def _outcomes(self, group: Group, run: Map) -> Iterator[tuple[int, Record | RecordingError]]:
         """Each recording's number in the flattened group, and its record or its fault."""
-        batch, begun = group.values.shape[: len(group.names)], {}
+        batch = group.values.shape[: len(group.names)]
+        earlier = {}
         for number, where in enumerate(np.ndindex(batch)):
             try:
-                begun[number] = self._begun(group, where)
+                earlier[number] = self._earlier_record(group, where)
             except RecordingError as error:
                 yield number, error
         values = group.values.reshape(math.prod(batch), *group.values.shape[len(batch) :])
 
         def of_stack(numbers: np.ndarray) -> list[Record]:
-            own = [begun[number] for number in numbers.tolist()]
-            return self._records(stack_of(values, numbers), own, run)
+            own = [earlier[number] for number in numbers.tolist()]
+            return self._records(_stack_of(values, numbers), own, run)
 
-        for numbers in likely_stacks(values, list(begun), self.settings):
+        for numbers in _likely_stacks(values, list(earlier), self.model):
             yield from in_stacks(of_stack, numbers)
 
-    def _begun(self, group: Group, where: tuple[int, ...]) -> tuple[Record, Settings]:
+    def _earlier_record(self, group: Group, where: tuple[int, ...]) -> Record:
         if self.stage in ("screen", "fit") or self.is_shared:
             return self.resume(group.earlier_at(where), group.values[where].shape[-2])
-        return {}, self.settings
+        return {}
 
-    def _records(self, values: Any, begun: list[tuple[Record, Settings]], run: Map) -> list[Record]:
-        """Run the stage on a stack. Each recording has `begun` with a record and its settings."""
-        from xbreaks._core import pipeline  # here, since they import numba
-        from xbreaks._core.sharing import study
+    def _records(self, values: Any, earlier: list[Record], run: Map) -> list[Record]:
+        """Run the stage on a stack, whose recordings have these `earlier` records."""
+        from xbreaks._core import pipeline  # here, since it imports numba
 
-        # Only the lags can differ, where an earlier stage has chosen them.
-        common(np.array([str(settings.lags) for _, settings in begun]))
-        earlier, settings = [record for record, _ in begun], begun[0][1]
-        if self.stage == "detect" and not self.is_shared:
-            return list(map(of_detection, pipeline.detect(values, settings, run)))
         if self.stage == "candidates":
             path = "path" in self.fields
-            candidates = pipeline.find_candidates(values, settings, run, return_path=path)
-            return list(map(of_candidates, candidates))
+            return pipeline.find_candidates(values, self.settings, run, return_path=path)
         if self.stage == "penalty_path":
-            return list(map(of_path, pipeline.penalty_path(values, settings, run)))
-        if self.stage == "screen":
-            given = [record["candidate_index"] for record in earlier]
-            screenings = pipeline.screen(values, given, settings, run)
-            return list(map(with_screening, earlier, screenings, strict=True))
-        index, is_known = [record["break_index"] for record in earlier], [*map(_is_known, earlier)]
+            return pipeline.penalty_path(values, self.settings, run)
+        if self.stage == "detect" and not self.is_shared:
+            return pipeline.detect(values, self.settings, run)
+        common(np.array([str(self.model.choices([record])) for record in earlier]))
+        settings = self.settings_after(earlier[0])
         if self.is_shared:
-            intervals = _intervals_in(earlier)
-            fitted = study.fit(values, index, intervals, settings, run, is_known=is_known)
-        else:
-            fitted = pipeline.fit(values, index, settings, run, is_known=is_known)
-        return list(map(with_estimation, earlier, fitted, strict=True))
+            from xbreaks._core.sharing import study
 
-    def resume(self, earlier: Record, n_samples: int) -> tuple[Record, Settings]:
-        """The earlier stage's record, and the settings to go on with."""
+            return study.fit(values, earlier, settings, run)
+        stage = pipeline.screen if self.stage == "screen" else pipeline.fit
+        return stage(values, earlier, settings, run)
+
+    def resume(self, earlier: Record, n_samples: int) -> Record:
+        """The record to go on from, out of the padded fields of the stage before."""
         status = Status(earlier.get("status", Status.OK))
         if status not in _DONE:
             raise RecordingError(
@@ -145,10 +124,11 @@ class Job:
         if self.stage == "screen" and status == Status.CAPPED:
             status = Status.OK  # the cap was that of a screening which this one replaces
         stage = "screen" if self.stage == "screen" else "fit"
-        record = unpadded(earlier, stage, n_samples) | {"status": status}
-        if self.settings.lags == "auto" and "lags" in record:
-            return record, replace(self.settings, lags=int(record["lags"]))
-        return record, self.settings
+        return unpadded(earlier, stage, n_samples) | {"status": status}
+
+    def settings_after(self, earlier: Record) -> Settings:
+        """The settings, with what they leave to the data as an `earlier` stage has chosen it."""
+        return replace(self.settings, **self.model.choices([earlier]))
 
 
 def warn_if_not_converged(statuses: Any) -> None:
@@ -168,36 +148,20 @@ def name_at(names: Mapping[Any, Any], where: Iterable[int]) -> str:
     return ", ".join(f"{dim}={along[position]}" for (dim, along), position in labels)
 
 
-def _is_known(record: Record) -> np.ndarray:
-    """Only a break that a search found has a score."""
-    return np.isnan(record.get("break_score", np.full(len(record["break_index"]), np.nan)))
-
-
-def _intervals_in(earlier: list[Record]) -> list[np.ndarray] | None:
-    """Each record's (break, 2) intervals from its study, if every break is still in its own."""
-
-    def holds(record: Record) -> bool:
-        if not {"break_lower", "break_upper"} <= record.keys():
-            return False
-        lower, index, upper = (record[f"break_{name}"] for name in ("lower", "index", "upper"))
-        return bool(((lower >= 0) & (lower <= index) & (index <= upper)).all())
-
-    if not common(np.array([holds(record) for record in earlier])):
-        return None
-    return [np.column_stack([record["break_lower"], record["break_upper"]]) for record in earlier]
-
-
 def _named(error: RecordingError, group: Group, where: tuple[int, ...]) -> RecordingError:
     if not where:
         return error
     return RecordingError(f"Recording {name_at(group.names, where)}: {error}", error.status)
 
 
-def likely_stacks(values: np.ndarray, numbers: list[int], settings: Settings) -> list[np.ndarray]:
-    """Cut the recordings `numbers` into sorted parts that are likely to stay together."""
+def _likely_stacks(values: np.ndarray, numbers: list[int], model: Model) -> list[np.ndarray]:
+    """Cut the recordings `numbers` into sorted parts that are likely to stay together.
+
+    `values` is (recording, [trial,] time, variable), or a (recording,) object array of `Source`s.
+    """
     if not numbers:
         return []
-    size = 1 if values.dtype == object else stack_size(_with_trials(values).shape[1:], settings)
+    size = 1 if values.dtype == object else model.stack_size(_with_trials(values).shape[1:])
     ordered = np.array(numbers)
     if 1 < size < len(numbers):
         # Recordings part most often over their number of samples.
@@ -206,7 +170,7 @@ def likely_stacks(values: np.ndarray, numbers: list[int], settings: Settings) ->
     return [np.sort(part) for part in np.array_split(ordered, math.ceil(len(numbers) / size))]
 
 
-def stack_of(values: np.ndarray, numbers: np.ndarray) -> Any:
+def _stack_of(values: np.ndarray, numbers: np.ndarray) -> Any:
     """The core's `Values` of some recordings. Consecutive ones are not copied."""
     first, last = numbers[0], numbers[-1]
     if values.dtype == object:
@@ -217,98 +181,3 @@ def stack_of(values: np.ndarray, numbers: np.ndarray) -> Any:
 
 def _with_trials(values: np.ndarray) -> np.ndarray:
     return values if values.ndim == 4 else values[:, None]
-
-
-def of_candidates(found: Candidates) -> Record:
-    """The record of stage one."""
-    record = {
-        "status": _status(Status.OK, found.converged),
-        "lags": found.lags,
-        "channel_used": found.channel_used,
-        "candidate_index": found.index,
-        "lambda1": found.lambda1,
-        "lambda2": found.lambda2,
-        "cv_lambda1": found.cv.grid,
-        "cv_error": found.cv.value,
-    }
-    return record if found.path is None else record | {"path": found.path}
-
-
-def of_detection(found: Detection) -> Record:
-    """The record of all three stages."""
-    record = with_screening(of_candidates(found.candidates), found.screening)
-    return with_estimation(record, found.estimation)
-
-
-def of_path(found: PenaltyPath) -> Record:
-    """The record of a path of penalties. One that ends above the default is capped."""
-    steps = found.steps
-    counts = np.array([len(breaks) for breaks in steps.breaks])
-    index = np.full((len(counts), counts[-1]), -1)
-    index[np.arange(counts[-1]) < counts[:, None]] = np.concatenate(steps.breaks)
-    return {
-        "status": _status(Status.OK, found.converged, capped=steps.lower[-1] > 1),
-        "lags": found.lags,
-        "channel_used": found.channel_used,
-        "omega": found.omega,
-        "step_n_breaks": counts,
-        "penalty_lower": steps.lower,
-        "penalty_upper": steps.upper,
-        "step_break_index": index,
-    }
-
-
-def with_screening(record: Record, found: Screening) -> Record:
-    """`record` after stage two."""
-    if found.intervals is not None:
-        lower, upper = found.intervals.T
-        record = record | {"break_share": found.share, "break_lower": lower, "break_upper": upper}
-    return record | {
-        "status": _status(record["status"], found.converged, found.capped),
-        "lags": found.lags,
-        "channel_used": found.channel_used,
-        "n_breaks": len(found.index),
-        "break_index": found.index,
-        "break_score": found.score,
-        "break_contribution": found.contribution,
-        "eta": found.eta,
-        "omega": found.omega,
-        "ic_n_breaks": found.ic.grid,
-        "ic": found.ic.value,
-    }
-
-
-def with_estimation(record: Record, found: Estimation) -> Record:
-    """`record` after stage three."""
-    return record | {
-        "status": _status(record["status"], found.converged),
-        "lags": found.lags,
-        "channel_used": found.channel_used,
-        "n_breaks": len(found.index),
-        "break_index": found.index,
-        "break_lower": found.lower,
-        "break_upper": found.upper,
-        "break_kind": found.kind,
-        "segment_start": found.segment_start,
-        "segment_stop": found.segment_stop,
-        "fit_start": found.fit_start,
-        "fit_stop": found.fit_stop,
-        "coefficients": found.coefficients,
-        "low_rank_coefficients": found.low_rank,
-        "intercept": found.intercept,
-        "exog_coefficients": found.exog_coefficients,
-        "noise_covariance": found.noise_covariance,
-        "spectral_radius": found.spectral_radius,
-        "residual_autocorrelation": found.residual_autocorrelation,
-        "rho": found.rho,
-        "radius": found.radius,
-        "bic_rho": found.bic.grid,
-        "bic": found.bic.value,
-    }
-
-
-def _status(before: Status, converged: bool, capped: bool = False) -> Status:
-    # "not_converged" outranks "capped", which n_breaks == max_breaks still hints at.
-    if not converged:
-        return Status.NOT_CONVERGED
-    return max(before, Status.CAPPED if capped else Status.OK)

@@ -1,15 +1,7 @@
-"""Running tasks on whichever dask scheduler is active.
+"""Running tasks on whichever dask scheduler is active, stoppably and with one BLAS thread each.
 
-Stopping the tasks of a computation that has failed or was interrupted.
-
-Dask starts no further task then, but it cannot stop one that is running. So long tasks call
-`stop_if_abandoned` between their steps.
-
-One BLAS thread while xbreaks works: BLAS threads inside dask threads only fight for cores.
-
-Depending on the library, a limit holds for one thread or for the whole process. The second kind
-must be lifted by the thread that set it, and only when the last of any overlapping calls ends. So
-a keeper thread holds that limit, and inside it each working thread sets its own.
+When a computation fails or is interrupted, dask starts no further task, but it cannot stop one that
+is running. So long tasks call `stop_if_abandoned` between their steps.
 """
 
 import functools
@@ -156,6 +148,7 @@ def _scheduler() -> Any:
 def _run_on_cluster(
     client: Any, graph: Any, amounts: Mapping[Any, int], advance: Callable[[int], None]
 ) -> list:
+    """`run_graph` on a dask.distributed client. The first error is raised at once."""
     from distributed import as_completed
 
     futures = client.get(graph, list(amounts), sync=False)
@@ -233,7 +226,12 @@ def _is_cancelled_on_cluster() -> bool:
 
 @contextmanager
 def single_threaded_blas() -> Iterator[None]:
-    """Limit BLAS to one thread. Calls may nest, and may overlap in threads."""
+    """Limit BLAS to one thread, since its threads inside dask's only fight for cores.
+
+    Calls may nest, and may overlap in threads. Depending on the library, a limit holds for one
+    thread or for the whole process. The second kind must be lifted by the thread that set it, and
+    only when the last call ends. So a keeper thread holds that one, and each caller sets its own.
+    """
     with _KEEPER, _controller().limit(limits=1):
         yield
 

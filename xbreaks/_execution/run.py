@@ -21,7 +21,6 @@ from xbreaks._execution.call import LAZY_MAX_BREAKS, Call
 from xbreaks._execution.graphs import (
     as_chunk,
     axis_names,
-    recording_names,
     run_groups,
     with_leaf_layers,
 )
@@ -125,14 +124,12 @@ def _eager_fields(call: Call) -> dict[str, np.ndarray]:
 
 def _least_sizes(call: Call) -> dict[str, int]:
     """The result's sizes if the search finds no more than it must."""
-    settings = call.job.settings
-    n_breaks = settings.n_breaks or 0
+    n_breaks = call.job.settings.n_breaks or 0
     given = call.earlier.get("break_index")
     if given is not None and given.chunks is None:
         n_breaks = int((given.values >= 0).sum(axis=-1).max())
-    lags = 1 if settings.lags == "auto" else settings.lags
-    least = {"breakpoint": n_breaks, "segment": n_breaks + 1, "lag": lags}
-    return dict.fromkeys(call.sizes, 0) | least
+    least = {"breakpoint": n_breaks, "segment": n_breaks + 1}
+    return dict.fromkeys(call.sizes, 0) | least | call.job.model.min_sizes()
 
 
 def _require_room(call: Call, sizes: Mapping[str, int], n_copies: int) -> None:
@@ -147,13 +144,14 @@ def _require_room(call: Call, sizes: Mapping[str, int], n_copies: int) -> None:
 
 
 def _eager_records(call: Call) -> np.ndarray:
+    """The records (*batch), computed now."""
     if call.recordings.is_lazy and call.recordings.batch:
         return np.asarray(_lazy_records(call).compute())  # group by group
     earlier = {name: variable.values for name, variable in call.earlier.items()}
     if is_streamed(call):
         with Stream.of(call).sources() as sources:
             return call.job(Group(sources, {}, earlier))
-    whole = Group(np.asarray(call.recordings.values()), recording_names(call), earlier)
+    whole = Group(np.asarray(call.recordings.values()), call.names, earlier)
     with call.progress as progress:
         if not call.recordings.batch:
             return call.job(whole, DaskMap(progress))

@@ -1,9 +1,8 @@
 """Dask-backed recordings that are too long to gather, and studies that have too many.
 
 What a stage reads next depends on what it has found, so no graph made beforehand can hold the
-work. Each such recording or study has one task, which runs further graphs for its passes.
-
-The core's `Source` on dask: spans of one recording, cut from its chunks as they are read.
+work. Each such recording or study has one task, which runs further graphs for its passes. Those
+cut spans from the chunks as they are read.
 """
 
 import itertools
@@ -22,7 +21,6 @@ from dask.sizeof import sizeof
 from dask.task_spec import DataNode, Task, TaskRef
 
 from xbreaks._core.data.tiles import HeldTiles, StreamedTiles, Tiles, itself
-from xbreaks._core.var import models
 from xbreaks._execution.call import Call
 from xbreaks._execution.groups import readable_in_spans
 from xbreaks._execution.parallel import (
@@ -35,8 +33,6 @@ from xbreaks._execution.parallel import (
 from xbreaks._execution.progress import Progress
 
 GATHERED_VALUES = 2**23  # up to here, one reading is worth the memory that it takes
-
-
 # A pass is a row of graphs, each with this many spans or chunks along time for each worker,
 # whichever are longer. That bounds a graph's size and what a scheduler can load ahead, and only
 # the chunks between two graphs are read twice.
@@ -53,7 +49,7 @@ def is_streamed(call: Call) -> bool:
 def _tile_edges(call: Call) -> np.ndarray:
     n_samples = call.recordings.n_samples
     n_series = math.prod(call.recordings.shape) // n_samples
-    return models.tile_edges(n_samples, n_series, call.job.settings)
+    return call.job.model.tile_edges(n_samples, n_series)
 
 
 @dataclass(frozen=True)

@@ -13,16 +13,15 @@ import dask.array
 import numpy as np
 
 from xbreaks._core.data.tiles import HeldTiles, Tiles
-from xbreaks._core.outcomes import RecordingError, Status
+from xbreaks._core.outcomes import Record, RecordingError
 from xbreaks._core.settings import Map
 from xbreaks._execution.call import Call
 from xbreaks._execution.graphs import Work, map_groups, run_groups
 from xbreaks._execution.groups import GROUP_BYTES, Shape, group_shape
-from xbreaks._execution.job import Group, Job, of_path, with_screening
+from xbreaks._execution.job import Group, Job
 from xbreaks._execution.parallel import DaskMap, single_threaded_blas, stoppable_map
 from xbreaks._execution.progress import Progress
 from xbreaks._execution.streaming import Stream, is_streamed
-from xbreaks._result import Record
 
 _MANY = 8  # studies, which keep the workers busy between them
 
@@ -90,50 +89,26 @@ class StudyJob:
         from xbreaks._core.sharing.study import Study  # here, since they import numba
         from xbreaks._core.sharing.subject import survey
 
+        job, settings = self.job, self.job.settings
         outcomes: dict[int, Any] = {}
-        begun: dict[int, Record] = {}
-        settings = self.job.settings
-        for number, where in enumerate(places):
+        earlier: dict[int, Record] = {number: {} for number in range(len(places))}
+        for number, where in enumerate(places if job.stage == "screen" else ()):
             try:
-                begun[number] = {"status": Status.OK}
-                if self.job.stage == "screen":
-                    begun[number], settings = self.job.resume(
-                        group.earlier_at(where), self.n_samples
-                    )
+                earlier[number] = job.resume(group.earlier_at(where), self.n_samples)
+                settings = job.settings_after(earlier[number])
             except RecordingError as error:
                 outcomes[number] = error
-        wanted = {number: settings for number in begun if number not in outcomes}
+        wanted = {number: settings for number in earlier if number not in outcomes}
         outcomes.update(zip(wanted, values.map(survey, wanted, "candidates"), strict=True))
 
         faults = {number: one for number, one in outcomes.items() if isinstance(one, Exception)}
         subjects = {number: outcomes[number] for number in wanted if number not in faults}
-        if not subjects or (faults and not self.job.flag_errors):
+        if not subjects or (faults and not job.flag_errors):
             return faults
         try:
-            return faults | self._records(Study(values, subjects, settings), begun)
+            return faults | Study(values, subjects, settings).records(job.stage, earlier)
         except RecordingError as error:  # of the study as a whole
             return faults | dict.fromkeys(subjects, error)
-
-    def _records(self, study: Any, begun: dict[int, Record]) -> dict[int, Record]:
-        from xbreaks._core.sharing import study as stages
-
-        if self.job.stage == "screen":
-            given = [begun[number]["candidate_index"] for number in study.subjects]
-            candidates = np.unique(np.concatenate(given))
-        else:
-            candidates = stages.find_candidates(study)
-        if self.job.stage == "penalty_path":
-            paths = stages.penalty_path(study, candidates)
-            return {number: of_path(path) for number, path in paths.items()}
-        found = {
-            number: begun[number]
-            | {"candidate_index": candidates, "lags": study.lags, "channel_used": one.channel_used}
-            for number, one in study.subjects.items()
-        }
-        if self.job.stage == "candidates":
-            return found
-        screenings = stages.screen(study, candidates)
-        return {number: with_screening(found[number], screenings[number]) for number in found}
 
 
 def _has_many_small(call: Call) -> bool:

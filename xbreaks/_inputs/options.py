@@ -10,8 +10,10 @@ from typing import Any, get_args
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 from dask.utils import parse_bytes
 
+from xbreaks._core.model import model_of
 from xbreaks._core.settings import Settings, Structure, Tuning
 from xbreaks._inputs.time import TimeAxis
 
@@ -66,13 +68,15 @@ def checked_settings(options: Mapping[str, Any], time: TimeAxis) -> Settings:
         seed=_count("seed", options["seed"], 0),
     )
     _check_agreement(settings)
-    for name in ("exog", "pool", "share"):
-        if settings.method == "paper" and options[name] is not None:
-            raise ValueError(
-                f"method='paper' is for one recording with no drivers, so it cannot use {name}. "
-                "Use method='adaptive'."
-            )
+    model_of(settings).check([one for one in ("exog", "pool", "share") if options[one] is not None])
     return settings
+
+
+def recorded_settings(result: xr.Dataset) -> Settings:
+    """Those of the call that made `result`. An option that is newer than it has its default."""
+    options = json.loads(result.attrs["xbreaks_options"])
+    options["tuning"] = Tuning(**options["tuning"])
+    return Settings(**{name: options[name] for name in _SETTINGS if name in options})
 
 
 def check_open_count(settings: Settings) -> None:

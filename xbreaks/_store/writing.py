@@ -24,7 +24,6 @@ from xbreaks._execution.graphs import (
     as_chunk,
     axis_names,
     map_groups,
-    recording_names,
     rows_of_groups,
 )
 from xbreaks._execution.groups import regions
@@ -123,7 +122,7 @@ def _refuse_changed(store: Any, is_changed: np.ndarray, call: Call) -> None:
     n_changed = int(is_changed.sum())
     if not n_changed:
         return
-    first = name_at(recording_names(call), np.argwhere(is_changed)[0])
+    first = name_at(call.names, np.argwhere(is_changed)[0])
     others = f" and {n_changed - 1} more" if n_changed > 1 else ""
     which = f"recording {first}{others}" if first else "the recording"
     raise ValueError(f"{store} was made from other values of {which}. {AFRESH}")

@@ -1,6 +1,7 @@
-"""Samples, ranges of them as (range, 2) arrays of start and stop, and sharing out their fits.
+"""How the core counts samples, and how it gets from them to positions in the input and back.
 
-From the samples of a stack to positions in the input, and back.
+A *sample* is a time at which some channel was observed, and a *position* is an index of the input.
+A *range* is a start and a stop, and a *split* is a start, a break and a stop.
 """
 
 from collections.abc import Sequence
@@ -14,8 +15,6 @@ from numpy.typing import ArrayLike
 from ..outcomes import common
 
 _TASK_WORK = 2_000_000  # rough operations that pay for scheduling a task
-
-
 _APART = 2**40  # positions, times a recording's number, which keeps the runs of a stack in order
 
 
@@ -92,6 +91,27 @@ class Numbering:
         earlier = np.flatnonzero(choice[:-1] == choice[1:])
         splits[earlier, 2], splits[earlier + 1, 0] = breaks[earlier + 1], breaks[earlier]
         return splits
+
+
+class Margins(NamedTuple):
+    """The samples around each break that stage three leaves out."""
+
+    widths: np.ndarray  # (break, 2) before and after
+    radius: np.ndarray  # (recording,) the width that the result reports
+    min_share: float = 1 / 3  # of a segment that must be left
+
+    def trimmed(self, numbering: Numbering, breaks: np.ndarray, min_samples: int) -> np.ndarray:
+        """The (segment, 2) ranges that are left. Margins give way to leave `min_samples` too."""
+        segments = numbering.segments_of(breaks)
+        before = numbering.segment_before(breaks)
+        cuts = np.zeros_like(segments)
+        cuts[before, 1], cuts[before + 1, 0] = self.widths.T
+        length = segments[:, 1] - segments[:, 0]
+        kept = np.maximum((length * self.min_share + 1e-9).astype(np.int64), min_samples)
+        spare = np.maximum(length - kept, 0)
+        wanted = np.maximum(cuts.sum(axis=1), 1)
+        cuts = cuts * np.minimum(spare, wanted)[:, None] // wanted[:, None]
+        return segments + cuts * [1, -1]
 
 
 def distinct_breaks(breaks: np.ndarray, numbering: Numbering) -> np.ndarray:

@@ -8,16 +8,17 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import counting, distinct
-from ..outcomes import RecordingError, Status, common
+from ..outcomes import RecordingError, common
 from ..settings import Map, Settings, Source
-from ..var.models import TILE_OVERLAP, is_held, min_samples, tile_edges
 from .samples import Numbering, Timeline
 from .series import Cleaned, Scaling, Series, Spread, clean, series_of
-from .tiles import ArraySource, HeldTiles, StreamedTiles, Tiles, itself
+from .tiles import TILE_OVERLAP, ArraySource, HeldTiles, StreamedTiles, Tiles, is_held, itself
 
 Values = np.ndarray | Source  # (recording, trial, time, variable), or one recording in spans
 
-_STRETCHES, _STRETCH_ROWS = 16, 1024  # the excerpt that stands for a long recording
+# The excerpt that stands for a long recording has so many stretches, of so many rows each.
+_STRETCHES, _STRETCH_ROWS = 16, 1024
+_MIN_STRETCH = 128  # samples, however many trials there are
 
 
 class Pieces(NamedTuple):
@@ -65,7 +66,7 @@ class Stack:
     @property
     def excerpt(self) -> dict[int, Pieces]:
         """Evenly spread stretches of bounded total length, by tile: all of a short recording."""
-        length = max(_STRETCH_ROWS // self.n_trials, 128)
+        length = max(_STRETCH_ROWS // self.n_trials, _MIN_STRETCH)
         if self.n_samples <= 2 * _STRETCHES * length:
             return self.by_tile(np.array([[0, self.n_samples]]))
         starts = np.arange(_STRETCHES) * (self.n_samples - length) // (_STRETCHES - 1)
@@ -76,7 +77,7 @@ class Stack:
         return _places_of(self._tile_of(self.numbering.within(samples)))
 
     def by_tile(self, ranges: np.ndarray) -> dict[int, Pieces]:
-        """Cut (range, 2) at the tiles' edges."""
+        """Cut (range, 2) samples at the tiles' edges. A tile with no piece is left out."""
         owner, within = self.numbering.owner(ranges[:, 0]), self.numbering.within(ranges)
         first, last = self._tile_of(within - [0, 1]).T
         n_tiles = np.maximum(last + 1 - first, 0)
@@ -101,19 +102,22 @@ def stack_of_one(values: np.ndarray | Source) -> Values:
     return values[None] if values.ndim == 3 else values[None, None]
 
 
-def open_stack(values: Values, settings: Settings, run: Map) -> Stack:
-    """Survey the recordings. Their last variables are drivers."""
+def open_stack(
+    values: Values, edges: np.ndarray, settings: Settings, run: Map, *, history: int, despike: bool
+) -> Stack:
+    """Clean and standardise the recordings, in tiles between the positions `edges`.
+
+    Their last `settings.n_exog` variables are drivers. The tiles overlap by at least the `history`
+    of samples that a row needs. One pass finds each recording's holes and its summary statistics.
+    """
     if isinstance(values, np.ndarray):
         values = ArraySource(values, run)
-    n_trials, n_positions, n_variables = values.shape
+    _, n_positions, n_variables = values.shape
     n_channels = n_variables - settings.n_exog
-    lags = 1 if settings.lags == "auto" else settings.lags
-    _require_samples(np.array([n_positions]), lags)
 
-    edges = tile_edges(n_positions, n_trials * n_variables, settings)
-    overlap = max(TILE_OVERLAP, lags)
+    overlap = max(TILE_OVERLAP, history)
     spans = np.column_stack([np.maximum(edges[:-1] - overlap, 0), edges[1:] + overlap])
-    step = partial(clean, n_channels=n_channels, despike=settings.method == "adaptive")
+    step = partial(clean, n_channels=n_channels, despike=despike)
     offsets = dict(enumerate(spans[:, 0].tolist()))
     cleaned: Tiles[Cleaned] = StreamedTiles(values, spans).then(step, offsets, "reading")
     if len(spans) == 1 or (isinstance(values, ArraySource) and is_held(values.values.size)):
@@ -126,10 +130,9 @@ def open_stack(values: Values, settings: Settings, run: Map) -> Stack:
     scaling = Scaling.of(Spread(*spreads[..., :n_channels]), standardize=standardize)
     exog_scaling = _exog_scaling(Spread(*spreads[..., n_channels:]), standardize)
     timeline = Timeline.of(np.concatenate([runs for _, runs in surveys]))
-    _require_samples(np.array([timeline.numbering.n_samples]), lags)
-    _require_samples(lags + timeline.n_with_history(lags), lags)
 
-    edges, firsts = _common_samples(timeline, edges), _common_samples(timeline, spans[:, 0])
+    edges = _common_samples(timeline, edges)
+    firsts = _common_samples(timeline, spans[:, 0])
     jobs = {tile: int(firsts[tile]) for tile in np.flatnonzero(edges[:-1] < edges[1:]).tolist()}
     rescale = partial(series_of, scaling=scaling, exog_scaling=exog_scaling)
     series = cleaned.then(rescale, jobs, "reading")
@@ -155,12 +158,14 @@ def _cut(series: Series, pieces: Pieces) -> list[Series]:
 
 
 def _places_of(tiles: np.ndarray) -> dict[int, np.ndarray]:
+    """Where each tile number stands in `tiles`."""
     order, numbers = tiles.argsort(kind="stable"), distinct(tiles)
     bounds = pairwise([*tiles[order].searchsorted(numbers).tolist(), len(tiles)])
     return {one: order[low:high] for one, (low, high) in zip(numbers.tolist(), bounds, strict=True)}
 
 
 def _common_samples(timeline: Timeline, positions: np.ndarray) -> np.ndarray:
+    """The sample at each position, which must be the same within every recording."""
     owner = np.arange(timeline.numbering.n_recordings)[:, None]
     return common(timeline.numbering.within(timeline.sample_at(positions, owner)))
 
@@ -185,13 +190,3 @@ def _exog_scaling(spread: Spread, standardize: bool) -> Scaling | None:
         return Scaling.of(spread, standardize=standardize)
     except RecordingError:
         return None
-
-
-def _require_samples(counts: np.ndarray, lags: int) -> None:
-    if common(counts < min_samples(lags)):
-        raise RecordingError(
-            f"Too few samples: lags={lags} needs {min_samples(lags)} that follow each other "
-            f"without a gap, and the recording has {counts[0]}. Use a longer recording or fewer "
-            "lags, and check that `dim` names the time dimension.",
-            Status.TOO_FEW_SAMPLES,
-        )

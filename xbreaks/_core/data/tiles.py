@@ -4,6 +4,7 @@ The tiles follow from the recording's shape alone. So the result is the same in 
 core, whatever the chunks. Most recordings are one tile.
 """
 
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
@@ -12,6 +13,23 @@ from typing import Any
 import numpy as np
 
 from ..settings import Map, Source
+
+TILE_OVERLAP = 1024  # positions on each side, for the lags and for placing a break near an edge
+_TILE_VALUES = 2**20  # that a tile should hold, as far as the next two bounds allow
+_MIN_TILE, _MAX_TILE = 2**13, 2**16  # positions
+_MAX_HELD_VALUES = 2**25  # in a recording whose tiles stay in memory between the passes
+
+
+def tile_edges(n_positions: int, n_series: int) -> np.ndarray:
+    """The positions that cut a recording of so many series into equal tiles."""
+    length = min(max(_TILE_VALUES // n_series, _MIN_TILE), _MAX_TILE)
+    n_tiles = math.ceil(n_positions / length)
+    return np.arange(n_tiles + 1) * n_positions // n_tiles
+
+
+def is_held(n_values: int) -> bool:
+    """Whether a recording is small enough to keep its tiles in memory between the passes."""
+    return n_values <= _MAX_HELD_VALUES
 
 
 class Tiles[Tile]:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..var.models import spectral_radius
+from ..var.companion import spectral_radius
 from .diagnostics import Notify, doubts_about
 from .least_squares import Solution, is_long_enough, least_squares, residual_blocks, solve
 from .rows import Rows

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from ..kernel import kernel
-from ..var.prediction import Model, at_offset, lagged_effect
+from ..var.prediction import FittedVar, at_offset, lagged_effect
 
 TILE, OVERLAP = 2**15, 2**12  # samples that are labelled together, and those seen on each side
 
@@ -60,10 +60,10 @@ def classify_tile(
     """The labels between the last two `arguments`, from `values` that reach `OVERLAP` further.
 
     Before those come each segment's label, which is negative for one that is not to be used, its
-    noise covariance and residual autocorrelation, and the padded variables of `Model`.
+    noise covariance and residual autocorrelation, and the padded variables of `FittedVar`.
     """
     names, covariance, memory, *variables, first, last = arguments
-    model, values = Model(*variables), np.asarray(values, dtype=float)
+    model, values = FittedVar(*variables), np.asarray(values, dtype=float)
     segments = np.flatnonzero((model.segment_start >= 0) & (names >= 0))
     labels = np.full(len(values), -1)
     if model.lags > 0 and len(segments):
@@ -81,7 +81,7 @@ def classify_tile(
     return labels[before : before + last - first]
 
 
-def _at_own_offset(values: np.ndarray, model: Model) -> Model:
+def _at_own_offset(values: np.ndarray, model: FittedVar) -> FittedVar:
     """For a pooled trial, whose time is taken to be shared among the segments as usual."""
     edges = np.array([model.segment_start, model.segment_stop])
     start, stop = np.where(edges >= 0, edges * len(values) // edges.max(), -1)
@@ -90,7 +90,7 @@ def _at_own_offset(values: np.ndarray, model: Model) -> Model:
 
 
 def _scale_and_price(
-    model: Model, segments: np.ndarray, covariance: np.ndarray, autocorrelation: np.ndarray
+    model: FittedVar, segments: np.ndarray, covariance: np.ndarray, autocorrelation: np.ndarray
 ) -> tuple[np.ndarray, float]:
     """The (segment, used channel) squared scales of the errors, and the price of a switch."""
     used = model.channel_used
@@ -112,7 +112,7 @@ def _scale_and_price(
 
 
 def _costs(
-    values: np.ndarray, model: Model, segments: np.ndarray, scale: np.ndarray
+    values: np.ndarray, model: FittedVar, segments: np.ndarray, scale: np.ndarray
 ) -> tuple[np.ndarray, bool]:
     """The (time, segment) negative log-likelihoods, and whether any error went into them.
 

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..var.models import spectral_radius
+from ..var.companion import spectral_radius
 
 if TYPE_CHECKING:
     from .diagnostics import Notify

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..data.artefacts import blank_spikes
-from ..var.prediction import Model, chunk_residuals
+from ..var.prediction import FittedVar, chunk_residuals
 
 _TOO_LARGE, _TOO_SMALL = 1.3, 0.5  # times the recorded variance
 _TRIALS_DIFFER = 2  # so much further, since a few of the pooled trials will do
@@ -30,7 +30,7 @@ class _Sums(NamedTuple):
 
 
 def check_fits(
-    values: np.ndarray, covariance: np.ndarray, model: Model, *, own_offset: bool
+    values: np.ndarray, covariance: np.ndarray, model: FittedVar, *, own_offset: bool
 ) -> None:
     """Raise if the errors in some segment of (trial, time, variable) `values` plainly differ.
 
@@ -51,7 +51,7 @@ def check_fits(
 
 
 def _bounds(
-    values: np.ndarray, model: Model, segment: int, variance: np.ndarray, own_offset: bool
+    values: np.ndarray, model: FittedVar, segment: int, variance: np.ndarray, own_offset: bool
 ) -> tuple[float, float]:
     """Cautious bounds on the errors' variance over the recorded one, as a mean over channels."""
     sums = _sums(values, model, segment, variance, own_offset)
@@ -73,7 +73,7 @@ def _bounds(
 
 
 def _sums(
-    values: np.ndarray, model: Model, segment: int, variance: np.ndarray, own_offset: bool
+    values: np.ndarray, model: FittedVar, segment: int, variance: np.ndarray, own_offset: bool
 ) -> _Sums:
     n_trials, _, n_variables = values.shape
     start, stop = max(model.segment_start[segment], model.lags), model.segment_stop[segment]

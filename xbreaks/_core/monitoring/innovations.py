@@ -105,8 +105,9 @@ def _slopes(values: np.ndarray, index: np.ndarray, settings: Settings) -> np.nda
     n_channels = values.shape[1]
     with_gaps = np.insert(values, np.flatnonzero(np.diff(index) > 1) + 1, np.nan, axis=0)
     with suppress(RecordingError):
-        [fitted] = fit(stack_of_one(with_gaps), [np.empty(0, np.int64)], settings)
-        return np.ascontiguousarray(fitted.coefficients[0].swapaxes(1, 2)).reshape(-1, n_channels)
+        [fitted] = fit(stack_of_one(with_gaps), [{"break_index": np.empty(0, np.int64)}], settings)
+        [coefficients] = fitted["coefficients"]
+        return np.ascontiguousarray(coefficients.swapaxes(1, 2)).reshape(-1, n_channels)
     # A regime that is flat, or too gappy to fit, is watched for what it is without links.
     return np.zeros((n_channels * (1 if settings.lags == "auto" else settings.lags), n_channels))
 

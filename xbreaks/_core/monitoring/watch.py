@@ -9,7 +9,7 @@ from copy import deepcopy
 import numpy as np
 
 from ..settings import Settings
-from ..var.models import min_samples
+from ..var.sizes import min_samples
 from .baseline import Alarm, Baseline
 from .cycle_filter import CycleFilter, cycle_filter
 

@@ -1,12 +1,4 @@
-"""Stage two: the subset of the candidates with the least information criterion.
-
-Every segmentation that some penalty gives, as the CROPS algorithm finds them.
-
-A penalty adds a line to the least cost of each count of breaks. So the counts that can win are the
-corners of the lower convex hull of those costs, and its slopes are the penalties between them.
-
-Whether a recording and its candidates have room for the breaks that were asked for.
-"""
+"""Stage two: the subset of the candidates with the least information criterion, at any penalty."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -16,9 +8,8 @@ from scipy.optimize import isotonic_regression
 
 from ..arrays import portions, rank_within, union
 from ..data.samples import Numbering, Timeline
-from ..outcomes import Curve, RecordingError, Status, Steps, common
-from ..settings import Settings
-from ..var.models import IC_STEPS, LOWEST_PENALTY
+from ..outcomes import Curve, Fields, Record, RecordingError, Status, common
+from ..settings import IC_STEPS, LOWEST_PENALTY, Settings
 from .optimal import Cost, SegmentGraph, eliminate_backward
 
 _BYTES_PER_BREAK = 48  # in the largest array that settling the breaks makes
@@ -26,7 +17,7 @@ _BYTES_PER_BREAK = 48  # in the largest array that settling the breaks makes
 
 @dataclass(frozen=True, kw_only=True)
 class Criterion:
-    """What a method hands to the search."""
+    """The information criterion: the sum of the segments' costs, plus omega for each break."""
 
     graph: SegmentGraph  # nothing in it depends on `penalty`, so a larger one never adds a break
     cost: Cost
@@ -35,8 +26,8 @@ class Criterion:
     # sets of breaks that are neighbours of one another.
     settle: Callable[[np.ndarray, np.ndarray], np.ndarray]
     omega: np.ndarray  # (recording,)
-    eta: float
-    converged: Callable[[], bool]
+    fields: Record  # the model's own, which are the same for all the recordings
+    converged: Callable[[], bool]  # whether every cost so far did
 
 
 @dataclass(frozen=True)
@@ -51,9 +42,13 @@ class Selection:
 
 
 def select_breaks(criterion: Criterion, settings: Settings, min_size: int) -> Selection:
-    """Minimise the criterion, and score the breaks."""
-    graph, cost, penalty = criterion.graph, criterion.cost, criterion.omega * settings.penalty
-    numbering, breaks = graph.numbering, _search(graph, cost, penalty, settings, min_size)
+    """Minimise the criterion, and score each break by its gain over the penalty.
+
+    Where there are more than `max_breaks`, those that gain most are kept.
+    """
+    graph, cost, numbering = criterion.graph, criterion.cost, criterion.graph.numbering
+    penalty = criterion.omega * settings.penalty
+    breaks = _minimise(graph, cost, penalty, settings, min_size)
     owner, counts = numbering.owner(breaks), numbering.count(breaks)
     breaks = criterion.settle(breaks, owner)
     gains = criterion.channel_gains(breaks)
@@ -67,13 +62,17 @@ def select_breaks(criterion: Criterion, settings: Settings, min_size: int) -> Se
         score=(total / penalty[owner])[is_kept],
         contribution=positive / positive.sum(axis=1, keepdims=True),
         capped=counts > most,
-        ic=_ic_paths(graph, cost, penalty, counts) if settings.diagnostics else no_curves,
+        ic=_criterion_by_count(graph, cost, penalty, counts) if settings.diagnostics else no_curves,
     )
 
 
-def _search(
+def _minimise(
     graph: SegmentGraph, cost: Cost, penalty: np.ndarray, settings: Settings, min_size: int
 ) -> np.ndarray:
+    """The breaks by optimal partitioning, or by segment neighbourhood if their count is given.
+
+    Backward elimination takes their place on request, unless it misses that count.
+    """
     count, numbering = settings.n_breaks, graph.numbering
     if settings.tuning.search == "backward":
         candidates = numbering.apart(graph.points, graph.points)
@@ -96,7 +95,7 @@ def _search(
     return graph.segment_neighbourhood(costs, owner, np.full(len(owner), count or 0))
 
 
-def _ic_paths(
+def _criterion_by_count(
     graph: SegmentGraph, cost: Cost, penalty: np.ndarray, n_breaks: np.ndarray
 ) -> list[Curve]:
     """Each recording's least criterion for the counts of breaks around its `n_breaks`."""
@@ -110,14 +109,19 @@ def _ic_paths(
     return curves
 
 
-def steps_of(criterion: Criterion, max_breaks: int | None, timeline: Timeline) -> list[Steps]:
-    """Each recording's steps from no break to those of the lowest penalty, or to `max_breaks`."""
+def path_fields(criterion: Criterion, max_breaks: int | None, timeline: Timeline) -> Fields:
+    """Every segmentation that some penalty gives, from no break on, or up to `max_breaks`.
+
+    A penalty adds a line to the least cost of each count of breaks. So the counts that can win are
+    the corners of the lower convex hull of those costs, and its slopes are the penalties between
+    them. CROPS (Haynes, Eckley and Fearnhead, 2017) finds the same path by repeated searches.
+    """
     graph, omega = criterion.graph, criterion.omega
     costs = criterion.cost(graph.ranges)
     most = graph.numbering.count(graph.optimal_partition(costs, LOWEST_PENALTY * omega))
     least = graph.min_cost_by_count(costs, int(most.max()))
     hulls = [
-        _hull(own[: count + 1], own_omega, max_breaks)
+        _lower_hull(own[: count + 1], own_omega, max_breaks)
         for own, count, own_omega in zip(least, most, omega, strict=True)
     ]
 
@@ -128,16 +132,32 @@ def steps_of(criterion: Criterion, max_breaks: int | None, timeline: Timeline) -
         own = slice(edges[part.start], edges[part.stop])
         step = np.arange(part.stop - part.start).repeat(sizes[part])
         breaks[own] = timeline.position(criterion.settle(breaks[own], step))
-    positions = iter(np.split(breaks, edges[1:-1]))
-    return [
-        Steps([next(positions) for _ in counts], lower, upper) for counts, lower, upper in hulls
-    ]
+
+    step_counts, lowers, uppers = zip(*hulls, strict=True)
+    own_breaks = np.split(breaks, np.cumsum([counts.sum() for counts in step_counts])[:-1])
+    return {
+        "omega": omega,
+        "step_n_breaks": step_counts,
+        "penalty_lower": lowers,
+        "penalty_upper": uppers,
+        "step_break_index": map(_by_step, own_breaks, step_counts, strict=True),
+    }
 
 
-def _hull(
+def _by_step(breaks: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """The `breaks` of one step after another as (step, break), padded with -1."""
+    table = np.full((len(counts), counts[-1]), -1)
+    table[np.arange(counts[-1]) < counts[:, None]] = breaks
+    return table
+
+
+def _lower_hull(
     least: np.ndarray, omega: float, max_breaks: int | None
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The counts of breaks that can win, and the penalties between which each does."""
+    """The counts of breaks that can win, and the lower and upper penalty of each, over `omega`.
+
+    `least` is the least cost of each count. Isotonic regression of its slopes gives the hull's.
+    """
     fitting = np.flatnonzero(np.isfinite(least))
     added = np.diff(fitting)
     hull = isotonic_regression(-np.diff(least[fitting]) / added, weights=added, increasing=False)

@@ -3,11 +3,10 @@
 A *subject* is surveyed once. For each later question it is read again, so that no step holds more
 than a few recordings. Questions and answers are in positions, since each has gaps of its own.
 
-Letting each recording break by itself, so that its artefacts do not become breaks of them all.
-
-Each recording is first searched alone. Inside a shared segment it may keep those breaks, at a
-price. That is the most that a shared break in the same place can gain from it. Near a shared break
-the price is low, so recordings that respond a little early or late need no further break.
+The survey searches the recording alone. Inside a shared segment it may keep those *own breaks* at a
+price, so that its artefacts do not become breaks of them all. That price is the most that a shared
+break in the same place can gain from it. Near a shared break the price is low, so recordings that
+respond a little early or late need no further break.
 """
 
 from collections.abc import Callable, Sequence
@@ -19,26 +18,24 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..costs.equations import Equations
-from ..costs.segment_costs import RunningSums, SegmentCosts, Sums, dynamics_alone, without
+from ..costs.segment_costs import RunningSums, SegmentCosts
 from ..costs.sums import WeightedTile
 from ..data.samples import Numbering, Timeline, distinct_breaks, gain_of, parts_of
-from ..data.stack import open_stack, stack_of_one
-from ..outcomes import RecordingError
-from ..pipeline import Problem
+from ..data.stack import stack_of_one
+from ..data.tiles import TILE_OVERLAP
+from ..model import model_of
+from ..outcomes import Record, RecordingError
+from ..search.block_search import CostModel, min_penalty_of, penalty_of, segment_costs
 from ..search.bottom_up import merge_blocks
 from ..search.evidence import evidence_of
 from ..search.optimal import Cost, weakest_first
 from ..search.refinement import transition_losses
 from ..search.selection import require_room
 from ..settings import Settings, Source, serial_map
-from ..var.adaptive.attribution import channel_gains
-from ..var.adaptive.cost_model import SearchModel, weighted_sums
-from ..var.adaptive.method import costs_of
-from ..var.adaptive.signals import signal_tiles
-from ..var.models import TILE_OVERLAP, min_samples
 
-_FEW = 1 / 4  # of the recordings, and at least one: so many count only as much as the next
-_RIVAL = 1 / 4  # of a break's gain: a break with less is too weak to matter beside it
+# The share of the recordings, and at least one, that count only as much as the next strongest.
+_CAPPED_SHARE = 1 / 4
+_MIN_RIVAL_GAIN = 1 / 4  # of a break's gain: a break with less is too weak to matter beside it
 _NEAR = 1 / 8  # of the way to a break's nearest rival: within that, another is the same event
 
 
@@ -46,12 +43,11 @@ _NEAR = 1 / 8  # of the way to a break's nearest rival: within that, another is 
 class Subject:
     """The summary of a recording that the study keeps."""
 
-    model: SearchModel
+    model: CostModel
     timeline: Timeline
     tile_totals: np.ndarray  # (tile, sum)
     jumps: np.ndarray  # (jump, 2) target and sample
-    lags: int
-    channel_used: np.ndarray
+    fields: Record  # as its search alone would report them
     own: OwnBreaks
 
 
@@ -66,24 +62,23 @@ class Ignored(NamedTuple):
 def survey(values: np.ndarray | Source, settings: Settings) -> Subject | RecordingError:
     """Search the recording alone. A fault is returned, since the other recordings go on."""
     try:
-        problem = Problem(stack_of_one(values), settings, serial_map)
-        require_room(problem.stack.n_samples, problem.min_size, 0)
-        method = problem.adaptive.at_min_penalty()
+        stages = model_of(settings).open(stack_of_one(values), serial_map)
+        require_room(stages.stack.n_samples, stages.min_size, 0)
+        search = stages.block_search.at_min_penalty()
     except RecordingError as error:
         return error.with_traceback(None)  # which would hold the values throughout the search
-    stack = problem.stack
+    stack = stages.stack
     # An artefact can be briefer than the shortest segment that is asked for.
-    breaks = method.breaks_of_any_kind(min_samples(1))
-    reach, gain = reach_and_gain(breaks, stack.numbering, method.costs)
+    breaks = search.breaks()
+    reach, gain = _reach_and_gain(breaks, stack.numbering, search.costs)
     starts, stops = np.array(list(stack.spans.values())).T
     return Subject(
-        model=method.model,
+        model=search.model,
         timeline=stack.timeline,
-        tile_totals=method.sums(stops) - method.sums(starts),
-        jumps=method.proposals.jumps,
-        lags=problem.lags,
-        channel_used=stack.scaling.channel_used,
-        own=OwnBreaks(stack.timeline.position(breaks), reach, gain, method.penalty.item()),
+        tile_totals=search.sums(stops) - search.sums(starts),
+        jumps=search.proposals.jumps,
+        fields=stages.fields | search.model.fields,
+        own=OwnBreaks(stack.timeline.position(breaks), reach, gain, search.penalty.item()),
     )
 
 
@@ -95,8 +90,8 @@ def answer(
 ) -> Any:
     """Read the recording again, and put the `question` to it."""
     subject, prices = job
-    stack = open_stack(stack_of_one(values), settings, serial_map)
-    sums = weighted_sums(stack, signal_tiles(stack, subject.model.basis), subject.model)
+    stack = model_of(settings).open(stack_of_one(values), serial_map).stack
+    sums = subject.model.running_sums(stack)
     for (tile, (_, stop)), total in zip(stack.spans.items(), subject.tile_totals, strict=True):
         sums.remember(tile, np.array([stop]), total[None])
     return question(Opened(subject, prices, sums))
@@ -115,12 +110,11 @@ class Opened:
 
     def misfit(self, breaks: np.ndarray) -> float:
         """How many times the least penalty it would need, if the `breaks` were given."""
-        stack, model = self._stack, self._subject.model
-        work = partial(_merge_between, equations=model.equations)
-        jobs = dict.fromkeys(stack.spans, self._samples(breaks))
+        work = partial(_merge_between, equations=self._sums.equations)
+        jobs = dict.fromkeys(self._stack.spans, self._samples(breaks))
         gains = np.concatenate(self._sums.tiles.map(work, jobs, "screening"))
-        penalty = model.penalty(gains, np.zeros(len(gains), dtype=np.int64), stack)
-        return (penalty / model.min_penalty).item()
+        penalty = penalty_of(self._sums, gains, np.zeros(len(gains), dtype=np.int64))
+        return (penalty / min_penalty_of(self._sums)).item()
 
     def transition_losses(self, edges: np.ndarray) -> np.ndarray:
         """See `refinement.transition_losses`."""
@@ -158,22 +152,19 @@ class Opened:
         total = gain_of(self._capped(cost, parts_of(numbering.splits_of(samples))))
         own = distinct_breaks(samples, numbering)
         by_target = gain_of(cost.by_target(parts_of(numbering.splits_of(samples[own]))))
-        by_channel = self._subject.model.basis.by_channel(by_target, numbering.owner(samples[own]))
+        by_channel = self._subject.model.channel_gains(stack, samples[own], by_target)
         sizes = np.ones((len(breaks), stack.n_channels))
-        sizes[own] = np.abs(channel_gains(stack, samples[own], by_channel)) + 1e-300
+        sizes[own] = np.abs(by_channel) + 1e-300
         shares = sizes / sizes.sum(axis=1, keepdims=True)
         return stack.scaling.spread_channels(total[:, None] * shares, 1)
 
     def _segment_costs(self, ignored: Ignored) -> SegmentCosts:
-        sums: Sums = self._sums
-        jumps, numbering = self._subject.jumps, self._stack.numbering
+        levelled = None
         if ignored.levelled is not None:
             breaks = self._samples(np.union1d(ignored.levelled, self._subject.own.position))
-            breaks = breaks[distinct_breaks(breaks, numbering)]
-            sums, jumps = dynamics_alone(self._sums, breaks), jumps[:0]
-        if len(ignored.transitions):
-            sums = without(sums, self._samples(np.array(ignored.transitions)), numbering)
-        return costs_of(self._subject.model, sums, jumps, numbering, serial_map)
+            levelled = breaks[distinct_breaks(breaks, self._stack.numbering)]
+        transitions = self._samples(np.array(ignored.transitions, dtype=np.int64))
+        return segment_costs(self._sums, self._subject.jumps, serial_map, levelled, transitions)
 
     def _capped(self, cost: SegmentCosts, ranges: np.ndarray) -> np.ndarray:
         own = self._subject.own
@@ -211,7 +202,7 @@ class OwnBreaks(NamedTuple):
     min_penalty: float  # what a change can gain and still go unseen
 
 
-def reach_and_gain(
+def _reach_and_gain(
     breaks: np.ndarray, numbering: Numbering, cost: Cost
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each break's gain between the stronger ones, and its reach between its rivals."""
@@ -221,16 +212,17 @@ def reach_and_gain(
         gain[number] = max(gain[number], last_gain)
     reach = np.zeros(len(breaks))
     for number, at in enumerate(breaks):
-        rivals = breaks[(gain >= _RIVAL * gain[number]) & (breaks != at)]
+        rivals = breaks[(gain >= _MIN_RIVAL_GAIN * gain[number]) & (breaks != at)]
         reach[number] = _NEAR * np.abs(numbering.edges_of(rivals) - at).min()
     return reach, gain
 
 
 def prices_of(owns: list[OwnBreaks], n_samples: int) -> list[np.ndarray]:
-    """For each own break, the gain of the strongest recording near it after the few.
+    """Each recording's (own break,) prices: an order statistic of the recordings' gains near each.
 
-    The few are more where breaks are so dense that some are near by chance. If no more than those
-    have a break there, the price is the least penalty.
+    It is the largest gain after those that are capped, as in winsorising. More are capped where
+    breaks are so dense that some are near by chance. If no more than those have a break there, the
+    price is the least penalty.
     """
     position = np.concatenate([own.position for own in owns])
     gain = np.concatenate([own.gain for own in owns])
@@ -238,29 +230,29 @@ def prices_of(owns: list[OwnBreaks], n_samples: int) -> list[np.ndarray]:
     order, rising_gains = position.argsort(), np.sort(gain)
     position, gain, owner = position[order], gain[order], owner[order]
 
-    def after_the_few(at: int, reach: float, size: float) -> float:
+    def next_strongest(at: int, reach: float, size: float) -> float:
         near = slice(position.searchsorted(at - reach), position.searchsorted(at + reach, "right"))
-        n_rivals = len(gain) - rising_gains.searchsorted(_RIVAL * size)
-        n_elsewhere = n_rivals - np.count_nonzero(gain[near] >= _RIVAL * size)
+        n_rivals = len(gain) - rising_gains.searchsorted(_MIN_RIVAL_GAIN * size)
+        n_elsewhere = n_rivals - np.count_nonzero(gain[near] >= _MIN_RIVAL_GAIN * size)
         by_chance = n_elsewhere * (1 - 1 / len(owns)) * (2 * reach + 1) / n_samples
         strongest = np.zeros(len(owns))
         np.maximum.at(strongest, owner[near], gain[near])
-        rank = -1 - _count_few(len(owns), by_chance)
+        rank = -1 - _count_capped(len(owns), by_chance)
         return float(np.partition(strongest, rank)[rank])
 
     return [
         np.maximum(
-            [*map(after_the_few, own.position, own.reach, own.gain, strict=True)], own.min_penalty
+            [*map(next_strongest, own.position, own.reach, own.gain, strict=True)], own.min_penalty
         )
         for own in owns
     ]
 
 
 def agreed_breaks(owns: list[OwnBreaks], width: int) -> np.ndarray:
-    """The median own break in each stretch of `width` positions that has more than a few."""
+    """The median own break in each stretch of `width` positions that has more than are capped."""
     position = np.sort(np.concatenate([own.position for own in owns]))
     _, first, count = np.unique(position // width, return_index=True, return_counts=True)
-    return position[(first + count // 2)[count > _count_few(len(owns))]]
+    return position[(first + count // 2)[count > _count_capped(len(owns))]]
 
 
 def capped_costs(cost: Cost, ranges: np.ndarray, own: OwnBreaks, prices: np.ndarray) -> np.ndarray:
@@ -289,7 +281,7 @@ def capped_costs(cost: Cost, ranges: np.ndarray, own: OwnBreaks, prices: np.ndar
     return costs
 
 
-def _count_few(n_recordings: int, by_chance: float = 0.0) -> int:
-    """`by_chance` is the mean of a Poisson count, which is allowed two deviations more."""
-    few = max(_FEW * n_recordings, by_chance + 2 * np.sqrt(by_chance), 1)
+def _count_capped(n_recordings: int, by_chance: float = 0.0) -> int:
+    """How many recordings are capped: at least a Poisson mean `by_chance` plus two deviations."""
+    few = max(_CAPPED_SHARE * n_recordings, by_chance + 2 * np.sqrt(by_chance), 1)
     return min(int(few), n_recordings - 1)

@@ -1,7 +1,4 @@
-"""From the slopes of each segment to its full model, in the input's units.
-
-The number of lags, chosen inside the segments so that a break is not taken for memory.
-"""
+"""A VAR's order, and each segment's whole model once its links are known, in the input's units."""
 
 from functools import partial
 from typing import NamedTuple
@@ -17,22 +14,22 @@ from ..data.moments import (
     segment_moments,
     variables_at,
 )
-from ..data.samples import Numbering, in_tasks
+from ..data.samples import in_tasks
 from ..data.series import Series
 from ..data.stack import Pieces, Stack
 from ..kernel import lean_kernel
 from ..outcomes import Curve, common
 from ..settings import Map, Settings
 from ..solvers.stepwise import link_threshold, sparse_deviances
-from .models import max_lags, min_samples, spectral_radius
+from .companion import spectral_radius
+from .sizes import max_lags, min_samples
 
-_LAGS_CHECKED = 10
+_MAX_ACF_LAG = 10  # up to which the residuals' autocorrelations are checked
 # The residuals' correlations use at most so many rows of a long recording, and at least so many of
 # each segment.
 _MAX_ROWS, _MIN_ROWS = 2**15, 2**11
-
-
-_MAX_SEGMENTS, _MAX_ORDER_ROWS = 32, 2**16  # more would not change the choice
+# The order is chosen on at most so many segments and rows. More would not change the choice.
+_MAX_ORDER_SEGMENTS, _MAX_ORDER_ROWS = 32, 2**16
 
 
 class Slopes(NamedTuple):
@@ -46,39 +43,14 @@ class Slopes(NamedTuple):
     converged: np.ndarray  # (recording,)
 
 
-class Models(NamedTuple):
-    """The vector autoregression of each segment."""
-
-    coefficients: np.ndarray  # (segment, lag, target, source)
-    intercept: np.ndarray  # (segment, target)
-    exog_coefficients: np.ndarray  # (segment, target, regressor)
-    noise_covariance: np.ndarray  # (segment, target, source)
-    spectral_radius: np.ndarray  # (segment,)
-    residual_autocorrelation: np.ndarray  # (segment,)
-
-
-def trimmed(
-    numbering: Numbering, breaks: np.ndarray, margins: np.ndarray, lags: int, kept: float
-) -> np.ndarray:
-    """Cut (break, 2) `margins`, before and after each break, out of the segments.
-
-    A segment keeps the share `kept` of its samples, and enough to be fitted: its margins give way.
-    """
-    segments = numbering.segments_of(breaks)
-    cuts, before = np.zeros_like(segments), numbering.segment_before(breaks)
-    cuts[before, 1], cuts[before + 1, 0] = margins.T
-    length = segments[:, 1] - segments[:, 0]
-    fewest = np.maximum((length * kept + 1e-9).astype(np.int64), min_samples(lags))
-    spare = np.maximum(length - fewest, 0)
-    wanted = np.maximum(cuts.sum(axis=1), 1)
-    cuts = cuts * np.minimum(spare, wanted)[:, None] // wanted[:, None]
-    return segments + cuts * [1, -1]
-
-
-def complete_models(
+def segment_models(
     stack: Stack, ranges: np.ndarray, moments: list[Moments], fits: Slopes, lags: int, run: Map
-) -> Models:
-    """Add the intercepts, the drivers' effects and the noise to the slopes."""
+) -> dict[str, np.ndarray]:
+    """The result's fields along the (segment, 2) `ranges`, from the `moments` and slopes of each.
+
+    The intercepts and the drivers' effects are least squares given the slopes. The noise's variance
+    is the residual sum of squares over its degrees of freedom.
+    """
     scaling, slopes, n_fixed = stack.scaling, fits.slopes, moments[0].n_fixed
     owner = stack.numbering.owner(ranges[:, 0])
     scale, center = scaling.scale[owner], scaling.center.mean(axis=1)[owner]
@@ -89,7 +61,7 @@ def complete_models(
     n_rows = np.array([segment.n_rows for segment in moments])
     freedom = np.maximum(n_rows - fits.n_parameters - (n_fixed - 1) - scaling.centered, 1)
     deviation = scale * np.sqrt(np.maximum(rss, 0) / freedom)
-    correlation, memory = _residual_correlations(stack, ranges, weights, lags)
+    correlation, autocorrelation = _residual_correlations(stack, ranges, weights, lags)
 
     # In the input's units each predictor brings its centre along.
     level = -weights[..., 0] * scaling.centered
@@ -102,23 +74,27 @@ def complete_models(
         effects = exog.spread_channels(used * scale[..., None], 2)
     # numpy keeps the GIL for the eigenvalues of just a few matrices, so the tasks are large.
     radii = run(spectral_radius, in_tasks(slopes, slopes.shape[2] ** 3, most=2), "estimation")
-    return Models(
-        scaling.in_input_units(slopes, owner),
-        scaling.spread_channels(center + scale * level, 1),
-        scaling.spread_channels(effects, 1),
-        scaling.spread_channels(correlation * deviation[:, None] * deviation[..., None], 1, 2),
-        np.concatenate(radii),
-        memory,
-    )
+    covariance = correlation * deviation[:, None] * deviation[..., None]
+    fields = {
+        "coefficients": scaling.in_input_units(slopes, owner),
+        "intercept": scaling.spread_channels(center + scale * level, 1),
+        "exog_coefficients": scaling.spread_channels(effects, 1),
+        "noise_covariance": scaling.spread_channels(covariance, 1, 2),
+        "spectral_radius": np.concatenate(radii),
+        "residual_autocorrelation": autocorrelation,
+    }
+    if fits.low_rank is not None:
+        fields["low_rank_coefficients"] = scaling.in_input_units(fits.low_rank, owner)
+    return fields
 
 
 def _residual_correlations(
     stack: Stack, ranges: np.ndarray, weights: np.ndarray, lags: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Each segment's (target, target) correlations, and the memory that its residuals have left.
+    """The residuals' (segment, target, target) correlations, and their (segment,) autocorrelation.
 
-    That memory is the root mean square over the channels of the autocorrelation, less what chance
-    gives, at the lag where it is largest.
+    The (segment, target, variable) `weights` give the residuals. The autocorrelation is the root
+    mean square over the channels, less what chance gives, at the lag where that is largest.
     """
     owner, n_channels = stack.numbering.owner(ranges[:, 0]), weights.shape[1]
     if len(stack.edges) > 2:
@@ -128,7 +104,7 @@ def _residual_correlations(
     pieces = stack.by_tile(ranges)
     jobs = {tile: (own, weights[own.number]) for tile, own in pieces.items()}
     found = stack.tiles.map(partial(_residual_products, lags=lags), jobs, "estimation")
-    products = np.zeros((len(ranges), n_channels + _LAGS_CHECKED + 1, n_channels))
+    products = np.zeros((len(ranges), n_channels + _MAX_ACF_LAG + 1, n_channels))
     for own, of_tile in zip(pieces.values(), found, strict=True):
         products[own.number] += of_tile
 
@@ -138,18 +114,21 @@ def _residual_correlations(
     autocorrelation = products[:, n_channels:-1] / resolved[:, None]
     # Four standard errors above the mean square of white noise.
     by_chance = (1 / n_rows).mean(axis=1) * (1 + 4 * np.sqrt(2 / n_channels))
-    memory = (autocorrelation**2).mean(axis=2).max(axis=1) - by_chance
+    excess = (autocorrelation**2).mean(axis=2).max(axis=1) - by_chance
     correlation = products[:, :n_channels] / size[:, None] / size[..., None]
-    return correlation, np.sqrt(np.maximum(memory, 0))
+    return correlation, np.sqrt(np.maximum(excess, 0))
 
 
 def _residual_products(series: Series, job: tuple[Pieces, np.ndarray], lags: int) -> np.ndarray:
-    """For each piece, the residuals' products with each other and at each lag, and their count."""
+    """The residuals' sums of products in each piece, as (piece, row, target).
+
+    The rows are the products with each target, those with itself at each lag, and then the count.
+    """
     (_, owner, ranges), weights = job
     lagged, n_channels = Lagged.of(series, lags), series.n_channels
     counted = series.known & series.has_history(lags)[:, None]
     rows = np.maximum(series.rows_of(ranges), lags * series.n_trials).tolist()
-    found = np.zeros((len(rows), n_channels + _LAGS_CHECKED + 1, n_channels))
+    found = np.zeros((len(rows), n_channels + _MAX_ACF_LAG + 1, n_channels))
     for recording, (low, high), own, products in zip(
         owner.tolist(), rows, weights, found, strict=True
     ):
@@ -159,7 +138,7 @@ def _residual_products(series: Series, job: tuple[Pieces, np.ndarray], lags: int
                 lagged, recording, np.arange(first, min(first + ROWS_AT_ONCE, high))
             )
             errors[:, first - low : first - low + ROWS_AT_ONCE] = own @ variables
-        _add_lagged_products(
+        _autocovariance_sums(
             errors, counted[recording], low, series.n_trials, products[n_channels:]
         )
         products[:n_channels] = errors @ errors.T
@@ -167,7 +146,7 @@ def _residual_products(series: Series, job: tuple[Pieces, np.ndarray], lags: int
 
 
 @lean_kernel
-def _add_lagged_products(
+def _autocovariance_sums(
     errors: np.ndarray, counted: np.ndarray, first: int, n_trials: int, products: np.ndarray
 ) -> None:
     """Zero the (target, row) `errors` that do not count. Write their products and their count."""
@@ -176,15 +155,15 @@ def _add_lagged_products(
         for t in range(len(own)):
             own[t] *= counts[t]
             count += counts[t]
-        products[_LAGS_CHECKED, target] = count
-        for lag in range(_LAGS_CHECKED):
+        products[_MAX_ACF_LAG, target] = count
+        for lag in range(_MAX_ACF_LAG):
             later, total = own[(lag + 1) * n_trials :], 0.0
             for t in range(len(later)):
                 total += own[t] * later[t]
             products[lag, target] = total
 
 
-def longest_order(stack: Stack, settings: Settings) -> int:
+def max_order(stack: Stack, settings: Settings) -> int:
     """The most lags that the recordings' size and their gaps leave room for."""
     most = min(
         max_lags(stack.n_positions, len(stack.scaling.channel_used), settings),
@@ -198,15 +177,16 @@ def longest_order(stack: Stack, settings: Settings) -> int:
     return most
 
 
-def best_orders(stack: Stack, segments: np.ndarray, most: int) -> np.ndarray:
+def select_orders(stack: Stack, segments: np.ndarray, most: int) -> np.ndarray:
     """Each recording's order of up to `most` with the least criterion on the (segment, 2) ranges.
 
-    Every order is fitted to the same rows, and pays the same for a link. One more lag must gain
-    what its links could not have gained by chance.
+    The criterion is the deviance of sparse fits inside the segments, so that no break passes for
+    autocorrelation. Every order is fitted to the same rows, and pays the same for a link. One more
+    lag must gain what its links could not have gained by chance.
     """
     numbering, n_channels = stack.numbering, stack.n_channels
     owner, counts = numbering.owner(segments[:, 0]), numbering.count(segments[:, 0])
-    segments = segments[rank_within(owner) % (1 + counts[owner] // _MAX_SEGMENTS) == 0]
+    segments = segments[rank_within(owner) % (1 + counts[owner] // _MAX_ORDER_SEGMENTS) == 0]
     owner, counts = numbering.owner(segments[:, 0]), numbering.count(segments[:, 0])
     if stack.n_samples > _MAX_ORDER_ROWS:
         segments[:, 1] = np.minimum(

@@ -17,7 +17,7 @@ from ..data.moments import Moments, for_solvers, partialled, regressions_of, res
 from ..data.samples import in_tasks
 from ..settings import Map
 from ..solvers.stepwise import COLLINEAR, link_threshold, new_factor, refit_on
-from .models import companion_matrix
+from .companion import companion_matrix
 
 _AGREES = 1.3  # the factor within which a model's variances should be those of the data
 _UNSTABLE = 3.0  # counts as so far off, times what the model's variance grows within the segment

@@ -1,4 +1,4 @@
-"""Stage three: the links of each trimmed segment, with rho by BIC."""
+"""Stage three of a VAR: the lasso selects each segment's links, with rho by an extended BIC."""
 
 from dataclasses import dataclass
 from functools import partial
@@ -24,21 +24,32 @@ from ..solvers.stepwise import (
 )
 from .estimation import Slopes
 from .joint_links import with_joint_links
-from .models import BIC_STEPS
+from .sizes import BIC_STEPS
 
+# The default's values of rho, in standard errors.
 _REFIT_GRID = np.array([6.0, 5.0, 4.4, 4.0, 3.7, 3.5, 3.3, 3.2, 3.1, 3.0, 2.8, 2.5])
 
 
-def segment_slopes(
-    segments: list[Moments], owner: np.ndarray, floor: np.ndarray, settings: Settings, run: Map
+def select_links(
+    segments: list[Moments],
+    owner: np.ndarray,
+    floor: np.ndarray,
+    settings: Settings,
+    run: Map,
+    *,
+    refit: bool,
 ) -> Slopes:
-    """Select and estimate the links of each segment. `floor` is (recording, target)."""
+    """Select and estimate the links of the segments, each of which has its recording in `owner`.
+
+    `floor` is the (recording, target) least variance. With `refit`, the estimates are those of
+    least squares on the selected links (the post-lasso), and otherwise those of the lasso.
+    """
     given = settings.tuning.rho
     if settings.structure != "sparse":
         from .structures import structured_slopes  # here, so that the default loads none of it
 
         return structured_slopes(segments, owner, floor, settings.structure, given, run)
-    models = _SparseModels(segments, owner, floor[owner], refit=settings.method == "adaptive")
+    models = _Lassos(segments, owner, floor[owner], refit)
     if given is None:
         grid, criterion, converged = models.bic(run)
         rho = best_on_grid(grid, criterion)
@@ -84,7 +95,7 @@ class _Scratch(NamedTuple):
 
 
 @dataclass(frozen=True)
-class _SparseModels:
+class _Lassos:
     """The lasso of every target on every segment, with one rho for each recording.
 
     Without `refit`, rho is the paper's. With it, rho is in standard errors: the lasso proposes
@@ -119,14 +130,18 @@ class _SparseModels:
         return np.add.reduceat(values.sum(axis=1), firsts)
 
     def bic(self, run: Map) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """A (recording, step) grid of rho, the criterion along it, and whose fits all converged."""
+        """A (recording, step) grid of rho, the criterion along it, and whose fits all converged.
+
+        Each target of each segment adds n log(RSS / n) + k log(n c), for k links among p predictors
+        on n rows. As in the extended BIC (Chen and Chen, 2008), c grows with p.
+        """
         grid = np.tile(_REFIT_GRID if self.refit else self._lasso_grid(), (self.owner[-1] + 1, 1))
         path, n_rows = self.along(grid, run), np.maximum(self._n_rows, 2)[..., None]
-        misfit = np.log(path.rss / n_rows + self.floor[..., None])
+        log_variance = np.log(path.rss / n_rows + self.floor[..., None])
         # A link also pays for being picked from many, and more once it is free of shrinkage.
         choice = self._n_predictors
         charge = np.log(n_rows * (10 * choice if self.refit else np.sqrt(choice)))
-        criterion = self.per_recording(n_rows * misfit + charge * path.n_links)
+        criterion = self.per_recording(n_rows * log_variance + charge * path.n_links)
         return grid, criterion, self.per_recording(~path.converged) == 0
 
     def along(self, grid: np.ndarray, run: Map) -> _Path:
@@ -147,10 +162,11 @@ class _SparseModels:
         return 2 * largest / self._n_total * np.geomspace(1, 0.01, BIC_STEPS)
 
     def _of_targets(self, grids: np.ndarray, targets: np.ndarray) -> _Path:
+        """One task of `along`: some `targets`, on the (segment, step) `grids` of penalties."""
         shape, width, n_fixed = self.floor.shape, 1 + self._n_predictors, self.segments[0].n_fixed
         rss, n_links = np.zeros((2, *shape, grids.shape[1]))
         path = _Path(rss, n_links, np.zeros((*shape, width)), np.ones(shape, dtype=bool))
-        fit = partial(_refitted_paths, link_threshold(width)) if self.refit else _lasso_paths
+        fit = partial(_post_lasso_paths, link_threshold(width)) if self.refit else _lasso_paths
         n_rows = self._n_rows - (n_fixed - 1)
         scratch = _Scratch.of(grids.shape[1], width, max(min(width, n_rows.max()), 0))
         for total, segments, serves in regressions_of(self.segments, targets):
@@ -171,10 +187,13 @@ def _lasso_paths(
     scratch: _Scratch,
     path: _Path,
 ) -> None:
-    """Write to `path`, for each (job, 3) matrix of `products`, segment and target."""
+    """Run the lasso along each segment's grid, and write the fits to `path`.
+
+    Each of the (job, 3) names a matrix of `products`, a segment and a target.
+    """
     (slopes, unit, for_lasso, *_), tolerance = scratch, 1e-14 if grids.shape[1] == 1 else 1e-8
     for matrix, segment, target in jobs.tolist():
-        # As a fit nears interpolation its misfit falls without bound, which BIC would reward.
+        # As a fit nears interpolation its log_variance falls without bound, which BIC would reward.
         at, max_links = (segment, target), max(int(n_rows[segment, target]) // 2, 5)
         path.converged[at] = lasso_path(
             products[matrix], target, grids[segment], unit, max_links, tolerance, max_sweeps,
@@ -184,7 +203,7 @@ def _lasso_paths(
 
 
 @lean_kernel
-def _refitted_paths(
+def _post_lasso_paths(
     threshold: float,
     matrices: np.ndarray,
     jobs: np.ndarray,
@@ -195,7 +214,10 @@ def _refitted_paths(
     scratch: _Scratch,
     path: _Path,
 ) -> None:
-    """The same, with least squares on the links that are significant."""
+    """As `_lasso_paths`, but the lasso only proposes, and least squares keeps what is significant.
+
+    `threshold` is the deviance that a link must gain in the first fit, by forward selection.
+    """
     slopes, unit, for_lasso, factor, given, root = scratch
     width = len(unit)
     for job in range(len(jobs)):

@@ -1,134 +1,179 @@
-"""Sizes that follow from the shape of a recording alone.
+"""The two ways to fit a piecewise VAR, each as a `model.Model`, which documents the methods.
 
-A vector autoregression of any order, written as one of the first order in its stacked lags.
+They import their numerical code only when it is needed, since that loads numba.
 """
 
-import math
+from __future__ import annotations
+
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..settings import Settings
+from ..data.tiles import TILE_OVERLAP, is_held, tile_edges
+from ..outcomes import Record, RecordingError, Status, common
+from ..settings import Map, Settings
+from . import sizes
 
-CV_STEPS = 8
-BIC_STEPS = 56
-IC_STEPS = 33
-LOWEST_PENALTY = 0.01  # of a path, times the default. Noise pays for breaks well above it.
+if TYPE_CHECKING:
+    from ..data.stack import Stack, Values
+    from .paper.method import PaperStages
+    from .stages import AdaptiveStages
 
-_TABLE_BYTES = 64 * 2**20  # what a table of cross-products may take, however short the recording
-_MIN_BLOCKS = 16
-_FUSED_BLOCKS = {"adaptive": 16, "paper": 2500}
-
-TILE_OVERLAP = 1024  # positions on each side, for the lags and for placing a break near an edge
-_TILE_VALUES, _SHORTEST_TILE, _LONGEST_TILE = 2**20, 2**13, 2**16
-_HELD_VALUES = 2**25
-_STACK_VALUES, _SAMPLES_PER_VARIABLE = 2**18, 24
-
-
-def tile_edges(n_positions: int, n_series: int, settings: Settings) -> np.ndarray:
-    """The positions that cut a recording into equal tiles. The paper's method needs it whole."""
-    length = min(max(_TILE_VALUES // n_series, _SHORTEST_TILE), _LONGEST_TILE)
-    n_tiles = 1 if settings.method == "paper" else math.ceil(n_positions / length)
-    return np.arange(n_tiles + 1) * n_positions // n_tiles
+_MAX_STACK_VALUES = 2**18  # in the recordings of one stack together
+# Wide recordings are mostly matrices of products. Each predictor weighs like so many samples.
+_SAMPLES_PER_PREDICTOR = 24
+_SPARE_MATRICES = 16  # of cross-products, which stand for scratch space and the fitted models
 
 
-def stack_size(shape: tuple[int, ...], settings: Settings) -> int:
-    """The most recordings of (trial, time, variable) that go through the steps together."""
-    n_trials, n_positions, n_variables = shape
-    if settings.method == "paper":
+@dataclass(frozen=True)
+class _Var:
+    """What both methods have in common."""
+
+    settings: Settings
+
+    def fields(self, stage: str) -> set[str]:
+        """The order, each stage's penalties, and the segments' parameters."""
+        settings, names = self.settings, {"lags"}
+        if stage == "penalty_path":
+            return names
+        names |= {"lambda1", "lambda2"}
+        if settings.diagnostics:
+            names |= {"cv_lambda1", "cv_error"}
+        if stage != "candidates":
+            names.add("eta")
+        if stage in ("fit", "detect"):
+            names |= {"coefficients", "intercept", "noise_covariance", "rho"}
+            names |= {"spectral_radius", "residual_autocorrelation"}
+            if settings.diagnostics:
+                names |= {"bic_rho", "bic"}
+            if settings.structure == "low_rank":
+                names.add("low_rank_coefficients")
+            if settings.n_exog:
+                names.add("exog_coefficients")
+        return names
+
+    def min_sizes(self) -> dict[str, int]:
+        return {"lag": self._min_lags}
+
+    def max_sizes(self, n_samples: int, n_channels: int) -> dict[str, int]:
+        lags = sizes.max_lags(n_samples, n_channels, self.settings)
+        return {"lag": lags, "cv_step": sizes.CV_STEPS, "bic_step": sizes.BIC_STEPS}
+
+    def choices(self, records: Sequence[Record]) -> dict[str, Any]:
+        """One order for all, so that their links can be compared: the median of those chosen."""
+        orders = sorted(int(record["lags"]) for record in records if "lags" in record)
+        is_chosen = self.settings.lags == "auto" and orders
+        return {"lags": orders[len(orders) // 2] if is_chosen else self.settings.lags}
+
+    def min_size(self, choices: dict[str, Any]) -> int:
+        return sizes.min_size(choices["lags"], self.settings)
+
+    def predictor(self) -> Any:
+        from . import prediction
+
+        return prediction
+
+    @property
+    def _min_lags(self) -> int:
+        return 1 if self.settings.lags == "auto" else self.settings.lags
+
+    def _open_stack(self, values: Values, edges: np.ndarray, run: Map, *, despike: bool) -> Stack:
+        """The stack in the tiles between `edges`, if it has enough rows with all their lags."""
+        from ..data.stack import open_stack
+
+        lags = self._min_lags
+        _require_samples(edges[-1:], lags)
+        stack = open_stack(values, edges, self.settings, run, history=lags, despike=despike)
+        _require_samples(np.array([stack.n_samples]), lags)
+        _require_samples(lags + stack.timeline.n_with_history(lags), lags)
+        return stack
+
+    def _matrix_bytes(
+        self, shape: tuple[int, int, int], max_blocks: int, n_more: int, return_path: bool
+    ) -> int:
+        """The fused lasso's cross-products and any path, and `n_more` such matrices."""
+        n_trials, n_samples, n_channels = shape
+        n_rows = n_trials * max(n_samples, 1)
+        lags = sizes.max_lags(n_samples, n_channels, self.settings)
+        block = sizes.fused_block(n_rows, n_channels, lags, self.settings, max_blocks)
+        n_matrices = 2 * (n_rows // block + 1) + _SPARE_MATRICES + n_more
+        path = 2 * 8 * n_samples * lags * n_channels**2 if return_path else 0
+        return n_matrices * sizes.gram_bytes(n_channels, lags) + path
+
+
+class AdaptiveVar(_Var):
+    """``method="adaptive"``, the default. It takes stacks of recordings, and tiles of long ones."""
+
+    def check(self, options: Collection[str]) -> None:
+        """It serves them all."""
+
+    def memory(self, shape: tuple[int, int, int], *, return_path: bool = False) -> int:
+        n_trials, n_samples, n_channels = shape
+        n_values = n_trials * max(n_samples, 1) * n_channels
+        # A tile has all the trials, however many there are.
+        tile = int(tile_edges(n_samples, n_trials * n_channels)[1]) + 2 * TILE_OVERLAP
+        in_tile = min(n_trials * tile * n_channels, n_values)
+        held = n_values if is_held(n_values) else in_tile
+        matrices = self._matrix_bytes(shape, sizes.MAX_DEFAULT_BLOCKS, _SPARE_MATRICES, return_path)
+        return 32 * held + 36 * in_tile + matrices
+
+    def tile_edges(self, n_positions: int, n_series: int) -> np.ndarray:
+        return tile_edges(n_positions, n_series)
+
+    def stack_size(self, shape: tuple[int, ...]) -> int:
+        n_trials, n_positions, n_variables = shape
+        n_predictors = n_variables * sizes.max_lags(n_positions, n_variables, self.settings)
+        n_rows = n_trials * n_positions + _SAMPLES_PER_PREDICTOR * n_predictors
+        return max(_MAX_STACK_VALUES // (n_variables * n_rows), 1)
+
+    def open(self, values: Values, run: Map) -> AdaptiveStages:
+        from .stages import AdaptiveStages
+
+        n_trials, n_positions, n_variables = values.shape[-3:]
+        edges = tile_edges(n_positions, n_trials * n_variables)
+        stack = self._open_stack(values, edges, run, despike=True)
+        return AdaptiveStages(stack, self.settings, run)
+
+
+class PaperVar(_Var):
+    """``method="paper"``. It takes one recording at a time, whole, and with its spikes."""
+
+    def check(self, options: Collection[str]) -> None:
+        for name in options:
+            raise ValueError(
+                f"method='paper' is for one recording with no drivers, so it cannot use {name}. "
+                "Use method='adaptive'."
+            )
+
+    def memory(self, shape: tuple[int, int, int], *, return_path: bool = False) -> int:
+        n_trials, n_samples, n_channels = shape
+        n_rows = n_trials * max(n_samples, 1)
+        lags = sizes.max_lags(n_samples, n_channels, self.settings)
+        in_table = n_rows // sizes.table_block(n_rows, n_channels, lags) + 2
+        matrices = self._matrix_bytes(shape, sizes.MAX_PAPER_BLOCKS, in_table, return_path)
+        return 16 * n_rows * n_channels + 32 * n_rows + matrices
+
+    def tile_edges(self, n_positions: int, n_series: int) -> np.ndarray:
+        return np.array([0, n_positions])
+
+    def stack_size(self, shape: tuple[int, ...]) -> int:
         return 1
-    # Wide recordings are mostly matrices of products, which weigh like so many samples a variable.
-    per_variable = _SAMPLES_PER_VARIABLE * max_lags(n_positions, n_variables, settings)
-    return max(
-        _STACK_VALUES // (n_variables * (n_trials * n_positions + per_variable * n_variables)), 1
-    )
+
+    def open(self, values: Values, run: Map) -> PaperStages:
+        from .paper.method import PaperStages
+
+        stack = self._open_stack(values, np.array([0, values.shape[-2]]), run, despike=False)
+        return PaperStages(stack, self.settings, run)
 
 
-def is_held(n_values: int) -> bool:
-    """Whether a recording is small enough to keep its tiles in memory between the passes."""
-    return n_values <= _HELD_VALUES
-
-
-def min_samples(lags: int) -> int:
-    """The shortest recording that can be fitted, and the default `min_size`."""
-    return 7 + 3 * lags
-
-
-def shortest_segment(lags: int, settings: Settings) -> int:
-    """The `min_size` in force. Below a few rows, a segment has no variance to measure."""
-    return min_samples(lags) if settings.min_size is None else max(settings.min_size, lags + 3)
-
-
-def max_lags(n_samples: int, n_channels: int, settings: Settings) -> int:
-    """The lag order, or the highest one that ``"auto"`` tries."""
-    if settings.lags != "auto":
-        return settings.lags
-    return max(1, min(12, n_samples // 20, max(2, 240 // max(n_channels, 1))))
-
-
-def _bytes_per_block(n_channels: int, lags: int) -> int:
-    n_predictors = 1 + n_channels * lags
-    return 8 * (n_predictors + n_channels) * (n_predictors + 1)
-
-
-def _affordable_blocks(n_samples: int, n_channels: int, lags: int) -> int:
-    budget = max(_TABLE_BYTES, 6 * n_samples * n_channels)
-    return max(_MIN_BLOCKS, budget // _bytes_per_block(n_channels, lags))
-
-
-def table_block(n_samples: int, n_channels: int, lags: int) -> int:
-    """Samples per block of cross-products.
-
-    The size stops growing with the recording, so that a short burst in a long one still shows.
-    """
-    wanted = min(64, max(2, round(math.sqrt(n_samples) / 4)))
-    return max(wanted, math.ceil(n_samples / _affordable_blocks(n_samples, n_channels, lags)))
-
-
-def fused_block(n_samples: int, n_channels: int, lags: int, settings: Settings) -> int:
-    """Samples between the points at which the fused lasso lets the coefficients move."""
-    if settings.tuning.block_size is not None:
-        return settings.tuning.block_size
-    most = min(_FUSED_BLOCKS[settings.method], _affordable_blocks(n_samples, n_channels, lags))
-    return math.ceil(n_samples / most)
-
-
-def memory_needed(
-    shape: tuple[int, int, int], settings: Settings, *, return_path: bool = False
-) -> int:
-    """The bytes that the stages take for (trial, time, variable), beyond the input itself."""
-    n_trials, n_samples, n_channels = shape
-    n_rows, lags = n_trials * max(n_samples, 1), max_lags(n_samples, n_channels, settings)
-    per_block = _bytes_per_block(n_channels, lags)
-    path = 2 * 8 * n_samples * lags * n_channels**2 if return_path else 0
-    fused = n_rows // fused_block(n_rows, n_channels, lags, settings) + 1
-    blocks = 2 * fused + 16  # and scratch space, and the fitted models
-    n_values = n_rows * n_channels
-    if settings.method == "paper":
-        blocks += n_rows // table_block(n_rows, n_channels, lags) + 2
-        return 16 * n_values + 32 * n_rows + blocks * per_block + path
-    # A tile has all the trials, however many there are.
-    tile = int(tile_edges(n_samples, n_trials * n_channels, settings)[1]) + 2 * TILE_OVERLAP
-    in_tile = min(n_trials * tile * n_channels, n_values)
-    held = n_values if is_held(n_values) else in_tile
-    return 32 * held + 36 * in_tile + (blocks + 16) * per_block + path
-
-
-def memory_for_regression(n_channels: int, lags: int, n_matrices: int) -> int:
-    """The bytes of so many matrices of a segment's cross-products, all held at once."""
-    return n_matrices * _bytes_per_block(n_channels, lags)
-
-
-def companion_matrix(links: np.ndarray) -> np.ndarray:
-    """From (..., target, lag * source) `links`."""
-    *leading, n_targets, width = links.shape
-    companion = np.empty((*leading, width, width))
-    companion[..., :n_targets, :] = links
-    companion[..., n_targets:, :] = np.eye(width - n_targets, width)
-    return companion
-
-
-def spectral_radius(links: np.ndarray) -> np.ndarray:
-    """Under 1 if the model of these (..., target, lag * source) `links` is stable."""
-    if links.shape[-1] == 1:
-        return np.abs(links[..., 0, 0])
-    return np.abs(np.linalg.eigvals(companion_matrix(links))).max(axis=-1)
+def _require_samples(counts: np.ndarray, lags: int) -> None:
+    needed = sizes.min_samples(lags)
+    if common(counts < needed):
+        raise RecordingError(
+            f"Too few samples: lags={lags} needs {needed} that follow each other "
+            f"without a gap, and the recording has {counts[0]}. Use a longer recording or fewer "
+            "lags, and check that `dim` names the time dimension.",
+            Status.TOO_FEW_SAMPLES,
+        )

@@ -1,9 +1,7 @@
-"""One recording's piecewise VAR applied to plain arrays.
+"""One recording's piecewise VAR applied to plain arrays: its residuals, forecasts and their errors.
 
-The functions take `values` (time, variable), which are the channels and then any drivers, and the
-padded variables of the result in the order of `Model`.
-
-How far a forecast may be off, from the noise to come and the error of the fitted model.
+The module is a `model.Predictor`. Its functions take `values` (time, variable), which are the
+channels and then any drivers, and the padded variables of the result in the order of `FittedVar`.
 """
 
 from typing import Any, NamedTuple
@@ -12,12 +10,12 @@ import numpy as np
 import pandas as pd
 from scipy.special import stdtrit
 
-# How far before the end missing samples are predicted one by one. Earlier ones count as the mean.
-LOOK_BACK = 500
+# Within so many samples of the end, missing ones are predicted. Earlier ones count as the mean.
+_LOOK_BACK = 500
 _BLOCK = 4096  # samples predicted at a time, so that the working arrays stay small
 
 
-class Model(NamedTuple):
+class FittedVar(NamedTuple):
     """The variables of the result that a prediction takes."""
 
     lags: int
@@ -36,9 +34,12 @@ class Model(NamedTuple):
         return self.intercept[segment] + drivers @ self.exog_coefficients[segment].T
 
 
+VARIABLES = FittedVar._fields
+
+
 def residuals(values: np.ndarray, *variables: Any, own_offset: bool) -> np.ndarray:
     """One-step prediction errors (time, channel), with `own_offset` for one of pooled trials."""
-    model = Model(*variables)
+    model = FittedVar(*variables)
     return _errors(values, at_offset(values, model) if own_offset else model, 0, len(values))
 
 
@@ -48,17 +49,17 @@ def chunk_residuals(values: np.ndarray, *arguments: Any) -> np.ndarray:
     `values` ends at the second, and need only reach back to the lags of the first.
     """
     *variables, first, last = arguments
-    return _errors(values, Model(*variables), first, last)
+    return _errors(values, FittedVar(*variables), first, last)
 
 
 def forecast(
     values: np.ndarray, drivers: np.ndarray | None, *variables: Any, steps: int, own_offset: bool
 ) -> np.ndarray:
-    """The expected values (step, channel) after the end of the last segment.
+    """The (step, channel) iterated forecast after the end of the last segment.
 
     `values` holds the channels alone, since the `drivers` (time, driver) go on for `steps` more.
     """
-    model = Model(*variables)
+    model = FittedVar(*variables)
     lags, used = model.lags, model.channel_used
     future = np.full((steps, len(used)), np.nan)
     if lags < 0 or np.isnan(values[:, used]).all():
@@ -68,7 +69,7 @@ def forecast(
         model = at_offset(np.hstack([values, drivers[:-steps]]), model)
     last = int(model.segment_stop.argmax())
     stop = model.segment_stop[last]
-    start = max(max(model.segment_start[last], stop - LOOK_BACK) - lags, 0)
+    start = max(max(model.segment_start[last], stop - _LOOK_BACK) - lags, 0)
     rows = np.vstack([values[start:stop], future])[:, used]
     if np.isnan(rows[:lags]).any():
         means = pd.DataFrame(values[:, used]).mean().to_numpy()
@@ -86,7 +87,8 @@ def forecast(
     return future
 
 
-def _errors(values: np.ndarray, model: Model, first: int, last: int) -> np.ndarray:
+def _errors(values: np.ndarray, model: FittedVar, first: int, last: int) -> np.ndarray:
+    """The (time, channel) residuals from position `first` to `last`, at which `values` ends."""
     lags, n_channels = model.lags, len(model.channel_used)
     errors, origin = np.full((last - first, n_channels), np.nan), last - len(values)
     real = np.flatnonzero(model.segment_start >= 0)
@@ -106,7 +108,7 @@ def _errors(values: np.ndarray, model: Model, first: int, last: int) -> np.ndarr
     return errors
 
 
-def at_offset(values: np.ndarray, model: Model) -> Model:
+def at_offset(values: np.ndarray, model: FittedVar) -> FittedVar:
     """The model of one trial: shifted by the offset with which its residuals sum to zero."""
     errors, real = _errors(values, model, 0, len(values)), np.flatnonzero(model.segment_start >= 0)
     known = np.isfinite(errors)
@@ -147,11 +149,13 @@ def half_widths(
     steps: int,
     level: float,
 ) -> np.ndarray:
-    """Half the width (step, channel) of the interval around `autoregression.forecast`.
+    """Half the width (step, channel) of the interval around `forecast`.
 
     `values` is (time, channel), and `n_fitted` the number of rows that each segment was fitted to.
+    The variance is the forecast's mean squared error (Lütkepohl, 2005) plus a term for the error of
+    the fitted coefficients, and the quantile is Student's.
     """
-    model = Model(*variables)
+    model = FittedVar(*variables)
     lags, used = model.lags, model.channel_used
     widths = np.full((steps, len(used)), np.nan)
     if lags < 0:
@@ -159,9 +163,11 @@ def half_widths(
     last = int(model.segment_stop.argmax())
     links = np.hstack(list(model.coefficients[last, :lags][:, used][..., used]))
     stop = model.segment_stop[last]
-    is_missing = np.isnan(values[max(stop - LOOK_BACK, 0) : stop, used])
-    is_predicted = np.vstack([_still_felt(is_missing, lags), np.ones((steps, used.sum()), bool)])
-    from_noise, from_level = _variances(
+    is_missing = np.isnan(values[max(stop - _LOOK_BACK, 0) : stop, used])
+    is_predicted = np.vstack(
+        [_since_last_complete(is_missing, lags), np.ones((steps, used.sum()), bool)]
+    )
+    from_noise, from_level = _error_variances(
         links, noise_covariance[last][np.ix_(used, used)], is_predicted
     )
 
@@ -175,7 +181,7 @@ def half_widths(
     return widths
 
 
-def _still_felt(is_missing: np.ndarray, lags: int) -> np.ndarray:
+def _since_last_complete(is_missing: np.ndarray, lags: int) -> np.ndarray:
     """The rows after the last `lags` complete ones in a row, past which no earlier gap is felt."""
     n_complete = 0
     for row in range(len(is_missing) - 1, -1, -1):
@@ -185,7 +191,7 @@ def _still_felt(is_missing: np.ndarray, lags: int) -> np.ndarray:
     return is_missing
 
 
-def _variances(
+def _error_variances(
     links: np.ndarray, noise: np.ndarray, is_predicted: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The (row, channel) variances of the errors, where only the marked samples have any.

@@ -7,6 +7,7 @@ regression of each channel alone.
 import numpy as np
 
 from ...arrays import portions, unique_rows
+from ...costs.equations import Equations
 from ...costs.segment_costs import RunningSums
 from ...costs.sums import square_layout
 from ...data.moments import Moments, combined, segment_moments
@@ -14,7 +15,7 @@ from ...data.stack import Stack
 from ...kernel import lean_kernel
 from ...outcomes import Kind
 from ...solvers.stepwise import link_threshold, sparse_deviances
-from .cost_model import SearchModel
+from .signals import Basis
 
 _KINDS = np.array([Kind.LEVEL, Kind.DYNAMICS, Kind.NOISE, Kind.CORRELATION], dtype=np.int8)
 _MIN_SHARE_ALONE = 0.2  # of a break's gain: if channels alone gain less, their shares are unsure
@@ -22,18 +23,18 @@ _MAX_REACH = 2048  # samples on each side of a break that channels are refitted 
 
 
 def break_kinds(
-    model: SearchModel, sums: RunningSums, breaks: np.ndarray, jumps: np.ndarray
+    basis: Basis, sums: RunningSums, breaks: np.ndarray, jumps: np.ndarray
 ) -> np.ndarray:
     """The (break,) kind of parameter that gains most, beyond chance, from differing across it.
 
     A break at one of the samples `jumps` is always one of level.
     """
-    numbering, equations = sums.stack.numbering, model.equations
+    numbering, equations = sums.stack.numbering, sums.equations
     splits, kinds = numbering.splits_of(breaks), np.empty(len(breaks), dtype=np.int8)
     sums(splits.ravel())  # in one pass
     for part in portions(len(breaks), 32 * equations.n_targets * equations.largest**2):
         sides = sums.of_ranges(splits[part][:, [0, 1, 1, 2]]).reshape(-1, 2, equations.n_sums)
-        gains = _gains_by_kind(model, sides, numbering.owner(breaks[part]))
+        gains = _gains_by_kind(basis, equations, sides, numbering.owner(breaks[part]))
         kinds[part] = _KINDS[gains.argmax(axis=0)]
     kinds[np.isin(breaks, jumps)] = Kind.LEVEL
     return kinds
@@ -72,14 +73,15 @@ def channel_gains(stack: Stack, breaks: np.ndarray, gains: np.ndarray) -> np.nda
     return total * (shares / shares.sum(axis=1, keepdims=True))
 
 
-def _gains_by_kind(model: SearchModel, sides: np.ndarray, owner: np.ndarray) -> np.ndarray:
+def _gains_by_kind(
+    basis: Basis, equations: Equations, sides: np.ndarray, owner: np.ndarray
+) -> np.ndarray:
     """The (kind, break) gains, from the (break, side, sum) sums of the segments on both `sides`.
 
     A sequential analysis of deviance. Parameters are allowed to differ in turn: level, trend,
     drivers and cycles; lags; the noise's variances; its correlations. Each gain is the fall in
     deviance less the number of parameters freed, which is what chance gives.
     """
-    basis, equations = model.basis, model.equations
     # Each target is judged by its equation with the largest share.
     is_its = equations.target[owner, None] == np.arange(equations.n_targets)[:, None]
     main = owner[:, None], (is_its * equations.share[owner, None]).argmax(axis=2)

@@ -1,4 +1,4 @@
-"""The model that the default searches by, and each tile of a recording as that model sees it."""
+"""The equations and row weights by which the default costs a segment, and their running sums."""
 
 from dataclasses import dataclass
 from functools import partial
@@ -12,48 +12,60 @@ from ...data.artefacts import are_jumps
 from ...data.samples import Numbering
 from ...data.stack import Stack
 from ...data.tiles import Tiles
-from ...search.penalty import break_penalty, min_penalty
+from ...outcomes import Record
 from ...settings import Map, Settings
+from .attribution import channel_gains
 from .averaging import average_equations
-from .signals import Basis, SignalTile
+from .signals import Basis, SignalTile, choose_basis, excerpt_signals, signal_tiles
 from .terms import Dictionary, select_terms
 from .weights import Pilot, PilotErrors, Volatility, fit_pilot
 
-_SHORTEST_BLOCK = 3  # rows, the fewest that have a level and a variance
-_LONGEST_BLOCK = 128  # samples: a burst of a few hundred still shows in the longest recording
-_MIN_BLOCKS = 80  # or merging has too few gains to set the penalty by
-_BLOCKS_PER_ROOT = 16  # at most, times the root of the length, which keeps merging quick
+_MIN_BLOCK_ROWS = 3  # the fewest that have a level and a variance
+_MAX_BLOCK = 128  # samples: a burst of a few hundred still shows in the longest recording
+_MIN_BLOCKS = 80  # in a recording, or merging has too few gains to set the penalty by
+_MAX_BLOCKS_PER_ROOT = 16  # times the root of the recording's samples, which keeps merging quick
 # Equations are compared on as many blocks as this many operations allow, within these bounds.
 _COMPARING_WORK, _COMPARING_BLOCKS = 150_000, (96, 1024)
-_LEAP = 0.1  # the outlier weight below which an error may be a jump
+_MAX_JUMP_WEIGHT = 0.1  # the outlier weight of an error that may be a jump
 
 
 @dataclass(frozen=True)
-class SearchModel:
-    """All that it takes to weigh the rows of a tile, and to cost its segments."""
+class VarCosts:
+    """The default's `block_search.CostModel`: all that it takes to weigh a tile's rows."""
 
     basis: Basis
     pilot: Pilot
     volatility: Volatility
     equations: Equations
     eta: float
-    block: np.ndarray  # (recording,) the typical samples in the segments that merging starts from
+    block: np.ndarray
 
     @property
-    def min_penalty(self) -> np.ndarray:
-        """That of each recording."""
-        return min_penalty(self.equations.n_per_segment, self.basis.n_samples)
+    def fields(self) -> Record:
+        return {"eta": self.eta}
 
-    def penalty(self, gains: np.ndarray, owner: np.ndarray, stack: Stack) -> np.ndarray:
-        """Each recording's penalty for a break, from the `gains` of merging its blocks."""
-        n_series = stack.n_channels * stack.n_trials
-        return break_penalty(gains, owner, self.equations.n_per_segment, stack.n_samples, n_series)
+    def running_sums(self, stack: Stack) -> RunningSums:
+        return _running_sums(stack, signal_tiles(stack, self.basis), self, None)
+
+    def channel_gains(self, stack: Stack, breaks: np.ndarray, gains: np.ndarray) -> np.ndarray:
+        by_channel = self.basis.by_channel(gains, stack.numbering.owner(breaks))
+        return channel_gains(stack, breaks, by_channel)
 
 
-def choose_model(
+def choose_costs(stack: Stack, settings: Settings, run: Map) -> tuple[VarCosts, RunningSums]:
+    """Choose the equations on the stack's excerpt, and take their sums over all of it."""
+    basis = choose_basis(stack)
+    tiles = signal_tiles(stack, basis)
+    model, errors = _choose_equations(excerpt_signals(stack, tiles), basis, settings, run)
+    # The pilot's errors spare some work, if the excerpt is the one tile.
+    is_whole = len(stack.spans) == 1 and errors.squared_errors.shape[1] >= stack.n_samples
+    return model, _running_sums(stack, tiles, model, errors if is_whole else None)
+
+
+def _choose_equations(
     signals: Signals, basis: Basis, settings: Settings, run: Map
-) -> tuple[SearchModel, PilotErrors]:
-    """Select each target's terms, fit the pilot, and weigh its equations against simpler ones.
+) -> tuple[VarCosts, PilotErrors]:
+    """Select each target's terms, fit the pilot, and average its equations with simpler ones.
 
     Also returns the pilot's errors on the `signals`.
     """
@@ -75,38 +87,34 @@ def choose_model(
     lenient = errors._replace(outlier_weights=np.sqrt(errors.outlier_weights))
     weights = _row_weights(lenient, volatility)
     n_blocks = np.clip(_COMPARING_WORK / fullest.work, *_COMPARING_BLOCKS)
-    block = np.maximum(signals.n_rows / n_blocks, _SHORTEST_BLOCK) / n_trials
+    block = np.maximum(signals.n_rows / n_blocks, _MIN_BLOCK_ROWS) / n_trials
     owner, samples = block_edges(errors.squared_errors, block)
     edges = owner, samples * n_trials
     equations = average_equations(signals, weights, edges, dictionary, chosen, basis, run)
 
     block = _block_length(equations.n_per_segment / n_targets, basis.n_samples, n_trials)
-    return SearchModel(basis, pilot, volatility, equations, eta, block), errors
+    return VarCosts(basis, pilot, volatility, equations, eta, block), errors
 
 
-def weighted_sums(
-    stack: Stack, tiles: Tiles[SignalTile], model: SearchModel, errors: PilotErrors | None = None
+def _running_sums(
+    stack: Stack, tiles: Tiles[SignalTile], model: VarCosts, errors: PilotErrors | None
 ) -> RunningSums:
-    """The sums that the model takes of the stack whose signals are `tiles`.
-
-    The pilot's `errors` on the excerpt spare some work, if that excerpt is the one tile.
-    """
     n_tiles = len(stack.spans)
-    if errors and (n_tiles > 1 or errors.squared_errors.shape[1] < stack.n_samples):
-        errors = None
-    weigh = partial(_weigh, model=model, numbering=stack.numbering, n_tiles=n_tiles, errors=errors)
+    weigh = partial(
+        _weighted_tile, model=model, numbering=stack.numbering, n_tiles=n_tiles, errors=errors
+    )
     return RunningSums(stack, tiles.then(weigh, stack.spans, "candidates"), model.equations)
 
 
-def _weigh(
+def _weighted_tile(
     tile: SignalTile,
     span: tuple[int, int],
-    model: SearchModel,
+    model: VarCosts,
     numbering: Numbering,
     n_tiles: int,
     errors: PilotErrors | None,
 ) -> WeightedTile:
-    """Weigh the rows, and sum them in blocks over the `span` of samples."""
+    """Weigh the rows by the pilot's `errors`, and sum them in blocks over the `span` of samples."""
     signals, first = tile
     own = slice(span[0] - first, span[1] - first)
     errors = errors or model.pilot.errors(signals, first)
@@ -122,7 +130,7 @@ def _weigh(
 
 
 def _row_weights(errors: PilotErrors, volatility: Volatility) -> np.ndarray:
-    """The outlier weights are used up."""
+    """The product of the outlier, volatility and start-up weights. Overwrites the first."""
     weights = errors.outlier_weights
     volatility.damp(errors.values, weights)
     weights[..., : errors.start_weights.shape[2]] *= errors.start_weights
@@ -132,8 +140,8 @@ def _row_weights(errors: PilotErrors, volatility: Volatility) -> np.ndarray:
 def _block_length(n_parameters: np.ndarray, n_samples: int, n_trials: int) -> np.ndarray:
     """Two rows for each of a target's parameters, as far as the bounds allow."""
     for_terms = np.minimum(2 * n_parameters / n_trials, n_samples / _MIN_BLOCKS)
-    shortest = max(_SHORTEST_BLOCK / n_trials, np.sqrt(n_samples) / _BLOCKS_PER_ROOT)
-    return np.minimum(np.maximum(for_terms, shortest), _LONGEST_BLOCK)
+    shortest = max(_MIN_BLOCK_ROWS / n_trials, np.sqrt(n_samples) / _MAX_BLOCKS_PER_ROOT)
+    return np.minimum(np.maximum(for_terms, shortest), _MAX_BLOCK)
 
 
 def _jumps(
@@ -141,7 +149,9 @@ def _jumps(
 ) -> np.ndarray:
     """The recording, target and row of each outlier among the rows `own` that is a lasting step."""
     found, n_series = [np.empty((0, 3), dtype=np.int64)], floor.shape[1] * n_tiles
-    leaps = (weights[..., own] > 0) & (weights[..., own] < _LEAP) & (signals.n_trials == 1)
+    leaps = (
+        (weights[..., own] > 0) & (weights[..., own] < _MAX_JUMP_WEIGHT) & (signals.n_trials == 1)
+    )
     for recording, target in np.argwhere(leaps.any(axis=2)).tolist():
         rows = own.start + np.flatnonzero(leaps[recording, target])
         rows = rows[signals.known[recording, target, rows - 1]]

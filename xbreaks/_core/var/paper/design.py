@@ -10,7 +10,7 @@ import numpy as np
 
 from ...data.series import Series
 from ...kernel import kernel
-from ..models import table_block
+from ..sizes import table_block
 
 
 class Design(NamedTuple):

@@ -1,8 +1,7 @@
 """``method="paper"``: the fused lasso's candidates, judged by a penalised sum of squares.
 
-The paper's constants, made relative to the noise.
-
-Sparse fits of every target on any range, which give the paper's method its scales.
+The paper's tuning constants are made relative to the noise, which sparse fits estimate. The method
+page lists all the departures from Safikhani and Shojaie's text.
 """
 
 from dataclasses import dataclass, replace
@@ -13,15 +12,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ...costs.segment_costs import RangeCache
-from ...data.samples import Numbering, gain_of, parts_of
+from ...data.samples import Margins, Numbering, gain_of, parts_of
 from ...data.series import Series
-from ...data.stack import Stack
 from ...data.tiles import itself
 from ...kernel import kernel
+from ...outcomes import Fields
 from ...search.location import add_evidence, locate
 from ...search.optimal import segment_graph, widen_graph
 from ...search.selection import Criterion
-from ...settings import Map, Settings
 from ...solvers import lasso
 from ...solvers.stepwise import (
     MAX_LINKS,
@@ -32,35 +30,34 @@ from ...solvers.stepwise import (
     new_factor,
     select,
 )
-from ..models import min_samples
+from ..candidates import fit_fused_lasso
+from ..sizes import min_samples
+from ..stages import VarStages
 from .design import Design, build_design, count_usable, cross_products, rows_at, skipped_samples
 
 # The simulations for which the constants were set had this noise, and at least these channels.
 _NOISE_VARIANCE, _MIN_CHANNELS = 0.01, 20
-_OMEGA_DIVISOR = 1.75
+_OMEGA_DIVISOR = 1.75  # omega is log n log p over this, in the paper's simulations
+_MAX_PIECES = 64  # that a recording is cut into to estimate its noise
 
 
-class PaperMethod:
-    """The parts of the three stages that follow the paper, for a stack of one recording."""
+class PaperStages(VarStages):
+    """The stages as in the paper, for a stack of one recording."""
 
-    def __init__(self, stack: Stack, settings: Settings, lags: int, run: Map) -> None:
-        self._settings, self._run, self._numbering = settings, run, stack.numbering
-        self.series: Series = stack.tiles.map(itself, stack.spans, "reading")[0]
-        self._design = build_design(self.series, lags)
+    refit = False
 
-    @cached_property
-    def noise_variance(self) -> np.ndarray:
-        """The scale of the tuning constants."""
-        return np.array([noise_variance(SparseFitter.plain(self._design))])
-
-    def candidates(self, moves: np.ndarray, edges: np.ndarray) -> np.ndarray:
+    def candidates(self, *, return_path: bool) -> tuple[np.ndarray, Fields]:
         """Every edge at which the fused lasso moves."""
-        return edges[moves > 0]
+        fused = fit_fused_lasso(
+            self._series, self.lags, np.array([self._noise_variance]), self._settings, self._run,
+            exact=True, keep_path=return_path,
+        )  # fmt: skip
+        return fused.edges(self.stack)[fused.moves > 0], fused.fields(self.stack)
 
-    def criterion(self, candidates: np.ndarray, min_size: int) -> Criterion:
+    def criterion(self, candidates: np.ndarray) -> Criterion:
         """The sum of squares plus eta times the coefficients' sizes, and omega for each break."""
-        design, numbering, tuning = self._design, self._numbering, self._settings.tuning
-        eta, omega = default_tuning(design, self.noise_variance.item())
+        design, numbering, tuning = self._design, self.stack.numbering, self._settings.tuning
+        eta, omega = _default_tuning(design, self._noise_variance)
         eta = eta if tuning.eta is None else tuning.eta
         omegas = np.array([omega if tuning.omega is None else tuning.omega])
         evaluate = partial(_costs_and_convergence, design, eta, lasso.MAX_SWEEPS)
@@ -70,27 +67,46 @@ class PaperMethod:
         def cost(ranges: np.ndarray) -> np.ndarray:
             return cache(ranges)[:, :-1].sum(axis=1)
 
-        graph = segment_graph(candidates, numbering, min_size, cost)
+        graph = segment_graph(candidates, numbering, self.min_size, cost)
         return Criterion(
-            graph=widen_graph(graph, min_size, cost, omegas),
+            graph=widen_graph(graph, self.min_size, cost, omegas),
             cost=cost,
             channel_gains=lambda at: gain_of(cache(parts_of(numbering.splits_of(at)))[:, :-1]),
             settle=lambda breaks, _: breaks,
             omega=omegas,
-            eta=eta,
+            fields={"eta": eta},
             converged=lambda: bool(cache.known.rows[:, -1].all()),
         )
 
     def intervals(self, breaks: np.ndarray) -> np.ndarray:
-        """The (break, 2) first and last sample of a 95% interval that holds the break itself."""
+        """The likelihood-ratio set of each break, from sparse fits on both its sides."""
         fitter = SparseFitter.plain(self._design).with_standing_links()
-        splits = self._numbering.splits_of(breaks).tolist()
+        splits = self.stack.numbering.splits_of(breaks).tolist()
         return np.array([_interval(fitter, *split) for split in splits], np.int64).reshape(-1, 2)
 
-    def margins(self, breaks: np.ndarray, uncertain: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The (break, 2) samples to trim before and after each break, and the radius."""
-        margins = paper_margins(self._design, self._numbering.segments_of(breaks), uncertain)
-        return margins, np.array([trimming_radius(self._design)])
+    def margins(self, breaks: np.ndarray, reach: np.ndarray, is_known: np.ndarray) -> Margins:
+        """The paper's radius, which is its omega in its own units, rounded up.
+
+        A segment with fewer samples than predictors cannot spare that many, and loses only those
+        within `reach`.
+        """
+        radius = int(np.ceil(_log_n_log_p(self._design) / _OMEGA_DIVISOR))
+        segments = self.stack.numbering.segments_of(breaks)
+        is_scarce = segments[:, 1] - segments[:, 0] < self._design.n_predictors
+        is_scarce = np.column_stack([is_scarce[:-1], is_scarce[1:]])
+        return Margins(np.where(is_scarce, np.minimum(reach, radius), radius), np.array([radius]))
+
+    @cached_property
+    def _series(self) -> Series:
+        return self.stack.tiles.map(itself, self.stack.spans, "reading")[0]
+
+    @cached_property
+    def _design(self) -> Design:
+        return build_design(self._series, self.lags)
+
+    @cached_property
+    def _noise_variance(self) -> float:
+        return _typical_variance(SparseFitter.plain(self._design))
 
 
 def _costs_and_convergence(
@@ -101,6 +117,11 @@ def _costs_and_convergence(
 
 
 def _interval(fitter: SparseFitter, start: int, guess: int, stop: int) -> np.ndarray:
+    """The ends of the 95% interval of the break at `guess`, between `start` and `stop`.
+
+    Each sample's evidence is its log-likelihood ratio under the fits to the two sides, less the
+    optimism of the fit that it is part of.
+    """
     design = fitter.design
     margin = min(design.block, (guess - start) // 6, (stop - guess) // 6)  # kept out of both fits
     sides = fitter.models([(start, guess - margin), (guess + margin, stop)])
@@ -132,25 +153,7 @@ def _log_n_log_p(design: Design) -> float:
     return float(np.log(design.usable.sum()) * np.log(size) * design.n_channels / size)
 
 
-def trimming_radius(design: Design) -> int:
-    """The paper's omega in its own units, rounded up."""
-    return int(np.ceil(_log_n_log_p(design) / _OMEGA_DIVISOR))
-
-
-def paper_margins(design: Design, segments: np.ndarray, uncertain: np.ndarray) -> np.ndarray:
-    """The (break, 2) samples to trim before and after each break.
-
-    The radius is a bound. A segment with fewer samples than predictors cannot spare that many,
-    and loses only the `uncertain` ones.
-    """
-    radius = trimming_radius(design)
-    scarce = segments[:, 1] - segments[:, 0] < design.n_predictors
-    return np.where(
-        np.column_stack([scarce[:-1], scarce[1:]]), np.minimum(uncertain, radius), radius
-    )
-
-
-def noise_variance(fitter: SparseFitter) -> float:
+def _typical_variance(fitter: SparseFitter) -> float:
     """The noise variance of a typical stretch, averaged over channels.
 
     One model for the whole recording would count the breaks as noise. So the recording is cut
@@ -158,7 +161,8 @@ def noise_variance(fitter: SparseFitter) -> float:
     """
     design = fitter.design
     least, n_pieces = np.inf, 1
-    while n_pieces == 1 or n_pieces <= min(64, design.n_samples // (3 * min_samples(design.lags))):
+    max_pieces = min(_MAX_PIECES, design.n_samples // (3 * min_samples(design.lags)))
+    while n_pieces <= max(max_pieces, 1):
         cuts = np.arange(1, n_pieces) * design.n_samples // n_pieces
         fits = fitter.fits(Numbering(design.n_samples).segments_of(cuts))
         informed = fits.n_rows > fits.n_terms + 1
@@ -170,7 +174,7 @@ def noise_variance(fitter: SparseFitter) -> float:
     return float(least) if np.isfinite(least) else 1.0
 
 
-def default_tuning(design: Design, noise: float) -> tuple[float, float]:
+def _default_tuning(design: Design, noise: float) -> tuple[float, float]:
     """The paper's eta and omega, for noise of this variance."""
     unit = _log_n_log_p(design) * noise / _NOISE_VARIANCE
     return float(unit / design.usable.sum()), unit / _OMEGA_DIVISOR
@@ -195,6 +199,10 @@ def _fit_ranges(
     factor: Factor,
     fits: Fits,
 ) -> None:
+    """Forward selection for each target on each (range, 2), written to `fits`.
+
+    The (target, term) predictors that are `given` enter first. Others must gain `threshold`.
+    """
     n_channels, width = len(design.values), design.table.shape[2] - 1
     nothing = np.zeros((0, width + n_channels))
     for i in range(len(ranges)):
@@ -252,6 +260,7 @@ class SparseFitter:
         return fits.rss / np.maximum(fits.n_rows - fits.n_terms, 1) + self.design.floor
 
     def _fit(self, ranges: ArrayLike, *, coefficients: bool) -> Fits:
+        """Fit each (start, stop), and keep the `coefficients` on request."""
         ranges = np.array(ranges, dtype=np.int64, order="C").reshape(-1, 2)
         shape = (len(ranges), self.design.n_channels)
         fits = Fits(
