@@ -11,8 +11,8 @@ import xbreaks
 from xbreaks._core.data.stack import excerpt_series
 from xbreaks._core.model import model_of
 from xbreaks._core.settings import Settings, serial_map
-from xbreaks._core.solvers.lasso import MAX_SWEEPS, lasso_costs
-from xbreaks._core.var.paper.design import build_design, cross_products
+from xbreaks._core.solvers.lasso import MAX_SWEEPS
+from xbreaks._core.var.paper.design import build_design, cross_products, lasso_costs
 from xbreaks._core.var.paper.method import SparseFitter
 
 

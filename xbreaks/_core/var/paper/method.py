@@ -33,7 +33,15 @@ from ...solvers.stepwise import (
 from ..candidates import fit_fused_lasso
 from ..sizes import min_samples
 from ..stages import VarStages
-from .design import Design, build_design, count_usable, cross_products, rows_at, skipped_samples
+from .design import (
+    Design,
+    build_design,
+    count_usable,
+    cross_products,
+    lasso_costs,
+    rows_at,
+    skipped_samples,
+)
 
 # The simulations for which the constants were set had this noise, and at least these channels.
 _NOISE_VARIANCE, _MIN_CHANNELS = 0.01, 20
@@ -112,7 +120,7 @@ class PaperStages(VarStages):
 def _costs_and_convergence(
     design: Design, eta: float, max_sweeps: int, ranges: np.ndarray
 ) -> np.ndarray:
-    costs, converged = lasso.lasso_costs(design, np.ascontiguousarray(ranges), eta, max_sweeps)
+    costs, converged = lasso_costs(design, np.ascontiguousarray(ranges), eta, max_sweeps)
     return np.column_stack([costs, np.full(len(costs), converged)])
 
 
