@@ -111,7 +111,7 @@ def test_stages_batches_lazy_results_and_stores_agree(structure, tmp_path):
 
 
 def test_a_low_rank_fit_that_gives_up_says_so(monkeypatch):
-    monkeypatch.setattr("xbreaks._core.var.structures.MAX_ROUNDS", 1)
+    monkeypatch.setattr("xbreaks._core.var.structures._MAX_ROUNDS", 1)
     with pytest.warns(RuntimeWarning, match="iteration limit"):
         recording().breaks.fit([], structure="low_rank")
 

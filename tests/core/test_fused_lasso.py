@@ -7,7 +7,7 @@ from scipy.optimize import linprog, minimize
 
 import xbreaks
 from xbreaks._core.solvers import fused_lasso
-from xbreaks._core.solvers.fused_lasso import denoise, new_workspace
+from xbreaks._core.solvers.fused_lasso import Workspace, _denoise_total_variation
 from xbreaks._core.var import candidates
 
 
@@ -98,8 +98,13 @@ def test_denoising_has_a_subgradient_of_zero(seed):
     n, fusion = rng.integers(1, 25), rng.choice([0.0, 0.1, 1.0, 5.0])
     weight, pull = rng.chisquare(1, n) + 1e-6, 2 * rng.standard_normal(n)
     sparsity, path = rng.choice([0, 0.3, 2]) * rng.random(n), np.empty(n)
-    denoise(
-        weight, pull, fusion, sparsity if sparsity.any() else np.empty(0), path, new_workspace(n)
+    _denoise_total_variation(
+        weight,
+        pull,
+        fusion,
+        sparsity if sparsity.any() else np.empty(0),
+        path,
+        Workspace.of(1, n).knots,
     )
 
     def signs(values):

@@ -5,11 +5,15 @@ import pytest
 from scipy import stats
 from sklearn.linear_model import MultiTaskLasso
 
-from xbreaks._core.solvers.group_selection import SegmentProducts, lacked_given, select_groups
+from xbreaks._core.solvers.group_selection import (
+    SegmentProducts,
+    case_deletion_residuals,
+    select_groups,
+)
 from xbreaks._core.solvers.proximal import group_lasso, sparse_plus_low_rank
-from xbreaks._core.var.structures import fit_segment, groups_of
+from xbreaks._core.var.structures import _fit_segment, _group_labels
 
-EXACT = {"tolerance": 1e-9, "most_steps": 50_000}
+EXACT = {"tolerance": 1e-9, "max_steps": 50_000}
 GROUPED = ["by_source", "by_target", "by_pair"]
 
 
@@ -28,12 +32,14 @@ def regression(n_rows=200, gaps=False, seed=0):
         squares=np.array([y @ y for _, y in rows]),
         freedom=np.array([len(y) - 1 for _, y in rows]),
         floor=np.full(5, 1e-12),
-        lacked={
-            t: lacked_given(x[~k], np.ones(((~k).sum(), 1)), np.eye(1) / n_rows, np.zeros((1, 10)))
+        deleted={
+            t: case_deletion_residuals(
+                x[~k], np.ones(((~k).sum(), 1)), np.eye(1) / n_rows, np.zeros((1, 10))
+            )
             for t, k in enumerate(kept)
             if not k.all()
         },
-        among_targets=np.cov(y.T) * (n_rows - 1),
+        target_products=np.cov(y.T) * (n_rows - 1),
     )
     return products, rows
 
@@ -46,7 +52,7 @@ def overlap(rows, slopes):
 @pytest.mark.parametrize("structure", GROUPED)
 def test_the_group_lasso_is_optimal(structure, n_rows, gaps):
     products, rows = regression(n_rows, gaps)
-    groups = groups_of(structure, 5, 10)
+    groups = _group_labels(structure, 5, 10)
     penalties = 8 * np.sqrt(np.bincount(groups.ravel()))
     slopes = group_lasso(products, groups, penalties, **EXACT)
     pull, n_empty = overlap(rows, slopes), 0
@@ -85,7 +91,7 @@ def test_sparse_plus_low_rank_is_optimal(n_rows, gaps):
 @pytest.mark.parametrize("structure", GROUPED)
 def test_every_kept_group_passes_its_test_and_no_other_would(structure, start):
     products, rows = regression(gaps=True, seed=3)
-    groups = groups_of(structure, 5, 10)
+    groups = _group_labels(structure, 5, 10)
     n_groups = groups.max() + 1
     support = select_groups(products, groups, np.full((5, 10), start), 3.0, np.ones(n_groups))
     assert 0 < support.sum() < support.size
@@ -105,7 +111,7 @@ def test_every_kept_group_passes_its_test_and_no_other_would(structure, start):
 @pytest.mark.parametrize("structure", [*GROUPED, "low_rank"])
 def test_the_links_are_free_of_shrinkage(structure):
     products, rows = regression(gaps=True)
-    fit = fit_segment(products, structure, 3.0)
+    fit = _fit_segment(products, structure, 3.0)
     links = fit.slopes != fit.low_rank
     assert links.any()
     np.testing.assert_allclose(overlap(rows, fit.slopes)[links], 0, atol=1e-5)
@@ -114,7 +120,7 @@ def test_the_links_are_free_of_shrinkage(structure):
 @pytest.mark.parametrize("gaps", [False, True])
 def test_no_small_move_of_the_same_rank_improves_the_low_rank_part(gaps):
     products, rows = regression(gaps=gaps)
-    fit = fit_segment(products, "low_rank", 3.0)
+    fit = _fit_segment(products, "low_rank", 3.0)
     assert fit.converged
     assert np.linalg.matrix_rank(fit.low_rank, 1e-8) == 1
     deviation = products.deviation(fit.slopes, fit.n_parameters)[:, None]

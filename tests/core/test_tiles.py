@@ -89,7 +89,7 @@ def test_moments_with_missing_values_add_up_in_any_portions(monkeypatch):
     data = switching(TRUTH)
     data[::50, 1] = data[3::70, 2] = np.nan
     at_once = data.breaks.fit(TRUTH)
-    monkeypatch.setattr(moments, "_GATHERED_BYTES", 0)
+    monkeypatch.setattr(moments, "_MAX_HELD_BYTES", 0)
     monkeypatch.setattr(moments, "_MIN_TILES", 2)
     xr.testing.assert_allclose(data.breaks.fit(TRUTH), at_once, rtol=1e-8)
     truth = np.multiply.outer([0.7, -0.7, 0.7], np.eye(3))

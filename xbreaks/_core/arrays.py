@@ -2,12 +2,12 @@
 
 import numpy as np
 
-_PORTION_BYTES = 2**21  # so that temporary arrays stay in the cache
+_MAX_PORTION_BYTES = 2**21  # so that temporary arrays stay in the cache
 
 
 def portions(count: int, bytes_each: float) -> list[slice]:
     """Cut `count` items into slices that are each small enough to work on at once."""
-    size = max(int(_PORTION_BYTES / max(bytes_each, 1)), 1)
+    size = max(int(_MAX_PORTION_BYTES / max(bytes_each, 1)), 1)
     return [slice(first, min(first + size, count)) for first in range(0, count, size)]
 
 
@@ -50,10 +50,10 @@ def ordered_sum(values: np.ndarray) -> np.ndarray:
     return values.cumsum(axis=-1)[..., -1]
 
 
-def nanquantile(values: np.ndarray, share: float) -> np.ndarray:
+def nanquantile(values: np.ndarray, probability: float) -> np.ndarray:
     """`np.nanquantile` over the last axis, but several times as fast."""
     ordered = np.sort(values).reshape(-1, values.shape[-1])  # NaN sorts last
-    place = share * np.maximum((ordered == ordered).sum(axis=1) - 1, 0)
+    place = probability * np.maximum((ordered == ordered).sum(axis=1) - 1, 0)
     rows, below = np.arange(len(ordered)), place.astype(np.int64)
     low, high = ordered[rows, below], ordered[rows, np.ceil(place).astype(np.int64)]
     return (low + (place - below) * (high - low)).reshape(values.shape[:-1])

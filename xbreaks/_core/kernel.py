@@ -1,8 +1,7 @@
-"""The one way in which kernels are compiled and cached.
+"""How the numerical kernels are compiled with numba: decorators, a disk cache and a SIMD type.
 
-Eight numbers that a kernel treats as one, so that it solves eight small problems at once.
-
-A kernel `load`s a row of a C-ordered (row, LANES) array, subtracts and multiplies such rows, and
+The SIMD type holds `LANES` numbers, so that a kernel solves as many small problems at once. A
+kernel `load`s a row of a C-ordered (row, LANES) array, subtracts and multiplies such rows, and
 `store`s one. Each of those is one or two of the processor's vector instructions. The compiler finds
 these by itself only in long loops, and the loops of a small regression are short.
 """
@@ -43,8 +42,13 @@ _OPTIONS: dict[str, Any] = {
 # A docstring or a comment. Other strings are matched to be kept, since they may hold a "#".
 _PROSE = re.compile(rb'(?s)"{3}.*?"{3}|#[^\n]*|(?P<string>"[^"\n]*")')
 
+_COMPILING = "xbreaks is compiling its numerical code for this machine, so this call takes longer."
+_UNCACHED = (
+    "xbreaks cannot save the compiled code, so the next process will compile it again. Free some "
+    "disk space, or set NUMBA_CACHE_DIR to a folder that can be written."
+)
 
-LANES = 8
+LANES = 8  # doubles in a SIMD vector
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
 _ROWS = types.Array(types.float64, 2, "C")
 
@@ -87,7 +91,7 @@ def _sources_digest() -> str:
     return digest.hexdigest()[:16]
 
 
-class _Entries(caching.IndexDataCacheFile):
+class _CacheFiles(caching.IndexDataCacheFile):
     """A kernel's code, in a file for each signature that is named by a digest of it.
 
     numba numbers its files, and lists them in an index that it writes first. After a full disk, or
@@ -128,7 +132,7 @@ class _Cache(caching.FunctionCache):
         super().__init__(function)
         # numba's own name has the kernel's line number, which a new comment would change.
         module = function.__module__.rpartition(".")[2]
-        self._cache_file = _Entries(self.cache_path, f"{module}.{function.__qualname__}")
+        self._cache_file = _CacheFiles(self.cache_path, f"{module}.{function.__qualname__}")
 
     def save_overload(self, sig: Any, data: Any) -> None:
         for file in Path(self.cache_path).glob("*.nb[ic]"):
@@ -168,13 +172,6 @@ class _CompileNotice(event.Listener):
             gc.enable()
 
 
-_COMPILING = "xbreaks is compiling its numerical code for this machine, so this call takes longer."
-_UNCACHED = (
-    "xbreaks cannot save the compiled code, so the next process will compile it again. Free some "
-    "disk space, or set NUMBA_CACHE_DIR to a folder that can be written."
-)
-
-
 @functools.cache
 def _say_once(message: str) -> None:
     with suppress(OSError):  # standard error may go to the same full disk
@@ -185,12 +182,14 @@ event.register("numba:compile", _CompileNotice())
 
 
 class _Lanes(types.Type):
+    """numba's type for a SIMD vector."""
+
     def __init__(self) -> None:
         super().__init__("xbreaks.Lanes")
 
 
 @register_model(_Lanes)
-class _Model(models.PrimitiveModel):
+class _LanesModel(models.PrimitiveModel):
     def __init__(self, manager: Any, kind: Any) -> None:
         super().__init__(manager, kind, _VECTOR)
 
@@ -215,7 +214,9 @@ def _store(_: Any, array: Any, row: Any, lanes: Any) -> Any:
     return types.void(_ROWS, types.intp, _Lanes()), generate
 
 
-def _define(function: Callable, instruction: str) -> None:
+def _define_operator(function: Callable, instruction: str) -> None:
+    """Compile `function` of two SIMD vectors to one LLVM `instruction`."""
+
     @type_callable(function)
     def _type(_: Any) -> Callable:
         return lambda one, other: one if one == other == _Lanes() else None
@@ -229,5 +230,5 @@ load: Any = intrinsic(_load)  # (array, row)
 store: Any = intrinsic(_store)  # (array, row, lanes)
 if vars(config)["DISABLE_JIT"]:  # kernels then run as Python, in which a row is an array
     load, store = functools.partial(np.take, axis=0), operator.setitem
-_define(operator.sub, "fsub")
-_define(operator.mul, "fmul")
+_define_operator(operator.sub, "fsub")
+_define_operator(operator.mul, "fmul")

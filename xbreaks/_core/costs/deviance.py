@@ -1,8 +1,12 @@
 """Weighted least squares and its Gaussian deviance on any range, from running sums.
 
-The variance is the one whose logarithm is unbiased, so a needless split gains nothing on average.
-A short range gets only the first terms, and pays for them, since many terms fit a few smooth rows
-far better than they would fit noise.
+An equation with k terms on n rows has the deviance
+
+    n log(RSS / (n - k - 1) + floor) + 3 k² / (n - k - 1).
+
+The logarithm of that variance is nearly unbiased, so a needless split gains nothing on average. The
+second part has the form of the correction in AICc (Hurvich and Tsai, 1989). A short range also gets
+only the first terms, since many terms fit a few smooth rows far better than they would fit noise.
 """
 
 from typing import NamedTuple
@@ -17,7 +21,7 @@ from .equations import Equations
 # and the first of the equations that are wanted.
 BEFORE, AFTER, RECORDING, EQUATION = range(4)
 INDEX = np.uint32  # an unsigned index needs no test for wrapping around
-_SHORTNESS = 3.0  # times terms² / rows, the form of the small-sample term of AICc
+_SMALL_SAMPLE_FACTOR = 3.0  # deviance per k² / (n - k - 1)
 
 
 class Fits(NamedTuple):
@@ -28,12 +32,13 @@ class Fits(NamedTuple):
     products: np.ndarray  # (entry,) the lower triangle of those terms and the target
     inverse: np.ndarray  # (term,) of the pivots; at first, the floor that is added to each
     slopes: np.ndarray  # (term,) of one term on the earlier ones
-    variance: np.ndarray
+    variance: np.ndarray  # of the noise
 
     @classmethod
     def of(cls, equations: Equations) -> Fits:
-        size, (wanted, counts) = equations.largest, np.zeros((2, 2, LANES), dtype=INDEX)
-        products, (inverse, slopes) = np.zeros((size**2, LANES)), np.ones((2, size, LANES))
+        wanted, counts = np.zeros((2, 2, LANES), dtype=INDEX)
+        products = np.zeros((equations.largest**2, LANES))
+        inverse, slopes = np.ones((2, equations.largest, LANES))
         return cls(wanted, counts, products, inverse, slopes, np.zeros(LANES))
 
 
@@ -53,6 +58,23 @@ def range_deviances(
     return out
 
 
+def least_squares(
+    totals: np.ndarray, owner: np.ndarray, equations: Equations
+) -> tuple[np.ndarray, np.ndarray]:
+    """Weighted least squares of every equation, from the (range, sum) `totals`.
+
+    Returns the (range, equation, slot) coefficients, as `fill_errors` takes them, and the
+    (range, equation) noise variances.
+    """
+    coefficients = np.zeros((len(totals), *equations.chosen.shape[1:]))
+    variance = np.ones(coefficients.shape[:2])
+    number, equation = np.nonzero(equations.n_parameters[owner])
+    ranges = np.column_stack([0 * number, number, owner[number], equation]).astype(INDEX)
+    zeros = np.zeros((1, equations.n_sums))
+    _back_substitute(zeros, totals, ranges, equations, Fits.of(equations), coefficients, variance)
+    return coefficients, variance
+
+
 @lean_kernel
 def add_deviances(
     before: np.ndarray,
@@ -63,7 +85,11 @@ def add_deviances(
     fits: Fits,
     out: np.ndarray,
 ) -> None:
-    """Add those of `n_equations` to (range, target) `out`, or all to its one column."""
+    """Add the weighted deviances of `n_equations` equations on each of the (range, 4) `ranges`.
+
+    `before` and `after` are (edge, sum). `out` is (range, target), or (range, 1) for the total over
+    the targets. The regressions are gathered in `fits`, and solved `LANES` at a time.
+    """
     wanted, count = fits.wanted, np.int64(0)
     for first in range(0, len(ranges), LANES):
         for offset in range(n_equations):
@@ -74,21 +100,51 @@ def add_deviances(
                 is_last = i == len(ranges) - 1 and offset == n_equations - 1
                 if count < LANES and not is_last:
                     continue
-                _fit(before, after, ranges, count, equations, fits)
+                _factorize(before, after, ranges, count, equations, fits)
                 for lane in range(count):
                     number = wanted[0, lane]
                     n_rows = fits.counts[0, lane]
                     n_terms = fits.counts[1, lane]
-                    shortness = _SHORTNESS * (n_terms * n_terms) / max(n_rows - n_terms - 1.0, 1)
-                    deviance = n_rows * np.log(fits.variance[lane]) + shortness
+                    freedom = max(n_rows - n_terms - 1.0, 1)
+                    correction = _SMALL_SAMPLE_FACTOR * (n_terms * n_terms) / freedom
+                    deviance = n_rows * np.log(fits.variance[lane]) + correction
                     at = ranges[number, RECORDING], wanted[1, lane]
                     column = equations.target[at] if out.shape[1] > 1 else 0
                     out[number, column] += equations.weight[at] * deviance
                 count = np.int64(0)
 
 
+@lean_kernel
+def _back_substitute(
+    zeros: np.ndarray,
+    totals: np.ndarray,
+    ranges: np.ndarray,
+    equations: Equations,
+    fits: Fits,
+    coefficients: np.ndarray,
+    variance: np.ndarray,
+) -> None:
+    """Factorise and solve each regression in `ranges`, and write the results of `least_squares`."""
+    for first in range(0, len(ranges), LANES):
+        count = min(LANES, len(ranges) - first)
+        for lane in range(count):
+            fits.wanted[0, lane] = first + lane
+            fits.wanted[1, lane] = ranges[first + lane, EQUATION]
+        _factorize(zeros, totals, ranges, count, equations, fits)
+        for lane in range(count):
+            wanted, n_terms = ranges[first + lane], fits.counts[1, lane]
+            own = coefficients[wanted[AFTER], wanted[EQUATION]]
+            variance[wanted[AFTER], wanted[EQUATION]] = fits.variance[lane]
+            for term in range(n_terms - 1, -1, -1):
+                rest = fits.products[_row_start(n_terms) + term, lane]
+                for later in range(term + 1, n_terms):
+                    rest -= fits.products[_row_start(later) + term, lane] * own[later]
+                own[term] = rest * fits.inverse[term, lane]
+            own[equations.n_parameters[wanted[RECORDING], wanted[EQUATION]] - 1] = -1.0
+
+
 @subroutine
-def _fit(
+def _factorize(
     before: np.ndarray,
     after: np.ndarray,
     ranges: np.ndarray,
@@ -96,7 +152,11 @@ def _fit(
     equations: Equations,
     fits: Fits,
 ) -> None:
-    """Solve the first `count` regressions that `fits` wants, by Gaussian elimination."""
+    """Factorise the products of the first `count` regressions in `fits` as L D L', one to a lane.
+
+    The target comes last, so its pivot is the RSS. Each term's pivot gets the ridge n * floor,
+    which keeps collinear terms finite. Overwrites all of `fits` but `wanted`.
+    """
     wanted, counts, products, inverse, slopes, variance = fits
     max_terms = 0
     for lane in range(count):
@@ -107,83 +167,40 @@ def _fit(
         last = equations.n_parameters[recording, equation] - 1
         n_rows = int(stop[entry] - start[entry])
         n_terms = min(last, n_rows // ROWS_PER_TERM)
-        counts[0, lane], counts[1, lane], max_terms = n_rows, n_terms, max(max_terms, n_terms)
-        first, n_entries = np.uint64(entry + 1), np.uint64(_row(n_terms))
+        counts[0, lane], counts[1, lane] = n_rows, n_terms
+        max_terms = max(max_terms, n_terms)
+        first, n_entries = np.uint64(entry + 1), np.uint64(_row_start(n_terms))
         for i in range(n_entries):
             products[i, lane] = stop[first + i] - start[first + i]
-        first = np.uint64(entry + 1 + _row(last))
+        first = np.uint64(entry + 1 + _row_start(last))
         for i in range(np.uint64(n_terms)):
             products[n_entries + i, lane] = stop[first + i] - start[first + i]
             inverse[i, lane] = n_rows * equations.floor[recording, equation, i]
         first += np.uint64(last)
-        products[_row(n_terms) + n_terms, lane] = stop[first] - start[first]
+        products[_row_start(n_terms) + n_terms, lane] = stop[first] - start[first]
         variance[lane] = equations.floor[recording, equation, last]
 
     # A row needs only those before it, so what lies after a lane's target does no harm.
     for column in range(max_terms + 1):
         for k in range(column):
-            store(slopes, k, load(products, _row(column) + k) * load(inverse, k))
+            store(slopes, k, load(products, _row_start(column) + k) * load(inverse, k))
         for i in range(column, max_terms + 1):
-            row = _row(i)
+            row = _row_start(i)
             left = load(products, row + column)
             for k in range(column):
                 left = left - load(slopes, k) * load(products, row + k)
             store(products, row + column, left)
         for lane in range(LANES if column < max_terms else 0):
-            pivot = max(products[_row(column) + column, lane], 0.0)
+            pivot = max(products[_row_start(column) + column, lane], 0.0)
             inverse[column, lane] = 1 / (pivot + inverse[column, lane])
 
     for lane in range(count):
         n_rows, n_terms = counts[0, lane], counts[1, lane]
-        rss = max(products[_row(n_terms) + n_terms, lane], 0.0)
+        rss = max(products[_row_start(n_terms) + n_terms, lane], 0.0)
         variance[lane] += rss / max(n_rows - n_terms - 1.0, 0.5)
 
 
 @subroutine
-def _row(term: int) -> int:
+def _row_start(term: int) -> int:
     """Where a row of a lower triangle starts."""
     return term * (term + 1) >> 1
-
-
-def least_squares(
-    totals: np.ndarray, owner: np.ndarray, equations: Equations
-) -> tuple[np.ndarray, np.ndarray]:
-    """From (range, sum), the coefficients as `fill_errors` takes them, and the variances.
-
-    They are (range, equation, slot) and (range, equation).
-    """
-    coefficients = np.zeros((len(totals), *equations.chosen.shape[1:]))
-    variance = np.ones(coefficients.shape[:2])
-    number, equation = np.nonzero(equations.n_parameters[owner])
-    ranges = np.column_stack([0 * number, number, owner[number], equation]).astype(INDEX)
-    zeros = np.zeros((1, equations.n_sums))
-    _solve(zeros, totals, ranges, equations, Fits.of(equations), coefficients, variance)
-    return coefficients, variance
-
-
-@lean_kernel
-def _solve(
-    zeros: np.ndarray,
-    totals: np.ndarray,
-    ranges: np.ndarray,
-    equations: Equations,
-    fits: Fits,
-    coefficients: np.ndarray,
-    variance: np.ndarray,
-) -> None:
-    for first in range(0, len(ranges), LANES):
-        count = min(LANES, len(ranges) - first)
-        for lane in range(count):
-            fits.wanted[0, lane] = first + lane
-            fits.wanted[1, lane] = ranges[first + lane, EQUATION]
-        _fit(zeros, totals, ranges, count, equations, fits)
-        for lane in range(count):
-            wanted, n_terms = ranges[first + lane], fits.counts[1, lane]
-            own = coefficients[wanted[AFTER], wanted[EQUATION]]
-            variance[wanted[AFTER], wanted[EQUATION]] = fits.variance[lane]
-            for term in range(n_terms - 1, -1, -1):
-                rest = fits.products[_row(n_terms) + term, lane]
-                for later in range(term + 1, n_terms):
-                    rest -= fits.products[_row(later) + term, lane] * own[later]
-                own[term] = rest * fits.inverse[term, lane]
-            own[equations.n_parameters[wanted[RECORDING], wanted[EQUATION]] - 1] = -1.0

@@ -1,4 +1,4 @@
-"""The search's regressions, and their errors.
+"""The search's regression equations: their terms' values, and their residuals.
 
 A *signal* is a series that may be regressed on, and a *target* is one that is predicted. A *term*
 is a signal's mean over some consecutive lags: (signal, first lag, number of lags).
@@ -28,7 +28,7 @@ class Signals(NamedTuple):
     values: np.ndarray  # (recording, signal, row)
     known: np.ndarray  # (recording, target, row) which rows count for each target
     n_trials: int
-    memory: np.ndarray  # (recording,) the coefficient of the common AR(1)
+    autocorrelation: np.ndarray  # (recording,) at lag 1: the coefficient of the common AR(1)
 
     @property
     def first_target(self) -> int:
@@ -41,7 +41,7 @@ class Signals(NamedTuple):
     def cut(self, start: int, stop: int) -> Signals:
         """A copy of the rows from `start` to `stop`."""
         values, known = self.values[..., start:stop].copy(), self.known[..., start:stop].copy()
-        return Signals(values, known, self.n_trials, self.memory)
+        return Signals(values, known, self.n_trials, self.autocorrelation)
 
 
 class Equations(NamedTuple):
@@ -57,7 +57,7 @@ class Equations(NamedTuple):
     floor: np.ndarray  # (recording, equation, slot) the least variance that each can resolve
     # These are (recording, equation):
     n_parameters: np.ndarray  # its coefficients and its variance, which is its number of terms
-    first_sum: np.ndarray
+    first_sum: np.ndarray  # where its sums start
     target: np.ndarray
     share: np.ndarray  # of its target, where that has several
     weight: np.ndarray  # of its deviance in a segment's cost: its share, or more
@@ -68,7 +68,11 @@ class Equations(NamedTuple):
     def of(
         cls, terms: np.ndarray, floor: np.ndarray, chosen: np.ndarray, target: np.ndarray
     ) -> Equations:
-        """From (recording, term) `floor`, and `chosen` with -1 in any slot that is empty."""
+        """Lay out the equations of the (equation,) or (recording, equation) `target`.
+
+        `floor` is (recording, term). `chosen` is (recording, equation, slot), with -1 in any slot
+        that is empty.
+        """
         sizes = (chosen >= 0).sum(axis=2)
         filled_first = (chosen < 0).argsort(axis=2, kind="stable")
         slots = np.minimum(np.arange(sizes.max()), np.maximum(sizes - 1, 0)[..., None])
@@ -117,6 +121,20 @@ class Equations(NamedTuple):
         return np.empty((len(self.terms), ROWS_AT_ONCE))
 
 
+def term_values(signals: Signals, terms: np.ndarray, start: int, stop: int) -> np.ndarray:
+    """The (recording, term, row) values from row `start` to `stop`."""
+    columns = np.empty((len(signals.values), len(terms), stop - start))
+    _fill_term_values(signals, terms, np.ones(len(terms), dtype=bool), start, stop, columns)
+    return columns
+
+
+def residuals(signals: Signals, equations: Equations, coefficients: np.ndarray) -> np.ndarray:
+    """The (recording, equation, row) residuals of (recording, equation, slot) `coefficients`."""
+    errors = np.empty((*equations.target.shape, signals.n_rows))
+    _fill_residuals(signals, equations, coefficients, equations.new_columns(), errors)
+    return errors
+
+
 @subroutine
 def fill_terms(
     signals: Signals,
@@ -127,7 +145,11 @@ def fill_terms(
     stop: int,
     columns: np.ndarray,
 ) -> None:
-    """Write the used terms' values from row `start` to `stop`. Row 0 stands for earlier ones."""
+    """Write the used terms' values from row `start` to `stop` to the (term, row) `columns`.
+
+    A term is the mean of x[t - lag] over its lags, or the innovation x[t] - autocorrelation *
+    x[t - 1]. Row 0 stands for earlier ones.
+    """
     for term in range(len(terms)):
         if not is_used[term]:
             continue
@@ -136,7 +158,7 @@ def fill_terms(
         for t in range(len(column)):
             column[t] = 0.0
         for lag in range(first_lag, first_lag + (n_lags or 2)):
-            weight = 1 / n_lags if n_lags else (1.0, -signals.memory[recording])[lag]
+            weight = 1 / n_lags if n_lags else (1.0, -signals.autocorrelation[recording])[lag]
             first = start - lag * signals.n_trials
             n_early = min(max(-first, 0), len(column))
             for t in range(n_early):
@@ -146,31 +168,14 @@ def fill_terms(
                 rest[t] += weight * lagged[t]
 
 
-def term_values(signals: Signals, terms: np.ndarray, start: int, stop: int) -> np.ndarray:
-    """The (recording, term, row) values from row `start` to `stop`."""
-    columns = np.empty((len(signals.values), len(terms), stop - start))
-    _fill_recordings(signals, terms, np.ones(len(terms), dtype=bool), start, stop, columns)
-    return columns
-
-
-@lean_kernel
-def _fill_recordings(
-    signals: Signals,
-    terms: np.ndarray,
-    is_used: np.ndarray,
-    start: int,
-    stop: int,
-    columns: np.ndarray,
-) -> None:
-    for recording in range(len(columns)):
-        fill_terms(signals, recording, terms, is_used, start, stop, columns[recording])
-
-
 @subroutine
 def fill_errors(
     columns: np.ndarray, chosen: np.ndarray, coefficients: np.ndarray, errors: np.ndarray
 ) -> None:
-    """Write an equation's errors. `coefficients` has one for each slot, and -1 for the target."""
+    """Write one equation's (row,) residuals to `errors`, from the (term, row) `columns`.
+
+    `chosen` and `coefficients` are (slot,). The target's coefficient is -1.
+    """
     for t in range(len(errors)):
         errors[t] = 0.0
     # Four slots at a time spare most of the writing. Any past the last get no weight.
@@ -186,21 +191,28 @@ def fill_errors(
             errors[t] -= of_two + of_c * columns[c, t] + of_d * columns[d, t]
 
 
-def residuals(signals: Signals, equations: Equations, coefficients: np.ndarray) -> np.ndarray:
-    """The (recording, equation, row) errors of (recording, equation, slot) `coefficients`."""
-    errors = np.empty((*equations.target.shape, signals.n_rows))
-    _residuals(signals, equations, coefficients, equations.new_columns(), errors)
-    return errors
+@lean_kernel
+def _fill_term_values(
+    signals: Signals,
+    terms: np.ndarray,
+    is_used: np.ndarray,
+    start: int,
+    stop: int,
+    columns: np.ndarray,
+) -> None:
+    for recording in range(len(columns)):
+        fill_terms(signals, recording, terms, is_used, start, stop, columns[recording])
 
 
 @lean_kernel
-def _residuals(
+def _fill_residuals(
     signals: Signals,
     equations: Equations,
     coefficients: np.ndarray,
     columns: np.ndarray,
     errors: np.ndarray,
 ) -> None:
+    """Write `residuals` to `errors`, `ROWS_AT_ONCE` rows at a time. `columns` is scratch space."""
     for recording in range(len(errors)):
         is_used, chosen = equations.is_used[recording], equations.chosen[recording]
         for start in range(0, errors.shape[2], ROWS_AT_ONCE):

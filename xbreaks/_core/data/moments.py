@@ -1,11 +1,8 @@
-"""The regression of each channel on its lags, for any rows of a stack.
+"""A segment's *moments*: the cross-products that suffice for its vector autoregression.
 
-Its variables are a constant, the known drivers, every channel at lag 1, at lag 2 and so on, and
-then every channel at the sample itself, as the targets.
-
-The cross-products of a segment's lagged regression, which add up over tiles.
-
-The residuals of given slopes, as far as a segment's moments tell of them.
+The variables are a constant, the known drivers, every channel at lag 1, at lag 2 and so on, and
+then every channel at the sample itself, as the targets. Moments add up over tiles. All targets
+share one matrix, from which each deletes the rows at which it is missing.
 """
 
 from collections.abc import Iterator
@@ -21,11 +18,10 @@ from .series import Series
 from .stack import Pieces, Stack
 
 ROWS_AT_ONCE = 512  # so that their variables stay in the cache
-_PANEL = 48  # variables, enough for BLAS to run at full speed
-
-
-_FLAT = 1e-11  # a variable with less than this share of its squares left is rounding
-_GATHERED_BYTES, _MIN_TILES = 2**26, 32  # whose moments are held before they are added up
+_PANEL = 48  # variables in one matrix product, enough for BLAS to run at full speed
+_MIN_UNEXPLAINED = 1e-11  # share of a variable's squares, below which what is left is rounding
+_MAX_HELD_BYTES = 2**26  # of tiles' moments, before they are added up
+_MIN_TILES = 32  # whose moments are found in one go, whatever their size
 
 
 class Lagged(NamedTuple):
@@ -59,9 +55,157 @@ class Lagged(NamedTuple):
         return totals
 
 
+@dataclass(frozen=True)
+class Moments:
+    """Sums over a segment's rows of the products of the variables."""
+
+    total: np.ndarray  # (variable, variable) over all rows
+    n_fixed: int  # the constant and the drivers, which are never selected or penalised
+    n_usable: int  # the rows that have their lags
+    n_rows: np.ndarray  # (target,) those that also have the target
+    incomplete_rows: np.ndarray  # (row, variable) with the products of those that lack a target
+    is_missing: np.ndarray  # (target, row) which of these to delete for each target
+
+    def of_target(self, target: int) -> np.ndarray:
+        """The products over the rows that `target` has."""
+        if self.n_rows[target] == 0:
+            return np.zeros_like(self.total)  # the difference would be rounding alone
+        rows = self.incomplete_rows[self.is_missing[target]]
+        return self.total - rows.T @ rows
+
+
+class Regressions(NamedTuple):
+    """Matrices of products. The targets of a segment that have all its rows share one."""
+
+    total: np.ndarray  # (matrix, variable, variable)
+    segment: np.ndarray  # (matrix,)
+    serves: np.ndarray  # (matrix, target)
+
+
+class Residuals(NamedTuple):
+    """Residuals as linear combinations of the variables. Both are (segment, target, variable)."""
+
+    weights: np.ndarray  # that give the residuals, with the best constant and effects of drivers
+    cross: np.ndarray  # their products with each variable, over the rows that the target has
+
+    @property
+    def rss(self) -> np.ndarray:
+        return (self.weights * self.cross).sum(axis=2)
+
+
+def segment_moments(stack: Stack, ranges: np.ndarray, lags: int) -> list[Moments]:
+    """The moments of each of the (range, 2) of samples, in one pass over the tiles."""
+    pieces = stack.by_tile(ranges)
+    parts: list[list[Moments]] = [[] for _ in range(len(ranges))]
+    width = 1 + stack.n_exog + stack.n_channels * (lags + 1)
+    tile_bytes = 8 * width**2 * (1 + stack.n_channels)  # of a tile with gaps in each channel
+    tiles, step = list(pieces), max(_MAX_HELD_BYTES // tile_bytes, _MIN_TILES)
+    for first in range(0, len(tiles), step):
+        jobs = {tile: pieces[tile] for tile in tiles[first : first + step]}
+        found = stack.tiles.map(partial(_moments_of_pieces, lags=lags), jobs, "estimation")
+        for of_tile, moments in zip(jobs.values(), found, strict=True):
+            for number, one in zip(of_tile.number.tolist(), moments, strict=True):
+                parts[number].append(one)
+        parts = [[combined(part)] if part else [] for part in parts]
+    return [combined(part) for part in parts]
+
+
+def combined(parts: list[Moments]) -> Moments:
+    """The moments of all the rows of `parts`."""
+    if len(parts) == 1:
+        return parts[0]
+    first, *rest = parts
+    return Moments(
+        sum((part.total for part in rest), first.total),
+        first.n_fixed,
+        sum(part.n_usable for part in parts),
+        sum((part.n_rows for part in rest), first.n_rows),
+        *_join_rows([(part.incomplete_rows, part.is_missing) for part in parts]),
+    )
+
+
+def regressions_of(segments: list[Moments], targets: np.ndarray) -> Iterator[Regressions]:
+    """The products that some `targets` are fitted on in each segment, a portion at a time.
+
+    A target with missing values gets a matrix of its own. A portion is small enough for the cache.
+    """
+    is_wanted = np.zeros(len(segments[0].n_rows), dtype=bool)
+    is_wanted[targets] = True
+    n_usable = np.array([one.n_usable for one in segments])
+    lacks_rows = np.array([one.n_rows for one in segments]) < n_usable[:, None]
+    # The first column stands for the shared matrix.
+    is_needed = np.column_stack([(is_wanted & ~lacks_rows).any(axis=1), is_wanted & lacks_rows])
+    segment, column = np.divmod(np.flatnonzero(is_needed), is_needed.shape[1])
+    serves = np.arange(len(is_wanted)) == column[:, None] - 1
+    serves[column == 0] = is_wanted & ~lacks_rows[segment[column == 0]]
+    for part in portions(len(segment), segments[0].total.nbytes):
+        totals = [
+            segments[number].of_target(own - 1) if own else segments[number].total
+            for number, own in zip(segment[part].tolist(), column[part].tolist(), strict=True)
+        ]
+        yield Regressions(np.array(totals), segment[part], serves[part])
+
+
+def partialled(total: np.ndarray, n_fixed: int) -> tuple[np.ndarray, np.ndarray]:
+    """Partial the first `n_fixed` variables out of (..., variable, variable) products.
+
+    Returns the products of the residuals, which are the Schur complement, and the rank of those
+    variables. A variable that they explain but for rounding gets zeros.
+    """
+    residual, rank = total, np.zeros(total.shape[:-2], np.int64)
+    min_squares = _MIN_UNEXPLAINED * diagonals(total)
+    for fixed in range(n_fixed):
+        row = residual[..., fixed, :]
+        is_new = row[..., fixed] > min_squares[..., fixed]
+        slopes = row / np.where(is_new, row[..., fixed], np.inf)[..., None]
+        residual = residual - row[..., None] * slopes[..., None, :]
+        rank += is_new
+    is_flat = diagonals(residual) <= min_squares
+    residual[is_flat] = residual.mT[is_flat] = 0
+    return residual, rank
+
+
+def for_solvers(total: np.ndarray, n_fixed: int, n_channels: int) -> np.ndarray:
+    """The (..., variable, predictor + 1) partial products, as the lasso and `select` take them.
+
+    The last column has the sums of squares. The first predictor stands for the constant, and has
+    zeros.
+    """
+    left = partialled(total, n_fixed)[0][..., n_fixed - 1 :, n_fixed - 1 :]
+    return np.concatenate([left[..., :-n_channels], diagonals(left)[..., None]], axis=-1)
+
+
+def residuals_of(segments: list[Moments], slopes: np.ndarray) -> Residuals:
+    """The residuals of (segment, target, predictor) `slopes`, from the moments alone.
+
+    The constant and the drivers are fitted by least squares, given the slopes.
+    """
+    totals, n_fixed = np.array([one.total for one in segments]), segments[0].n_fixed
+    n_channels, fixed = slopes.shape[1], slice(n_fixed)
+    gappy = [(number, one) for number, one in enumerate(segments) if len(one.incomplete_rows)]
+
+    def cross_with(weights: np.ndarray, variables: slice) -> np.ndarray:
+        found = weights @ totals[..., variables]
+        for number, one in gappy:
+            deleted = (weights[number] @ one.incomplete_rows.T) * one.is_missing
+            found[number] -= deleted @ one.incomplete_rows[:, variables]
+            found[number, one.n_rows == 0] = 0  # the difference is rounding alone
+        return found
+
+    gram = totals[:, None, fixed, fixed].repeat(n_channels, axis=1)
+    for number, one in gappy:
+        rows = one.incomplete_rows[:, fixed]
+        gram[number] -= (rows.T * one.is_missing[:, None]) @ rows
+        gram[number, one.n_rows == 0] = 0
+    weights = np.zeros((*slopes.shape[:2], totals.shape[1]))
+    weights[..., n_fixed:-n_channels], weights[..., -n_channels:] = -slopes, np.eye(n_channels)
+    weights[..., fixed] = -_fixed_effects(gram, cross_with(weights, fixed))
+    return Residuals(weights, cross_with(weights, slice(None)))
+
+
 @kernel
 def variables_at(lagged: Lagged, recording: int, rows: np.ndarray) -> np.ndarray:
-    """The (variable, row) values in some sorted `rows` that have their lags."""
+    """The transposed design matrix, (variable, row), at some sorted `rows` that have their lags."""
     values, exog = lagged.values[recording], lagged.exog[recording]
     n_fixed, n_channels = 1 + len(exog), len(values)
     variables = np.empty((n_fixed + n_channels * (lagged.lags + 1), len(rows)))
@@ -93,6 +237,10 @@ def _add_products(
     rows: np.ndarray,
     totals: np.ndarray,
 ) -> None:
+    """Add X'X over the `counted` rows of each (range, 2) to (range, variable, variable) `totals`.
+
+    `rows` is scratch space, whose length is the number of rows that are multiplied at once.
+    """
     for i in range(len(ranges)):
         n_rows = 0
         for row in range(ranges[i, 0], ranges[i, 1]):
@@ -111,95 +259,11 @@ def _add_products(
                             totals[i, other, one] = totals[i, one, other]
 
 
-@dataclass(frozen=True)
-class Moments:
-    """Sums over rows of the products of the variables in `lagged.py`."""
-
-    total: np.ndarray  # (variable, variable) over all rows
-    n_fixed: int  # the constant and the drivers, which are never selected or penalised
-    n_usable: int  # the rows that have their lags
-    n_rows: np.ndarray  # (target,) those that also have the target
-    incomplete: np.ndarray  # (row, variable): rows with the products of those that a target lacks
-    lacked_by: np.ndarray  # (target, row)
-
-    def of_target(self, target: int) -> np.ndarray:
-        """The products over the rows that `target` has."""
-        if self.n_rows[target] == 0:
-            return np.zeros_like(self.total)  # the difference would be rounding alone
-        rows = self.incomplete[self.lacked_by[target]]
-        return self.total - rows.T @ rows
-
-
-class Regressions(NamedTuple):
-    """Matrices of products. The targets of a segment that have all its rows share one."""
-
-    total: np.ndarray  # (matrix, variable, variable)
-    segment: np.ndarray  # (matrix,)
-    serves: np.ndarray  # (matrix, target)
-
-
-def regressions_of(segments: list[Moments], targets: np.ndarray) -> Iterator[Regressions]:
-    """The products that some `targets` are fitted on in each segment, a portion at a time."""
-    is_wanted = np.zeros(len(segments[0].n_rows), dtype=bool)
-    is_wanted[targets] = True
-    n_usable = np.array([one.n_usable for one in segments])
-    lacks_rows = np.array([one.n_rows for one in segments]) < n_usable[:, None]
-    # The first column stands for the shared matrix.
-    is_needed = np.column_stack([(is_wanted & ~lacks_rows).any(axis=1), is_wanted & lacks_rows])
-    segment, column = np.divmod(np.flatnonzero(is_needed), is_needed.shape[1])
-    serves = np.arange(len(is_wanted)) == column[:, None] - 1
-    serves[column == 0] = is_wanted & ~lacks_rows[segment[column == 0]]
-    for part in portions(len(segment), segments[0].total.nbytes):
-        totals = [
-            segments[number].of_target(own - 1) if own else segments[number].total
-            for number, own in zip(segment[part].tolist(), column[part].tolist(), strict=True)
-        ]
-        yield Regressions(np.array(totals), segment[part], serves[part])
-
-
-def partialled(total: np.ndarray, n_fixed: int) -> tuple[np.ndarray, np.ndarray]:
-    """The products of what the first `n_fixed` variables leave of all, and the rank of those.
-
-    `total` is (..., variable, variable).
-    """
-    left, rank, least = total, np.zeros(total.shape[:-2], np.int64), _FLAT * diagonals(total)
-    for fixed in range(n_fixed):
-        row = left[..., fixed, :]
-        is_new = row[..., fixed] > least[..., fixed]
-        slopes = row / np.where(is_new, row[..., fixed], np.inf)[..., None]
-        left = left - row[..., None] * slopes[..., None, :]
-        rank += is_new
-    is_flat = diagonals(left) <= least
-    left[is_flat] = left.mT[is_flat] = 0
-    return left, rank
-
-
-def for_solvers(total: np.ndarray, n_fixed: int, n_channels: int) -> np.ndarray:
-    """The products with the predictors, and then the squares. The constant's are zeros."""
-    left = partialled(total, n_fixed)[0][..., n_fixed - 1 :, n_fixed - 1 :]
-    return np.concatenate([left[..., :-n_channels], diagonals(left)[..., None]], axis=-1)
-
-
-def segment_moments(stack: Stack, ranges: np.ndarray, lags: int) -> list[Moments]:
-    """The moments of each of the (range, 2), in one pass."""
-    pieces = stack.by_tile(ranges)
-    parts: list[list[Moments]] = [[] for _ in range(len(ranges))]
-    width = 1 + stack.n_exog + stack.n_channels * (lags + 1)
-    most_bytes = 8 * width**2 * (1 + stack.n_channels)  # of a tile with gaps in each channel
-    tiles, step = list(pieces), max(_GATHERED_BYTES // most_bytes, _MIN_TILES)
-    for first in range(0, len(tiles), step):
-        jobs = {tile: pieces[tile] for tile in tiles[first : first + step]}
-        found = stack.tiles.map(partial(_of_pieces, lags=lags), jobs, "estimation")
-        for of_tile, moments in zip(jobs.values(), found, strict=True):
-            for number, one in zip(of_tile.number.tolist(), moments, strict=True):
-                parts[number].append(one)
-        parts = [[combined(part)] if part else [] for part in parts]
-    return [combined(part) for part in parts]
-
-
-def _of_pieces(series: Series, pieces: Pieces, lags: int) -> list[Moments]:
+def _moments_of_pieces(series: Series, pieces: Pieces, lags: int) -> list[Moments]:
+    """The moments of each piece of a segment that lies in the tile `series`."""
     lagged, usable = Lagged.of(series, lags), series.has_history(lags)
-    ranges, n_channels = series.rows_of(pieces.ranges), series.n_channels
+    ranges = series.rows_of(pieces.ranges)
+    n_channels = series.n_channels
     totals = lagged.products(usable, pieces.owner, ranges)
     # From here on, rows are counted through all the recordings.
     ranges += pieces.owner[:, None] * usable.shape[1]
@@ -209,101 +273,55 @@ def _of_pieces(series: Series, pieces: Pieces, lags: int) -> list[Moments]:
     incomplete = distinct((owner * usable.shape[1] + row)[usable[owner, row]])
     known = series.known if len(incomplete) else None
     n_rows = n_usable[:, None].repeat(n_channels, axis=1)
-    none_lacking = np.empty((0, lagged.n_variables)), np.empty((n_channels, 0), dtype=bool)
+    no_gaps = np.empty((0, lagged.n_variables)), np.empty((n_channels, 0), dtype=bool)
 
     found = []
     for place, (low, high) in enumerate(incomplete.searchsorted(ranges).tolist()):
-        lacking = none_lacking
+        gaps = no_gaps
         if known is not None and low < high:
             recording, rows = pieces.owner[place], incomplete[low:high] % usable.shape[1]
-            lacked_by = ~known[recording][:, rows]
-            n_rows[place] -= lacked_by.sum(axis=1)
-            lacking = _incomplete_rows(lagged, recording, rows, lacked_by)
-        moments = Moments(totals[place], lagged.n_fixed, n_usable[place], n_rows[place], *lacking)
+            is_missing = ~known[recording][:, rows]
+            n_rows[place] -= is_missing.sum(axis=1)
+            gaps = _gather_incomplete_rows(lagged, recording, rows, is_missing)
+        moments = Moments(totals[place], lagged.n_fixed, n_usable[place], n_rows[place], *gaps)
         found.append(moments)
     return found
 
 
-def _incomplete_rows(
-    lagged: Lagged, recording: int, rows: np.ndarray, lacked_by: np.ndarray
+def _gather_incomplete_rows(
+    lagged: Lagged, recording: int, rows: np.ndarray, is_missing: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
+    """The `incomplete_rows` and `is_missing` of `Moments`, for these `rows` of a recording."""
     parts, step = [], 4 * ROWS_AT_ONCE
     for first in range(0, len(rows), step):
         variables = variables_at(lagged, recording, rows[first : first + step])
-        parts.append(_compressed(variables.T, lacked_by[:, first : first + step]))
-    return _joined(parts)
+        parts.append(_compress_by_qr(variables.T, is_missing[:, first : first + step]))
+    return _join_rows(parts)
 
 
-def combined(parts: list[Moments]) -> Moments:
-    """The moments of all the rows of `parts`."""
-    if len(parts) == 1:
-        return parts[0]
-    first, *rest = parts
-    return Moments(
-        sum((part.total for part in rest), first.total),
-        first.n_fixed,
-        sum(part.n_usable for part in parts),
-        sum((part.n_rows for part in rest), first.n_rows),
-        *_joined([(part.incomplete, part.lacked_by) for part in parts]),
-    )
-
-
-def _joined(parts: list[tuple[np.ndarray, np.ndarray]]) -> tuple[np.ndarray, np.ndarray]:
-    """All the incomplete rows of `parts`, and which targets lack them."""
+def _join_rows(parts: list[tuple[np.ndarray, np.ndarray]]) -> tuple[np.ndarray, np.ndarray]:
+    """Join several pairs of `incomplete_rows` and `is_missing`."""
     with_rows = [part for part in parts if len(part[0])] or parts[:1]
     if len(with_rows) == 1:
         return with_rows[0]
-    rows, lacked_by = zip(*with_rows, strict=True)
-    return _compressed(np.vstack(rows), np.hstack(lacked_by))
+    rows, is_missing = zip(*with_rows, strict=True)
+    return _compress_by_qr(np.vstack(rows), np.hstack(is_missing))
 
 
-def _compressed(rows: np.ndarray, lacked_by: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Where that takes less room, put a triangular factor in place of each target's rows."""
-    sizes = np.minimum(lacked_by.sum(axis=1), rows.shape[1])
+def _compress_by_qr(rows: np.ndarray, is_missing: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Where it saves room, replace each target's rows X by the R of X = QR, since R'R = X'X."""
+    sizes = np.minimum(is_missing.sum(axis=1), rows.shape[1])
     if len(rows) <= sizes.sum():
-        return rows, lacked_by
-    factors = [np.linalg.qr(rows[lacked], mode="r") for lacked in lacked_by if lacked.any()]
+        return rows, is_missing
+    factors = [np.linalg.qr(rows[own], mode="r") for own in is_missing if own.any()]
     return np.vstack(factors), np.eye(len(sizes), dtype=bool).repeat(sizes, axis=1)
 
 
-class Residuals(NamedTuple):
-    """Both are (segment, target, variable)."""
-
-    weights: np.ndarray  # that give the residuals, with the best constant and effects of drivers
-    overlap: np.ndarray  # their products with each variable, over the rows that the target has
-
-    @property
-    def rss(self) -> np.ndarray:
-        return (self.weights * self.overlap).sum(axis=2)
-
-
-def residuals_of(segments: list[Moments], slopes: np.ndarray) -> Residuals:
-    """Those of (segment, target, predictor) `slopes`."""
-    totals, n_fixed = np.array([one.total for one in segments]), segments[0].n_fixed
-    n_channels, fixed = slopes.shape[1], slice(n_fixed)
-    gappy = [(number, one) for number, one in enumerate(segments) if len(one.incomplete)]
-
-    def overlap(weights: np.ndarray, variables: slice) -> np.ndarray:
-        found = weights @ totals[..., variables]
-        for number, one in gappy:
-            lacked = (weights[number] @ one.incomplete.T) * one.lacked_by
-            found[number] -= lacked @ one.incomplete[:, variables]
-            found[number, one.n_rows == 0] = 0  # the difference is rounding alone
-        return found
-
-    gram = totals[:, None, fixed, fixed].repeat(n_channels, axis=1)
-    for number, one in gappy:
-        rows = one.incomplete[:, fixed]
-        gram[number] -= (rows.T * one.lacked_by[:, None]) @ rows
-        gram[number, one.n_rows == 0] = 0
-    weights = np.zeros((*slopes.shape[:2], totals.shape[1]))
-    weights[..., n_fixed:-n_channels], weights[..., -n_channels:] = -slopes, np.eye(n_channels)
-    weights[..., fixed] = -_fixed_effects(gram, overlap(weights, fixed))
-    return Residuals(weights, overlap(weights, slice(None)))
-
-
 def _fixed_effects(gram: np.ndarray, cross: np.ndarray) -> np.ndarray:
-    """Least squares, in which a driver that is constant here leaves its effect to the constant."""
+    """The (..., fixed) least-squares coefficients of the constant and the drivers.
+
+    A driver that is constant in the segment leaves its effect to the constant.
+    """
     count = np.where(gram[..., 0, :1] > 0.5, gram[..., 0, :1], np.inf)
     level, means = cross[..., :1] / count, gram[..., 0, 1:] / count
     if not means.size:

@@ -1,6 +1,7 @@
-"""A tile's raw values without holes, spikes or missing values, each series on its own scale.
+"""A tile's raw values made ready for regression: despiked, imputed and standardised.
 
-A stretch of a stack made ready for regression: live channels, one scale and no holes.
+`clean` puts each series on its own scale. Once all tiles have given their statistics, `series_of`
+brings it to the scale of the whole recording, and drops the channels that are constant.
 
 A *sample* is a time at which some channel was observed. Samples are numbered from 0 without holes,
 and a *position* is an index of the input. Pooled trials give a sample one *row* each.
@@ -14,23 +15,21 @@ import numpy as np
 from ..arrays import portions
 from ..kernel import lean_kernel
 from ..outcomes import RecordingError, Status, common
-from .artefacts import blank_spikes, driver_leaps, grain_of
+from .artefacts import blank_spikes, explained_by_drivers, quantisation_noise
 
 _CHUNK = 2048  # samples copied at a time, so that transposing stays in the cache
-
-
-_ROUNDING = 1e-10  # the share of a channel's variance below which sums of squares are noise
+_MIN_VARIANCE_SHARE = 1e-10  # of a channel's variance, below which sums of squares are rounding
 
 
 class Spread(NamedTuple):
-    """The (recording, trial, variable) statistics of some values, in the input's units."""
+    """The (recording, trial, variable) summary statistics of a tile, in the input's units."""
 
-    size: np.ndarray  # how many were observed
-    low: np.ndarray
-    high: np.ndarray
+    n_observed: np.ndarray
+    minimum: np.ndarray
+    maximum: np.ndarray
     mean: np.ndarray
-    deviation: np.ndarray
-    grain: np.ndarray  # the noise deviation that repeated values may hide
+    deviation: np.ndarray  # the standard deviation
+    quantisation: np.ndarray  # that of the quantisation noise
 
 
 class Cleaned(NamedTuple):
@@ -40,104 +39,6 @@ class Cleaned(NamedTuple):
     known: np.ndarray | None  # the same shape; None if all are
     position: np.ndarray  # (recording, sample)
     spread: Spread
-
-
-def clean(raw: np.ndarray, offset: int, n_channels: int, *, despike: bool) -> Cleaned:
-    """Copy ([recording,] trial, time, variable) values that start at position `offset`.
-
-    The variables after `n_channels` are known drivers. Where one is missing, so is the row.
-    """
-    values, position = _without_holes(raw if raw.ndim == 4 else raw[None], offset, n_channels)
-    low = np.fmin.reduce(values, axis=-1, initial=np.inf)
-    high = np.fmax.reduce(values, axis=-1, initial=-np.inf)
-    is_live = (low < high) & (np.arange(values.shape[2]) < n_channels)
-
-    series, grain = values.reshape(low.size, -1), np.zeros(low.size)
-    live, explained = np.flatnonzero(is_live), driver_leaps(values[:, :, n_channels:])
-    for portion in portions(len(live), 32 * series.shape[1]):
-        some = live[portion]
-        samples = series[some]
-        grain[some] = grain_of(samples)
-        if despike and blank_spikes(samples, grain[some], explained[some // values.shape[2]]):
-            series[some] = samples
-
-    known, moments = values == values, np.zeros((3, low.size))
-    _standardize_and_fill(series, moments)
-    size, mean, deviation = moments.reshape(3, *low.shape)
-    spread = Spread(size, low, high, mean, deviation, grain.reshape(low.shape))
-    return Cleaned(values, None if known.all() else known, position, spread)
-
-
-def _without_holes(raw: np.ndarray, offset: int, n_channels: int) -> tuple[np.ndarray, np.ndarray]:
-    """The (recording, trial, variable, sample) values, and the position of each sample."""
-    n_recordings, n_trials, n_positions, n_variables = raw.shape
-    values = np.empty((n_recordings, n_trials, n_variables, n_positions))
-    for start in range(0, n_positions, _CHUNK):
-        values[..., start : start + _CHUNK] = raw[:, :, start : start + _CHUNK].mT
-    position = np.tile(np.arange(offset, offset + n_positions), (n_recordings, 1))
-    if np.isfinite(values).all():
-        return values, position
-
-    _require_no_infinity(values, offset, n_channels)
-    channels, lacks_driver = values[:, :, :n_channels], np.isnan(values[:, :, n_channels:])
-    np.copyto(channels, np.nan, where=lacks_driver.any(axis=2, keepdims=True))
-    observed = np.isfinite(channels).max(axis=(1, 2))
-    n_samples = common(observed.sum(axis=1))
-    values = values[np.broadcast_to(observed[:, None, None], values.shape)]
-    values = values.reshape(n_recordings, n_trials, n_variables, n_samples)
-    return values, position[observed].reshape(n_recordings, n_samples)
-
-
-def _require_no_infinity(values: np.ndarray, offset: int, n_channels: int) -> None:
-    infinite = np.isinf(values)
-    if common(infinite.any(axis=(1, 2, 3))):
-        *_, variable, sample = np.unravel_index(infinite.argmax(), values.shape)
-        name = f"channel {variable}" if variable < n_channels else "`exog`"
-        raise RecordingError(
-            f"The recording has infinite values, as at sample {offset + sample} of {name}. "
-            "Mark them as missing with `da.where(np.isfinite(da))`.",
-            Status.INFINITE_VALUES,
-        )
-
-
-@lean_kernel
-def _standardize_and_fill(values: np.ndarray, moments: np.ndarray) -> None:
-    """Centre and scale each series in place, and write their counts, means and deviations.
-
-    NaN becomes a first-order forecast. Interpolation would leak the target into its own lag.
-    """
-    for series in range(len(values)):
-        samples, origin, reach, count = values[series], 0.0, 1e-300, 0
-        for t in range(len(samples)):
-            if samples[t] == samples[t]:
-                origin = samples[t]
-                break
-        for t in range(len(samples)):
-            count += samples[t] == samples[t]
-            reach += abs(samples[t] - origin) if samples[t] == samples[t] else 0.0
-        # Measuring from one sample, in the series' own unit, keeps 1e9 + noise and 1e-200 exact.
-        total, squares, unit = 0.0, 0.0, 1 / reach
-        for t in range(len(samples)):
-            samples[t] = (samples[t] - origin) * unit
-            total += samples[t] if samples[t] == samples[t] else 0.0
-        mean = total / max(count, 1)
-        for t in range(len(samples)):
-            squares += (samples[t] - mean) ** 2 if samples[t] == samples[t] else 0.0
-        deviation = np.sqrt(squares / max(count, 1))
-        unit = 1 / deviation if deviation > 0 else 1.0
-        for t in range(len(samples)):
-            samples[t] = (samples[t] - mean) * unit
-        moments[0, series], moments[1, series] = count, origin + mean * reach
-        moments[2, series] = deviation * reach
-        if count < len(samples):
-            product, squares = 0.0, 1e-300
-            for t in range(1, len(samples)):
-                if samples[t] == samples[t] and samples[t - 1] == samples[t - 1]:
-                    product += samples[t] * samples[t - 1]
-                    squares += (samples[t] ** 2 + samples[t - 1] ** 2) / 2
-            for t in range(len(samples)):
-                if samples[t] != samples[t]:
-                    samples[t] = product / squares * samples[t - 1] if t else 0.0
 
 
 @dataclass(frozen=True)
@@ -152,8 +53,12 @@ class Scaling:
 
     @classmethod
     def of(cls, spread: Spread, *, standardize: bool) -> Scaling:
-        """From the (tile, recording, trial, input channel) statistics."""
-        used = common((spread.low.min(axis=0) < spread.high.max(axis=0)).any(axis=1))
+        """Pool the (tile, recording, trial, input channel) statistics.
+
+        Each trial is centred on its own mean, and the scale is the root mean square about those.
+        Without `standardize`, the centre is 0 and the scale 1.
+        """
+        used = common((spread.minimum.min(axis=0) < spread.maximum.max(axis=0)).any(axis=1))
         if not used.any():
             raise RecordingError(
                 "Every channel is constant or all NaN, so there is nothing to fit. "
@@ -161,24 +66,25 @@ class Scaling:
                 Status.NO_USABLE_CHANNEL,
             )
         # As (recording, tile, trial, channel).
-        size, _, _, mean, deviation, grain = np.array(spread).swapaxes(1, 2).compress(used, axis=-1)
-        weights = size / np.maximum(size.sum(axis=1, keepdims=True), 1)
+        of_used = np.array(spread).swapaxes(1, 2).compress(used, axis=-1)
+        count, _, _, mean, deviation, quantisation = of_used
+        weights = count / np.maximum(count.sum(axis=1, keepdims=True), 1)
         center = (weights * mean).sum(axis=1) * standardize
-        share = size / size.sum(axis=(1, 2), keepdims=True)
+        share = count / count.sum(axis=(1, 2), keepdims=True)
         off_center = np.hypot(deviation, mean - center[:, None])
-        reach = np.maximum(off_center.max(axis=(1, 2)), 1e-300)  # so that 1e-200 can be squared
+        max_size = np.maximum(off_center.max(axis=(1, 2)), 1e-300)  # so that 1e-200 can be squared
 
         def mean_square(values: np.ndarray, unit: np.ndarray) -> np.ndarray:
             return (share * (values / unit[:, None, None]) ** 2).sum(axis=(1, 2))
 
-        typical = reach * np.sqrt(mean_square(off_center, reach))
-        scale = np.where((typical > 0) & standardize, typical, 1.0)
-        floor = mean_square(grain, scale)
-        floor += _ROUNDING * np.maximum((typical / scale) ** 2, standardize) + 1e-300
+        rms = max_size * np.sqrt(mean_square(off_center, max_size))
+        scale = np.where((rms > 0) & standardize, rms, 1.0)
+        floor = mean_square(quantisation, scale)
+        floor += _MIN_VARIANCE_SHARE * np.maximum((rms / scale) ** 2, standardize) + 1e-300
         return cls(used, center, scale, floor, standardize)
 
     def spread_channels(self, array: np.ndarray, *axes: int) -> np.ndarray:
-        """Put zeros for the dead channels back into `array`, along `axes`."""
+        """Reinsert the dropped channels into `array` as zeros, along `axes`."""
         if self.scale.shape[1] == len(self.channel_used):
             return array
         for axis in axes:
@@ -248,10 +154,40 @@ class Series:
         return Series(values, missing, exog, position, start, self.scaling)
 
 
+def clean(raw: np.ndarray, offset: int, n_channels: int, *, despike: bool) -> Cleaned:
+    """Drop the holes of `raw`, mask its spikes, standardise it and impute what is missing.
+
+    `raw` is ([recording,] trial, time, variable), starts at position `offset`, and is copied. The
+    variables after `n_channels` are known drivers. Where one is missing, so is the row.
+    """
+    values, position = _without_holes(raw if raw.ndim == 4 else raw[None], offset, n_channels)
+    low = np.fmin.reduce(values, axis=-1, initial=np.inf)
+    high = np.fmax.reduce(values, axis=-1, initial=-np.inf)
+    is_live = (low < high) & (np.arange(values.shape[2]) < n_channels)
+
+    series, quantisation = values.reshape(low.size, -1), np.zeros(low.size)
+    live = np.flatnonzero(is_live)
+    explained = explained_by_drivers(values[:, :, n_channels:])
+    for portion in portions(len(live), 32 * series.shape[1]):
+        some = live[portion]
+        samples = series[some]
+        quantisation[some] = quantisation_noise(samples)
+        trial = some // values.shape[2]
+        if despike and blank_spikes(samples, quantisation[some], explained[trial]):
+            series[some] = samples
+
+    known = values == values
+    moments = np.zeros((3, low.size))
+    _standardize_and_impute(series, moments)
+    count, mean, deviation = moments.reshape(3, *low.shape)
+    spread = Spread(count, low, high, mean, deviation, quantisation.reshape(low.shape))
+    return Cleaned(values, None if known.all() else known, position, spread)
+
+
 def series_of(
     cleaned: Cleaned, first: int, scaling: Scaling, exog_scaling: Scaling | None
 ) -> Series:
-    """Bring `cleaned`, whose values are used up, to the scale of the whole recordings."""
+    """Bring `cleaned` to the scale of the whole recordings. Overwrites its values."""
     n_channels = len(scaling.channel_used)
     values = _rescaled(cleaned, slice(n_channels), scaling)
     exog, missing = values[:, :0], np.empty(0, dtype=np.int64)
@@ -263,12 +199,88 @@ def series_of(
     return Series(values, missing, exog, cleaned.position, first, scaling)
 
 
+def _without_holes(raw: np.ndarray, offset: int, n_channels: int) -> tuple[np.ndarray, np.ndarray]:
+    """The (recording, trial, variable, sample) values, and the position of each sample."""
+    n_recordings, n_trials, n_positions, n_variables = raw.shape
+    values = np.empty((n_recordings, n_trials, n_variables, n_positions))
+    for start in range(0, n_positions, _CHUNK):
+        values[..., start : start + _CHUNK] = raw[:, :, start : start + _CHUNK].mT
+    position = np.tile(np.arange(offset, offset + n_positions), (n_recordings, 1))
+    if np.isfinite(values).all():
+        return values, position
+
+    _require_no_infinity(values, offset, n_channels)
+    channels, lacks_driver = values[:, :, :n_channels], np.isnan(values[:, :, n_channels:])
+    np.copyto(channels, np.nan, where=lacks_driver.any(axis=2, keepdims=True))
+    observed = np.isfinite(channels).max(axis=(1, 2))
+    n_samples = common(observed.sum(axis=1))
+    values = values[np.broadcast_to(observed[:, None, None], values.shape)]
+    values = values.reshape(n_recordings, n_trials, n_variables, n_samples)
+    return values, position[observed].reshape(n_recordings, n_samples)
+
+
+def _require_no_infinity(values: np.ndarray, offset: int, n_channels: int) -> None:
+    infinite = np.isinf(values)
+    if common(infinite.any(axis=(1, 2, 3))):
+        *_, variable, sample = np.unravel_index(infinite.argmax(), values.shape)
+        name = f"channel {variable}" if variable < n_channels else "`exog`"
+        raise RecordingError(
+            f"The recording has infinite values, as at sample {offset + sample} of {name}. "
+            "Mark them as missing with `da.where(np.isfinite(da))`.",
+            Status.INFINITE_VALUES,
+        )
+
+
+@lean_kernel
+def _standardize_and_impute(values: np.ndarray, moments: np.ndarray) -> None:
+    """Standardise (series, sample) `values` in place, and impute NaN by an AR(1) forecast.
+
+    Interpolation would leak the target into its own lag. The coefficient is Burg's estimate,
+    2 sum(x[t] x[t - 1]) / sum(x[t]² + x[t - 1]²), over the observed pairs. The (3, series)
+    `moments` get the counts, means and standard deviations.
+    """
+    for series in range(len(values)):
+        samples, origin, magnitude, count = values[series], 0.0, 1e-300, 0
+        for t in range(len(samples)):
+            if samples[t] == samples[t]:
+                origin = samples[t]
+                break
+        for t in range(len(samples)):
+            count += samples[t] == samples[t]
+            magnitude += abs(samples[t] - origin) if samples[t] == samples[t] else 0.0
+        # Measuring from one sample, in the series' own unit, keeps 1e9 + noise and 1e-200 exact.
+        total, squares, unit = 0.0, 0.0, 1 / magnitude
+        for t in range(len(samples)):
+            samples[t] = (samples[t] - origin) * unit
+            total += samples[t] if samples[t] == samples[t] else 0.0
+        mean = total / max(count, 1)
+        for t in range(len(samples)):
+            squares += (samples[t] - mean) ** 2 if samples[t] == samples[t] else 0.0
+        deviation = np.sqrt(squares / max(count, 1))
+        unit = 1 / deviation if deviation > 0 else 1.0
+        for t in range(len(samples)):
+            samples[t] = (samples[t] - mean) * unit
+        moments[0, series], moments[1, series] = count, origin + mean * magnitude
+        moments[2, series] = deviation * magnitude
+        if count < len(samples):
+            product, squares = 0.0, 1e-300
+            for t in range(1, len(samples)):
+                if samples[t] == samples[t] and samples[t - 1] == samples[t - 1]:
+                    product += samples[t] * samples[t - 1]
+                    squares += (samples[t] ** 2 + samples[t - 1] ** 2) / 2
+            for t in range(len(samples)):
+                if samples[t] != samples[t]:
+                    samples[t] = product / squares * samples[t - 1] if t else 0.0
+
+
 def _rescaled(cleaned: Cleaned, part: slice, scaling: Scaling) -> np.ndarray:
-    used, scale, values = scaling.channel_used, scaling.scale[:, None], cleaned.values[:, :, part]
+    """The (recording, variable, row) values of a `part` of the variables. May overwrite them."""
+    used, scale = scaling.channel_used, scaling.scale[:, None]
+    values = cleaned.values[:, :, part]
     own = Spread(*np.array(cleaned.spread)[..., part].compress(used, axis=-1))
     values = values if used.all() else values.compress(used, axis=2)
     values *= (own.deviation / scale)[..., None]
-    values += ((own.mean - scaling.center) / scale * (own.size > 0))[..., None]
+    values += ((own.mean - scaling.center) / scale * (own.n_observed > 0))[..., None]
     if not scaling.centered:
         # Zeros must come back as zeros, or a fit would take their rounding for a constant term.
         values[np.abs(values) <= 1e-13 * np.abs(own.mean)[..., None]] = 0

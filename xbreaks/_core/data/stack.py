@@ -184,7 +184,7 @@ def _survey(cleaned: Cleaned, span: tuple[int, int]) -> tuple[Spread, np.ndarray
 
 def _exog_scaling(spread: Spread, standardize: bool) -> Scaling | None:
     """None where no driver varies."""
-    if not spread.size.size:
+    if not spread.n_observed.size:
         return None
     try:
         return Scaling.of(spread, standardize=standardize)

@@ -1,6 +1,7 @@
-"""The cross-products of one segment, which are all that the structured fits know of it.
+"""Stepwise selection of groups of links by likelihood-ratio tests, from cross-products.
 
-Least squares on the groups of links that pass a likelihood-ratio test.
+`SegmentProducts` are the sufficient statistics of one segment, and all that the structured fits
+know of it.
 """
 
 from dataclasses import dataclass, field, replace
@@ -12,9 +13,7 @@ from scipy.special import chdtri, ndtr
 # Added to the diagonal of a Gram matrix of unit predictors, so that copies of a channel, or
 # channels that sum to zero, share a slope and do not make the matrix singular.
 RIDGE = 1e-9
-
-
-_MAX_ENTRIES = 3  # of one group, which ends any cycle of adding and dropping
+_MAX_ENTRIES = 3  # times that one group may enter, which ends any cycle of adding and dropping
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -27,41 +26,41 @@ class SegmentProducts:
     gram: np.ndarray  # (predictor, predictor), over all rows
     cross: np.ndarray  # (target, predictor), over the target's own rows
     squares: np.ndarray  # (target,)
-    freedom: np.ndarray  # (target,) its rows, less what was partialled out
+    freedom: np.ndarray  # (target,) degrees of freedom: its rows, less what was partialled out
     floor: np.ndarray  # (target,) the least noise variance that the values can resolve
-    # For a target that lacks rows, (row, predictor) whose products its Gram matrix lacks.
-    lacked: dict[int, np.ndarray] = field(default_factory=dict)
-    among_targets: np.ndarray | None = None  # (target, target) over all rows, if it is known
+    # For a target with missing values, the (row, predictor) rows to delete from the Gram matrix.
+    deleted: dict[int, np.ndarray] = field(default_factory=dict)
+    target_products: np.ndarray | None = None  # (target, target) over all rows, if known
 
     def gram_of(self, target: int, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         """The block of the target's own Gram matrix for (..., row) and (..., column) predictors."""
         block = self.gram[rows[..., :, None], columns[..., None, :]]
-        if target in self.lacked:
-            lacked = self.lacked[target].T
-            block -= lacked[rows] @ lacked[columns].swapaxes(-1, -2)
+        if target in self.deleted:
+            deleted = self.deleted[target].T
+            block -= deleted[rows] @ deleted[columns].swapaxes(-1, -2)
         return block
 
     def varying(self, target: int) -> np.ndarray:
         """Which predictors are not constant on the target's own rows."""
-        lacked = (self.lacked[target] ** 2).sum(axis=0) if target in self.lacked else 0
-        return (1 - RIDGE) * self.gram.diagonal() > lacked
+        deleted = (self.deleted[target] ** 2).sum(axis=0) if target in self.deleted else 0
+        return (1 - RIDGE) * self.gram.diagonal() > deleted
 
     @property
     def target_gram(self) -> np.ndarray:
-        """`among_targets`, or else the products at lag 1, which differ by the end rows alone."""
+        """`target_products`, or else those at lag 1, which differ by the end rows alone."""
         lag_one = slice(len(self.cross))
-        return self.gram[lag_one, lag_one] if self.among_targets is None else self.among_targets
+        return self.gram[lag_one, lag_one] if self.target_products is None else self.target_products
 
-    def overlap(self, slopes: np.ndarray) -> np.ndarray:
-        """The (target, predictor) products of the residuals with the predictors."""
+    def residual_cross(self, slopes: np.ndarray) -> np.ndarray:
+        """The (target, predictor) products of the predictors with the residuals, X'(y - Xb)."""
         explained = slopes @ self.gram
-        for target, lacked in self.lacked.items():
-            explained[target] -= lacked @ slopes[target] @ lacked
+        for target, deleted in self.deleted.items():
+            explained[target] -= deleted @ slopes[target] @ deleted
         return self.cross - explained
 
     def rss(self, slopes: np.ndarray) -> np.ndarray:
         """Each target's residual sum of squares, which is never zero."""
-        rss = self.squares - np.einsum("tk,tk->t", slopes, self.cross + self.overlap(slopes))
+        rss = self.squares - np.einsum("tk,tk->t", slopes, self.cross + self.residual_cross(slopes))
         return np.maximum(rss, 0) + np.maximum(self.freedom, 1) * self.floor
 
     def deviation(self, slopes: np.ndarray, n_parameters: np.ndarray | int) -> np.ndarray:
@@ -70,7 +69,7 @@ class SegmentProducts:
 
     def noise_correlation(self, slopes: np.ndarray) -> np.ndarray:
         """Roughly, the (target, target) correlation of the residuals."""
-        mixed = slopes @ (slopes @ self.gram / 2 + self.overlap(slopes)).T
+        mixed = slopes @ (slopes @ self.gram / 2 + self.residual_cross(slopes)).T
         size = np.sqrt(self.rss(slopes))
         products = self.target_gram - mixed - mixed.T
         live = self.squares > 0
@@ -87,80 +86,41 @@ class SegmentProducts:
             cross=self.cross / targets[:, None] / predictors,
             squares=self.squares / targets**2,
             floor=self.floor / targets**2,
-            lacked={target: rows / predictors for target, rows in self.lacked.items()},
-            among_targets=self.target_gram / np.outer(targets, targets),
+            deleted={target: rows / predictors for target, rows in self.deleted.items()},
+            target_products=self.target_gram / np.outer(targets, targets),
         )
 
-    def given(self, factors: np.ndarray) -> SegmentProducts:
-        """What is left once the (factor, predictor) combinations are partialled out."""
+    def partial_out(self, factors: np.ndarray) -> SegmentProducts:
+        """The products of the residuals on some (factor, predictor) combinations of the predictors.
+
+        By the Frisch-Waugh-Lovell theorem, slopes fitted to these are those of a regression that
+        also has the factors.
+        """
         mixed = factors @ self.gram
-        inverse = np.linalg.inv(ridged(mixed @ factors.T))
+        inverse = np.linalg.inv(_ridged(mixed @ factors.T))
         slopes = self.loadings(factors, self.cross) @ factors
         return replace(
             self,
-            gram=self.gram - mixed.T @ np.linalg.solve(ridged(mixed @ factors.T), mixed),
-            cross=self.overlap(slopes),
+            gram=self.gram - mixed.T @ np.linalg.solve(_ridged(mixed @ factors.T), mixed),
+            cross=self.residual_cross(slopes),
             squares=self.squares - np.einsum("tk,tk->t", slopes, self.cross),
             freedom=self.freedom - len(factors),
-            lacked={
-                target: lacked_given(rows, rows @ factors.T, inverse, mixed)
-                for target, rows in self.lacked.items()
+            deleted={
+                target: case_deletion_residuals(rows, rows @ factors.T, inverse, mixed)
+                for target, rows in self.deleted.items()
             },
-            among_targets=self.target_gram - slopes @ self.gram @ slopes.T,
+            target_products=self.target_gram - slopes @ self.gram @ slopes.T,
         )
 
-    def loadings(self, factors: np.ndarray, overlap: np.ndarray) -> np.ndarray:
-        """The (target, factor) regression on `factors` of what has that `overlap`."""
-        pull = overlap @ factors.T
-        gram = ridged(factors @ self.gram @ factors.T)
-        loadings = np.linalg.solve(gram, pull.T).T
-        for target, rows in self.lacked.items():
-            lacked = rows @ factors.T
-            loadings[target] = np.linalg.solve(gram - lacked.T @ lacked, pull[target])
+    def loadings(self, factors: np.ndarray, residual_cross: np.ndarray) -> np.ndarray:
+        """The (target, factor) regression on `factors` of residuals with that `residual_cross`."""
+        factor_cross = residual_cross @ factors.T
+        gram = _ridged(factors @ self.gram @ factors.T)
+        loadings = np.linalg.solve(gram, factor_cross.T).T
+        for target, rows in self.deleted.items():
+            deleted = rows @ factors.T
+            loadings[target] = np.linalg.solve(gram - deleted.T @ deleted, factor_cross[target])
         return loadings
-
-
-def lacked_given(
-    rows: np.ndarray, regressors: np.ndarray, inverse: np.ndarray, cross: np.ndarray
-) -> np.ndarray:
-    """What stands for the lacked `rows` once their (row, regressor) `regressors` are taken out.
-
-    `inverse` is of the regressors' Gram matrix and `cross` holds their products with the variables,
-    both over all rows. This is the formula for deleting cases from a regression: the rows'
-    residuals, over the root of one less their leverage.
-    """
-    share, axes = np.linalg.eigh(np.eye(len(rows)) - regressors @ inverse @ regressors.T)
-    kept = share > RIDGE  # the rest are regressors that only these rows have
-    return (axes[:, kept] / np.sqrt(share[kept])).T @ (rows - regressors @ inverse @ cross)
-
-
-def ridged(gram: np.ndarray) -> np.ndarray:
-    """A Gram matrix, or a stack of them, that can be inverted."""
-    return gram + RIDGE * np.eye(gram.shape[-1])
-
-
-def critical_deviance(rho: float, n_links: np.ndarray, inflation: np.ndarray) -> np.ndarray:
-    """What `n_links` absent links gain as rarely as one does `rho` squared.
-
-    Where their gains are correlated, the sum has `inflation` times the variance of a chi-square,
-    and is taken for a scaled one with the same two moments (Satterthwaite).
-    """
-    chance = max(2 * ndtr(-rho), 1e-300)
-    return inflation * chdtri(np.maximum(n_links, 1) / inflation, chance)
-
-
-def max_links(freedom: np.ndarray) -> np.ndarray:
-    """A quarter of a target's degrees of freedom, and at least two, stay to measure its noise."""
-    return np.maximum(freedom - np.maximum(freedom // 4, 2), 0)
-
-
-def least_squares(products: SegmentProducts, support: np.ndarray) -> np.ndarray:
-    """The (target, predictor) slopes that are free where `support` is true, and else zero."""
-    slopes = np.zeros(support.shape)
-    for target, kept in enumerate(map(np.flatnonzero, support)):
-        gram = ridged(products.gram_of(target, kept, kept))
-        slopes[target, kept] = np.linalg.solve(gram, products.cross[target, kept])
-    return slopes
 
 
 def select_groups(
@@ -171,6 +131,9 @@ def select_groups(
     inflation: np.ndarray,
 ) -> np.ndarray:
     """The (target, predictor) support in which each group passes, and no further one would.
+
+    This is stepwise selection in both directions. A group may span several targets, and its
+    likelihood-ratio statistic is the sum of theirs.
 
     Parameters
     ----------
@@ -185,7 +148,7 @@ def select_groups(
     inflation : ndarray, (group,)
         As in `critical_deviance`.
     """
-    targets = [_Target(products, t, groups[t], proposal[t]) for t in range(len(groups))]
+    targets = [_TargetRegression(products, t, groups[t], proposal[t]) for t in range(len(groups))]
     members = np.concatenate([target.groups for target in targets])
     owners = np.repeat(np.arange(len(targets)), [len(target.groups) for target in targets])
     entries = np.zeros(len(inflation), int)
@@ -218,21 +181,73 @@ def select_groups(
                     targets[target].move(group, enter=not chosen[group])
 
 
-class _Target:
+def least_squares(products: SegmentProducts, support: np.ndarray) -> np.ndarray:
+    """The (target, predictor) slopes that are free where `support` is true, and else zero."""
+    slopes = np.zeros(support.shape)
+    for target, kept in enumerate(map(np.flatnonzero, support)):
+        gram = _ridged(products.gram_of(target, kept, kept))
+        slopes[target, kept] = np.linalg.solve(gram, products.cross[target, kept])
+    return slopes
+
+
+def critical_deviance(rho: float, n_links: np.ndarray, inflation: np.ndarray) -> np.ndarray:
+    """The critical value for `n_links` links, at the level of a two-sided z test at `rho`.
+
+    It is a quantile of the chi-square. Where the links' gains are correlated, their sum has
+    `inflation` times its variance, and is taken for a scaled chi-square with the same two moments
+    (Satterthwaite, 1946).
+    """
+    p_value = max(2 * ndtr(-rho), 1e-300)
+    return inflation * chdtri(np.maximum(n_links, 1) / inflation, p_value)
+
+
+def max_links(freedom: np.ndarray) -> np.ndarray:
+    """A quarter of a target's degrees of freedom, and at least two, stay to measure its noise."""
+    return np.maximum(freedom - np.maximum(freedom // 4, 2), 0)
+
+
+def case_deletion_residuals(
+    rows: np.ndarray, regressors: np.ndarray, inverse: np.ndarray, cross: np.ndarray
+) -> np.ndarray:
+    """Rows Z such that deleting the cases `rows` takes Z'Z from the residuals' cross-products.
+
+    `rows` is (row, variable) and `regressors` is (row, regressor). `inverse` is of the regressors'
+    Gram matrix and `cross` holds their (regressor, variable) products, both over all rows. With
+    the cases' residuals E and their block H of the hat matrix, Z'Z = E' (I - H)^-1 E (Cook and
+    Weisberg, 1982).
+    """
+    hat = regressors @ inverse @ regressors.T
+    residuals = rows - regressors @ inverse @ cross
+    eigenvalues, eigenvectors = np.linalg.eigh(np.eye(len(rows)) - hat)
+    kept = eigenvalues > RIDGE  # the rest are regressors that only these rows have
+    return (eigenvectors[:, kept] / np.sqrt(eigenvalues[kept])).T @ residuals
+
+
+def _ridged(gram: np.ndarray) -> np.ndarray:
+    """A Gram matrix, or a stack of them, that can be inverted."""
+    return gram + RIDGE * np.eye(gram.shape[-1])
+
+
+class _TargetRegression:
     """One target's regression. A *part* is those of its slopes that are in one group."""
 
     def __init__(
         self, products: SegmentProducts, target: int, labels: np.ndarray, proposal: np.ndarray
     ) -> None:
+        """Start from the groups with the largest norms in `proposal`, up to `max_links` links.
+
+        `labels` has each slope's group. Both are (predictor,).
+        """
         self._gram, self._cross = partial(products.gram_of, target), products.cross[target]
         self._squares, self._freedom = products.squares[target], products.freedom[target]
-        self._least_rss = max(self._freedom, 1) * products.floor[target]
-        self._room = max_links(self._freedom)
-        self._live = products.varying(target)
+        self._min_rss = max(self._freedom, 1) * products.floor[target]
+        self._max_links = max_links(self._freedom)
+        self._varies = products.varying(target)
         self.groups, self._part, sizes = np.unique(labels, return_inverse=True, return_counts=True)
-        self._n_links = np.bincount(self._part, self._live)
+        self._n_links = np.bincount(self._part, self._varies)
         # Parts of one size are tested together: (part,) and their (part, size) predictors.
-        order, first = np.argsort(self._part, kind="stable"), np.cumsum(sizes) - sizes
+        order = np.argsort(self._part, kind="stable")
+        first = np.cumsum(sizes) - sizes
         alike = {size: np.flatnonzero(sizes == size) for size in set(sizes.tolist())}
         self._stacks = [
             (parts, order[first[parts, None] + np.arange(size)]) for size, parts in alike.items()
@@ -240,12 +255,12 @@ class _Target:
         norms = np.bincount(self._part, proposal**2)
         largest = np.argsort(-norms)
         self._active = norms > 0
-        self._active[largest[np.cumsum(self._n_links[largest]) > self._room]] = False
+        self._active[largest[np.cumsum(self._n_links[largest]) > self._max_links]] = False
         self.tests = self._test()
 
     @property
     def support(self) -> np.ndarray:
-        return self._active[self._part] & self._live
+        return self._active[self._part] & self._varies
 
     def move(self, group: int, *, enter: bool) -> None:
         part = np.searchsorted(self.groups, group)
@@ -253,40 +268,43 @@ class _Target:
         self.tests = self._test()
 
     def _test(self) -> np.ndarray:
-        """(3, part): whether it is in, the deviance that it gains or would, and its links.
+        """(3, part): whether it is in, its likelihood-ratio statistic, and its number of links.
 
-        A part that the target has no room for counts as empty.
+        For a part of q links, and f residual degrees of freedom with it, the statistic is
+        (f + q / 2 - 1) log(RSS without it / RSS with it). A part that the target has no room for
+        counts as empty.
         """
         kept = np.flatnonzero(self.support)
         rows = self._gram(kept, np.arange(len(self._cross)))
         # Solved for, since a product with the inverse loses too much on collinear predictors.
         sides = np.column_stack([self._cross[kept], rows, np.eye(len(kept))])
-        solved = np.linalg.solve(ridged(rows[:, kept]), sides)
-        slopes, (carried, inverse) = solved[:, 0], np.hsplit(solved[:, 1:], [len(self._cross)])
-        overlap = self._cross - slopes @ rows
+        solved = np.linalg.solve(_ridged(rows[:, kept]), sides)
+        slopes = solved[:, 0]
+        auxiliary, inverse = np.hsplit(solved[:, 1:], [len(self._cross)])
+        residual_cross = self._cross - slopes @ rows
         rss = max(self._squares - slopes @ self._cross[kept], 0)
-        change = np.zeros(len(self.groups))
+        extra_ss = np.zeros(len(self.groups))  # each part's extra sum of squares
         for parts, predictors in self._stacks:
             inside = self._active[parts]
             out = predictors[~inside]
-            explained = rows.T[out] @ carried.T[out].swapaxes(1, 2)
+            explained = rows.T[out] @ auxiliary.T[out].swapaxes(1, 2)
             unexplained = self._gram(out, out) - explained
-            change[parts[~inside]] = _quadratic(overlap[out], unexplained)
+            extra_ss[parts[~inside]] = _quadratic_form(residual_cross[out], unexplained)
             if inside.any():
-                live = self._live[predictors[inside]]
-                place = np.searchsorted(kept, predictors[inside]) * live
+                varies = self._varies[predictors[inside]]
+                place = np.searchsorted(kept, predictors[inside]) * varies
                 covariance = inverse[place[:, :, None], place[:, None]]
-                covariance *= live[:, :, None] & live[:, None]
-                change[parts[inside]] = _quadratic(slopes[place] * live, covariance)
-        n_links = self._n_links * (self._active | (len(kept) + self._n_links <= self._room))
-        rss_with = np.maximum(rss - change * ~self._active, 0) + self._least_rss
+                covariance *= varies[:, :, None] & varies[:, None]
+                extra_ss[parts[inside]] = _quadratic_form(slopes[place] * varies, covariance)
+        n_links = self._n_links * (self._active | (len(kept) + self._n_links <= self._max_links))
+        rss_with = np.maximum(rss - extra_ss * ~self._active, 0) + self._min_rss
         freedom_with = self._freedom - len(kept) - n_links * ~self._active
-        # Bartlett's factor makes the deviance close to a chi-square in a short segment too.
-        deviance = (freedom_with + n_links / 2 - 1) * np.log1p(change / rss_with)
+        # Bartlett's correction makes the deviance close to a chi-square in a short segment too.
+        deviance = (freedom_with + n_links / 2 - 1) * np.log1p(extra_ss / rss_with)
         return np.array([self._active, np.where(n_links > 0, deviance, 0), n_links])
 
 
-def _quadratic(vectors: np.ndarray, matrices: np.ndarray) -> np.ndarray:
-    """Each vector's squared length in the metric of the inverse of its matrix."""
-    solved = np.linalg.solve(ridged(matrices), vectors[..., None])[..., 0]
+def _quadratic_form(vectors: np.ndarray, matrices: np.ndarray) -> np.ndarray:
+    """v' M^-1 v for each of the (part, size) vectors and (part, size, size) matrices."""
+    solved = np.linalg.solve(_ridged(matrices), vectors[..., None])[..., 0]
     return np.maximum((vectors * solved).sum(axis=1), 0)

@@ -70,8 +70,7 @@ def coordinate_descent(
     `residual_cross` is overwritten with X'r.
     """
     width = len(slopes)
-    cross = products[width + target]
-    squares = max(products[width + target, width], 0.0)
+    cross, squares = products[width + target], max(products[width + target, width], 0.0)
     for k in range(width):
         residual_cross[k] = cross[k]
     for k in range(width):

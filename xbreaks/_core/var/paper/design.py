@@ -22,7 +22,6 @@ class Design(NamedTuple):
 
     values: np.ndarray  # (channel, sample)
     lags: int
-    n_trials: int  # the rows from one sample to the next
     constant: float  # 1, or 0 for a model without intercept
     usable: np.ndarray  # (sample,) has all its lags
     floor: np.ndarray  # (channel,) the least noise variance that the values can resolve
@@ -49,18 +48,14 @@ class Design(NamedTuple):
 
 def build_design(series: Series, lags: int) -> Design:
     """The design of a stack of one recording, with cumulative cross-products at each block edge."""
-    [values] = series.values
-    [usable] = series.has_history(lags)
+    [values], [usable] = series.values, series.has_history(lags)
     n_channels, n_rows = values.shape
     n_predictors = 1 + n_channels * lags
-    scaling = series.scaling
     block = table_block(n_rows, n_channels, lags)
     table = np.zeros((n_rows // block + 1, n_predictors + n_channels, n_predictors + 1))
     skipped = series.missing[usable[series.missing % n_rows]]
-    design = Design(
-        values, lags, series.n_trials, float(scaling.centered), usable, scaling.floor[0],
-        block, table, skipped,
-    )  # fmt: skip
+    constant, [floor] = float(series.scaling.centered), series.scaling.floor
+    design = Design(values, lags, constant, usable, floor, block, table, skipped)
     _fill_table(design)
     return design
 
@@ -75,8 +70,7 @@ def lasso_costs(
     Each range is warm-started from the one before.
     """
     n_channels, width = len(design.values), design.table.shape[2] - 1
-    costs = np.zeros((len(ranges), n_channels))
-    slopes = np.zeros((n_channels, width))
+    costs, slopes = np.zeros((len(ranges), n_channels)), np.zeros((n_channels, width))
     penalty, residual_cross = np.empty(width), np.empty(width)
     for k in range(width):
         penalty[k] = eta / 2
@@ -86,7 +80,11 @@ def lasso_costs(
         total = cross_products(design, start, stop)
         shared = _centered(total)
         for target in range(n_channels):
-            products = _target_products(design, total, shared, target, start, stop)
+            products, skipped = shared, skipped_samples(design, target, start, stop)
+            if len(skipped):
+                own = total.copy()
+                _add_products(design, skipped, -1.0, own)
+                products = _centered(own)
             cost, converged = coordinate_descent(
                 products, target, penalty, 1e-6, max_sweeps, slopes[target], residual_cross
             )
@@ -122,8 +120,7 @@ def cross_products(design: Design, start: int, stop: int) -> np.ndarray:
 def rows_at(design: Design, samples: np.ndarray) -> np.ndarray:
     """The (sample, variable) rows of the design matrix. An unusable sample gives zeros.
 
-    `moments.variables_at` gives the transpose, without such zeros. BLAS rounds the products of
-    that layout differently.
+    `moments.variables_at` leaves such rows out, which would change how BLAS rounds the products.
     """
     values, lags = design.values, design.lags
     n_channels = len(values)
@@ -133,7 +130,7 @@ def rows_at(design: Design, samples: np.ndarray) -> np.ndarray:
         if design.usable[t]:
             rows[i, 0] = design.constant
             for slot in range(lags + 1):
-                when = t - (slot + 1) * design.n_trials if slot < lags else t
+                when = t - (slot + 1) if slot < lags else t
                 for channel in range(n_channels):
                     rows[i, 1 + slot * n_channels + channel] = values[channel, when]
     return rows
@@ -181,19 +178,6 @@ def _add_products(design: Design, samples: np.ndarray, sign: float, total: np.nd
         for predictor in range(n_predictors):
             total[variable, predictor] += sign * products[variable, predictor]
         total[variable, n_predictors] += sign * products[variable, variable]
-
-
-@kernel
-def _target_products(
-    design: Design, total: np.ndarray, shared: np.ndarray, target: int, start: int, stop: int
-) -> np.ndarray:
-    """`shared`, which is `total` centred, without the rows at which `target` is missing."""
-    samples = skipped_samples(design, target, start, stop)
-    if not len(samples):
-        return shared
-    own = total.copy()
-    _add_products(design, samples, -1.0, own)
-    return _centered(own)
 
 
 @kernel
@@ -245,8 +229,7 @@ def _residuals(design: Design, coefficients: np.ndarray, start: int, stop: int) 
         for t in range(len(error)):
             error[t] = actual[t] - level if usable[t] else np.nan
         for link in range(coefficients.shape[1] - 1):
-            weight = coefficients[target, 1 + link]
-            lag = 1 + link // n_channels
+            weight, lag = coefficients[target, 1 + link], 1 + link // n_channels
             if weight != 0:
                 source = values[link % n_channels, first - lag : stop - lag]
                 for t in range(len(error)):
