@@ -18,7 +18,7 @@ from xbreaks._core.costs.equations import (
     residuals,
     term_values,
 )
-from xbreaks._core.costs.segment_costs import without
+from xbreaks._core.costs.segment_costs import without_ranges
 from xbreaks._core.costs.sums import block_edges, running_sums
 from xbreaks._core.data.cycles import find_cycles
 from xbreaks._core.data.samples import Numbering
@@ -199,7 +199,7 @@ def test_evenly_spaced_jumps_are_no_cycle():
 def test_running_sums_can_leave_out_ranges_that_overlap():
     amounts, left_out = np.arange(1.0, 41), [[5, 12], [10, 14], [30, 33]]
     kept = amounts * [not any(a <= t < b for a, b in left_out) for t in range(40)]
-    rest = without(
+    rest = without_ranges(
         lambda samples: np.append(0, amounts.cumsum())[samples, None],
         np.array(left_out),
         Numbering(40),

@@ -6,7 +6,7 @@ import xarray as xr
 from scipy.signal import lfilter
 
 import xbreaks
-from xbreaks._core.arrays import counting, nanquantile, rank_within, unique_rows
+from xbreaks._core.arrays import nanquantile, ragged_arange, rank_within, unique_rows
 from xbreaks._core.data.samples import Numbering
 from xbreaks._core.var import models, stages
 
@@ -99,5 +99,5 @@ def test_the_operations_on_uneven_runs_agree_with_numpy():
     unique, where = unique_rows(rows)
     np.testing.assert_array_equal(unique, np.unique(rows, axis=0))
     np.testing.assert_array_equal(unique[where], rows)
-    assert counting(np.array([5, 0, 2]), np.array([2, 0, 3])).tolist() == [5, 6, 2, 3, 4]
+    assert ragged_arange(np.array([5, 0, 2]), np.array([2, 0, 3])).tolist() == [5, 6, 2, 3, 4]
     assert rank_within(np.array([1, 0, 1, 0]), np.array([9, 8, 7, 8])).tolist() == [1, 0, 0, 1]

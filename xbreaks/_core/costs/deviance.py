@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..kernel import LANES, lean_kernel, load, store, subroutine
-from ..solvers.stepwise import ROWS_PER_TERM
+from ..solvers.stepwise import MIN_ROWS_PER_TERM
 from .equations import Equations
 
 # To the kernels, a range is a row of the sums before it, a row of the sums after it, its recording,
@@ -37,8 +37,8 @@ class Fits(NamedTuple):
     @classmethod
     def of(cls, equations: Equations) -> Fits:
         wanted, counts = np.zeros((2, 2, LANES), dtype=INDEX)
-        products = np.zeros((equations.largest**2, LANES))
-        inverse, slopes = np.ones((2, equations.largest, LANES))
+        products = np.zeros((equations.max_terms**2, LANES))
+        inverse, slopes = np.ones((2, equations.max_terms, LANES))
         return cls(wanted, counts, products, inverse, slopes, np.zeros(LANES))
 
 
@@ -166,7 +166,7 @@ def _factorize(
         entry = equations.first_sum[recording, equation]
         last = equations.n_parameters[recording, equation] - 1
         n_rows = int(stop[entry] - start[entry])
-        n_terms = min(last, n_rows // ROWS_PER_TERM)
+        n_terms = min(last, n_rows // MIN_ROWS_PER_TERM)
         counts[0, lane], counts[1, lane] = n_rows, n_terms
         max_terms = max(max_terms, n_terms)
         first, n_entries = np.uint64(entry + 1), np.uint64(_row_start(n_terms))

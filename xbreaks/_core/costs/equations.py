@@ -97,8 +97,8 @@ class Equations(NamedTuple):
         )
 
     @property
-    def largest(self) -> int:
-        """The most terms in an equation."""
+    def max_terms(self) -> int:
+        """The number of slots: the terms of the largest equation, with its target."""
         return self.chosen.shape[2]
 
     @property
@@ -112,7 +112,7 @@ class Equations(NamedTuple):
         return ordered_sum(self.share * self.n_parameters)
 
     @property
-    def least_variance(self) -> np.ndarray:
+    def min_variance(self) -> np.ndarray:
         """The (recording, equation) floor of the target."""
         return np.ascontiguousarray(self.floor[..., -1])
 

@@ -125,7 +125,7 @@ def cached_deviances(
     return RangeCache(evaluator, (equations.n_targets,), float(equations.work.mean()), run)
 
 
-def without(sums_up_to: Sums, ranges: np.ndarray, numbering: Numbering) -> Sums:
+def without_ranges(sums_up_to: Sums, ranges: np.ndarray, numbering: Numbering) -> Sums:
     """Running sums that leave out the (range, 2) of samples, so that isolating one gains nothing.
 
     The ranges may overlap.
@@ -156,7 +156,7 @@ def dynamics_alone(sums_up_to: RunningSums, breaks: np.ndarray) -> Sums:
     segments = numbering.segments_of(breaks)
     starts, owner = segments[:, 0], numbering.owner(segments[:, 0])
     at_starts, totals = sums_up_to(starts), sums_up_to.of_ranges(segments)
-    layout = square_layout(equations.first_sum, equations.n_parameters, equations.largest)
+    layout = square_layout(equations.first_sum, equations.n_parameters, equations.max_terms)
     # Equations that are padding work on a spare sum, after the others.
     layout[equations.n_parameters == 0] = equations.n_sums
 

@@ -28,7 +28,7 @@ def find_cycles(values: np.ndarray, position: np.ndarray) -> tuple[np.ndarray, n
     frequencies = _spectral_lines(values, position)
     if not frequencies.size:
         return frequencies, values
-    residuals = without_cycles(values, waves(frequencies, position))
+    residuals = without_cycles(values, sinusoids(frequencies, position))
     quarter_period = 1 + (0.25 / frequencies.max(axis=1)).astype(np.int64)
     before, after = _roughness(values, quarter_period), _roughness(residuals, quarter_period)
     if common(after < _MAX_RINGING * before):
@@ -36,33 +36,33 @@ def find_cycles(values: np.ndarray, position: np.ndarray) -> tuple[np.ndarray, n
     return frequencies[:, :0], values
 
 
-def waves(frequencies: np.ndarray, position: np.ndarray) -> np.ndarray:
+def sinusoids(frequencies: np.ndarray, position: np.ndarray) -> np.ndarray:
     """The (..., 2 * cycle, sample) sines, and then cosines, of (..., cycle) `frequencies`."""
     angle = 2 * np.pi * frequencies[..., None] * position[..., None, :]
     return np.concatenate([np.sin(angle), np.cos(angle)], axis=-2)
 
 
-def with_drift(waves: np.ndarray) -> np.ndarray:
-    """The `waves`, and then the same times a line from -1 to 1.
+def with_drift(sinusoids: np.ndarray) -> np.ndarray:
+    """The `sinusoids`, and then the same times a line from -1 to 1.
 
     So amplitudes and phases may drift evenly, which also makes up for an error in a frequency.
     """
-    return np.concatenate([waves, waves * np.linspace(-1, 1, waves.shape[-1])], axis=-2)
+    return np.concatenate([sinusoids, sinusoids * np.linspace(-1, 1, sinusoids.shape[-1])], axis=-2)
 
 
-def amplitudes(values: np.ndarray, waves: np.ndarray) -> np.ndarray:
-    """The (..., sinusoid, channel) coefficients of a harmonic regression of `values` on `waves`.
+def fit_sinusoids(values: np.ndarray, sinusoids: np.ndarray) -> np.ndarray:
+    """The (..., sinusoid, channel) coefficients of the harmonic regression of `values`.
 
     It is least squares on first differences, on which a break has little influence.
     """
-    steps = np.diff(waves)
+    steps = np.diff(sinusoids)
     return np.linalg.pinv(steps @ steps.mT, 1e-9, hermitian=True) @ (steps @ np.diff(values).mT)
 
 
-def without_cycles(values: np.ndarray, waves: np.ndarray) -> np.ndarray:
-    """The residuals of (..., channel, sample) `values` on `waves` whose amplitudes may drift."""
-    drifting = with_drift(waves)
-    return values - amplitudes(values, drifting).mT @ drifting
+def without_cycles(values: np.ndarray, sinusoids: np.ndarray) -> np.ndarray:
+    """The residuals of (..., channel, sample) `values` on `sinusoids` whose amplitudes drift."""
+    drifting = with_drift(sinusoids)
+    return values - fit_sinusoids(values, drifting).mT @ drifting
 
 
 def _roughness(values: np.ndarray, lags: np.ndarray) -> np.ndarray:

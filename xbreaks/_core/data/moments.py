@@ -106,11 +106,11 @@ def segment_moments(stack: Stack, ranges: np.ndarray, lags: int) -> list[Moments
         for of_tile, moments in zip(jobs.values(), found, strict=True):
             for number, one in zip(of_tile.number.tolist(), moments, strict=True):
                 parts[number].append(one)
-        parts = [[combined(part)] if part else [] for part in parts]
-    return [combined(part) for part in parts]
+        parts = [[pooled_moments(part)] if part else [] for part in parts]
+    return [pooled_moments(part) for part in parts]
 
 
-def combined(parts: list[Moments]) -> Moments:
+def pooled_moments(parts: list[Moments]) -> Moments:
     """The moments of all the rows of `parts`."""
     if len(parts) == 1:
         return parts[0]
@@ -146,7 +146,7 @@ def regressions_of(segments: list[Moments], targets: np.ndarray) -> Iterator[Reg
         yield Regressions(np.array(totals), segment[part], serves[part])
 
 
-def partialled(total: np.ndarray, n_fixed: int) -> tuple[np.ndarray, np.ndarray]:
+def partial_out(total: np.ndarray, n_fixed: int) -> tuple[np.ndarray, np.ndarray]:
     """Partial the first `n_fixed` variables out of (..., variable, variable) products.
 
     Returns the products of the residuals, which are the Schur complement, and the rank of those
@@ -166,12 +166,12 @@ def partialled(total: np.ndarray, n_fixed: int) -> tuple[np.ndarray, np.ndarray]
 
 
 def for_solvers(total: np.ndarray, n_fixed: int, n_channels: int) -> np.ndarray:
-    """The (..., variable, predictor + 1) partial products, as the lasso and `select` take them.
+    """The (..., variable, predictor + 1) partial products, as the solvers take them.
 
     The last column has the sums of squares. The first predictor stands for the constant, and has
     zeros.
     """
-    left = partialled(total, n_fixed)[0][..., n_fixed - 1 :, n_fixed - 1 :]
+    left = partial_out(total, n_fixed)[0][..., n_fixed - 1 :, n_fixed - 1 :]
     return np.concatenate([left[..., :-n_channels], diagonals(left)[..., None]], axis=-1)
 
 

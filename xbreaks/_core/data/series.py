@@ -21,7 +21,7 @@ _CHUNK = 2048  # samples copied at a time, so that transposing stays in the cach
 _MIN_VARIANCE_SHARE = 1e-10  # of a channel's variance, below which sums of squares are rounding
 
 
-class Spread(NamedTuple):
+class Summary(NamedTuple):
     """The (recording, trial, variable) summary statistics of a tile, in the input's units."""
 
     n_observed: np.ndarray
@@ -38,7 +38,7 @@ class Cleaned(NamedTuple):
     values: np.ndarray  # (recording, trial, variable, sample)
     known: np.ndarray | None  # the same shape; None if all are
     position: np.ndarray  # (recording, sample)
-    spread: Spread
+    summary: Summary
 
 
 @dataclass(frozen=True)
@@ -52,13 +52,13 @@ class Scaling:
     centered: bool
 
     @classmethod
-    def of(cls, spread: Spread, *, standardize: bool) -> Scaling:
+    def of(cls, summary: Summary, *, standardize: bool) -> Scaling:
         """Pool the (tile, recording, trial, input channel) statistics.
 
         Each trial is centred on its own mean, and the scale is the root mean square about those.
         Without `standardize`, the centre is 0 and the scale 1.
         """
-        used = common((spread.minimum.min(axis=0) < spread.maximum.max(axis=0)).any(axis=1))
+        used = common((summary.minimum.min(axis=0) < summary.maximum.max(axis=0)).any(axis=1))
         if not used.any():
             raise RecordingError(
                 "Every channel is constant or all NaN, so there is nothing to fit. "
@@ -66,7 +66,7 @@ class Scaling:
                 Status.NO_USABLE_CHANNEL,
             )
         # As (recording, tile, trial, channel).
-        of_used = np.array(spread).swapaxes(1, 2).compress(used, axis=-1)
+        of_used = np.array(summary).swapaxes(1, 2).compress(used, axis=-1)
         count, _, _, mean, deviation, quantisation = of_used
         weights = count / np.maximum(count.sum(axis=1, keepdims=True), 1)
         center = (weights * mean).sum(axis=1) * standardize
@@ -83,7 +83,7 @@ class Scaling:
         floor += _MIN_VARIANCE_SHARE * np.maximum((rms / scale) ** 2, standardize) + 1e-300
         return cls(used, center, scale, floor, standardize)
 
-    def spread_channels(self, array: np.ndarray, *axes: int) -> np.ndarray:
+    def reinsert_channels(self, array: np.ndarray, *axes: int) -> np.ndarray:
         """Reinsert the dropped channels into `array` as zeros, along `axes`."""
         if self.scale.shape[1] == len(self.channel_used):
             return array
@@ -99,7 +99,7 @@ class Scaling:
         """Turn (model, target, lag * source) into the input's (model, lag, target, source)."""
         scale = self.scale[owner][..., None, None, :]
         by_lag = slopes.reshape(*slopes.shape[:-1], -1, scale.shape[-1]).swapaxes(-3, -2)
-        return self.spread_channels(by_lag * (scale.mT / scale), -2, -1)
+        return self.reinsert_channels(by_lag * (scale.mT / scale), -2, -1)
 
 
 @dataclass(frozen=True)
@@ -180,8 +180,8 @@ def clean(raw: np.ndarray, offset: int, n_channels: int, *, despike: bool) -> Cl
     moments = np.zeros((3, low.size))
     _standardize_and_impute(series, moments)
     count, mean, deviation = moments.reshape(3, *low.shape)
-    spread = Spread(count, low, high, mean, deviation, quantisation.reshape(low.shape))
-    return Cleaned(values, None if known.all() else known, position, spread)
+    summary = Summary(count, low, high, mean, deviation, quantisation.reshape(low.shape))
+    return Cleaned(values, None if known.all() else known, position, summary)
 
 
 def series_of(
@@ -277,7 +277,7 @@ def _rescaled(cleaned: Cleaned, part: slice, scaling: Scaling) -> np.ndarray:
     """The (recording, variable, row) values of a `part` of the variables. May overwrite them."""
     used, scale = scaling.channel_used, scaling.scale[:, None]
     values = cleaned.values[:, :, part]
-    own = Spread(*np.array(cleaned.spread)[..., part].compress(used, axis=-1))
+    own = Summary(*np.array(cleaned.summary)[..., part].compress(used, axis=-1))
     values = values if used.all() else values.compress(used, axis=2)
     values *= (own.deviation / scale)[..., None]
     values += ((own.mean - scaling.center) / scale * (own.n_observed > 0))[..., None]

@@ -7,11 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import counting, distinct
+from ..arrays import distinct, ragged_arange
 from ..outcomes import RecordingError, common
 from ..settings import Map, Settings, Source
 from .samples import Numbering, Timeline
-from .series import Cleaned, Scaling, Series, Spread, clean, series_of
+from .series import Cleaned, Scaling, Series, Summary, clean, series_of
 from .tiles import TILE_OVERLAP, ArraySource, HeldTiles, StreamedTiles, Tiles, is_held, itself
 
 Values = np.ndarray | Source  # (recording, trial, time, variable), or one recording in spans
@@ -81,7 +81,7 @@ class Stack:
         owner, within = self.numbering.owner(ranges[:, 0]), self.numbering.within(ranges)
         first, last = self._tile_of(within - [0, 1]).T
         n_tiles = np.maximum(last + 1 - first, 0)
-        number, tile = np.arange(len(ranges)).repeat(n_tiles), counting(first, n_tiles)
+        number, tile = np.arange(len(ranges)).repeat(n_tiles), ragged_arange(first, n_tiles)
         cut = np.maximum(within[number], self.edges[tile, None])
         cut = np.minimum(cut, self.edges[tile + 1, None])
         has_samples = cut[:, 0] < cut[:, 1]
@@ -124,11 +124,11 @@ def open_stack(
         tiles = cleaned.map(itself, offsets, "reading")
         cleaned = HeldTiles(dict(enumerate(tiles)), run)
     surveys = cleaned.map(_survey, dict(enumerate(pairwise(edges.tolist()))), "reading")
-    spreads = np.array([spread for spread, _ in surveys]).swapaxes(0, 1)
+    summaries = np.array([summary for summary, _ in surveys]).swapaxes(0, 1)
 
     standardize = settings.tuning.standardize
-    scaling = Scaling.of(Spread(*spreads[..., :n_channels]), standardize=standardize)
-    exog_scaling = _exog_scaling(Spread(*spreads[..., n_channels:]), standardize)
+    scaling = Scaling.of(Summary(*summaries[..., :n_channels]), standardize=standardize)
+    exog_scaling = _exog_scaling(Summary(*summaries[..., n_channels:]), standardize)
     timeline = Timeline.of(np.concatenate([runs for _, runs in surveys]))
 
     edges = _common_samples(timeline, edges)
@@ -170,7 +170,7 @@ def _common_samples(timeline: Timeline, positions: np.ndarray) -> np.ndarray:
     return common(timeline.numbering.within(timeline.sample_at(positions, owner)))
 
 
-def _survey(cleaned: Cleaned, span: tuple[int, int]) -> tuple[Spread, np.ndarray]:
+def _survey(cleaned: Cleaned, span: tuple[int, int]) -> tuple[Summary, np.ndarray]:
     """The statistics, and the runs between the holes within `span`, as `Timeline` takes them."""
     position = cleaned.position
     is_first = (span[0] <= position) & (position < span[1])
@@ -179,14 +179,14 @@ def _survey(cleaned: Cleaned, span: tuple[int, int]) -> tuple[Spread, np.ndarray
     is_first[:, 1:] &= ~is_joined
     is_last[:, :-1] &= ~is_joined
     runs = [np.nonzero(is_first)[0], position[is_first], position[is_last] + 1]
-    return cleaned.spread, np.column_stack(runs)
+    return cleaned.summary, np.column_stack(runs)
 
 
-def _exog_scaling(spread: Spread, standardize: bool) -> Scaling | None:
+def _exog_scaling(summary: Summary, standardize: bool) -> Scaling | None:
     """None where no driver varies."""
-    if not spread.n_observed.size:
+    if not summary.n_observed.size:
         return None
     try:
-        return Scaling.of(spread, standardize=standardize)
+        return Scaling.of(summary, standardize=standardize)
     except RecordingError:
         return None

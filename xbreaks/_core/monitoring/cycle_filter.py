@@ -6,7 +6,7 @@ slip out of phase. So each amplitude and phase follows the data slowly, by least
 
 import numpy as np
 
-from ..data.cycles import amplitudes, find_cycles, waves, with_drift
+from ..data.cycles import find_cycles, fit_sinusoids, sinusoids, with_drift
 from ..kernel import kernel
 
 _MEMORY_SHARE, _MIN_TURNS = 1 / 8, 2  # how long the past counts: of the history, and in periods
@@ -54,7 +54,7 @@ def cycle_filter(values: np.ndarray, index: np.ndarray) -> CycleFilter | None:
     most_left = 1 - _MIN_GAIN - 8 * len(frequencies) / len(index)
     shows_in_steps = np.diff(left).var(axis=1) < most_left * np.diff(scaled).var(axis=1)
     is_cyclic = shows_in_steps | (left.var(axis=1) < most_left)
-    mean, drift = np.split(amplitudes(scaled, with_drift(waves(frequencies, index))), 2)
+    mean, drift = np.split(fit_sinusoids(scaled, with_drift(sinusoids(frequencies, index))), 2)
     amplitude, reach = np.zeros((len(mean), values.shape[1])), np.zeros(values.shape[1])
     amplitude[:, channels] = (mean - drift) * scale * is_cyclic
     reach[channels] = _CLIP * np.diff(left).std(axis=1) * scale * is_cyclic

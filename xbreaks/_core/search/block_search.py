@@ -17,7 +17,7 @@ from ..costs.segment_costs import (
     Sums,
     cached_deviances,
     dynamics_alone,
-    without,
+    without_ranges,
 )
 from ..data.samples import gain_of, parts_of
 from ..data.stack import Stack
@@ -149,6 +149,6 @@ def segment_costs(
     if levelled is not None:
         changed, jumps = dynamics_alone(sums, levelled), jumps[:0]
     if len(transitions):
-        changed = without(changed, np.asarray(transitions), numbering)
+        changed = without_ranges(changed, np.asarray(transitions), numbering)
     deviances = cached_deviances(changed, sums.equations, numbering, run)
     return SegmentCosts(deviances, numbering, jumps, _JUMP_COST * min_penalty_of(sums))

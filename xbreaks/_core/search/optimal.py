@@ -12,7 +12,7 @@ from itertools import islice
 
 import numpy as np
 
-from ..arrays import counting, distinct, rank_within
+from ..arrays import distinct, ragged_arange, rank_within
 from ..data.samples import Numbering, gain_of, parts_of
 from ..kernel import lean_kernel
 
@@ -209,7 +209,7 @@ def _arcs_ahead(points: np.ndarray, numbering: Numbering, min_size: int, reach: 
     """From each point to the first `reach` of its recording that are at least `min_size` ahead."""
     first, end = points.searchsorted(points + min_size), numbering.count(points).cumsum()
     counts = np.clip(end[numbering.owner(points)] - first, 0, reach)
-    return np.column_stack([np.arange(len(points)).repeat(counts), counting(first, counts)])
+    return np.column_stack([np.arange(len(points)).repeat(counts), ragged_arange(first, counts)])
 
 
 def _weak_candidates(candidates: np.ndarray, numbering: Numbering, cost: Cost) -> np.ndarray:

@@ -156,7 +156,7 @@ class Opened:
         sizes = np.ones((len(breaks), stack.n_channels))
         sizes[own] = np.abs(by_channel) + 1e-300
         shares = sizes / sizes.sum(axis=1, keepdims=True)
-        return stack.scaling.spread_channels(total[:, None] * shares, 1)
+        return stack.scaling.reinsert_channels(total[:, None] * shares, 1)
 
     def _segment_costs(self, ignored: Ignored) -> SegmentCosts:
         levelled = None

@@ -10,16 +10,16 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import diagonals
-from ..data.moments import Moments, partialled, regressions_of
+from ..data.moments import Moments, partial_out, regressions_of
 from ..kernel import lean_kernel, subroutine
 
 MAX_LINKS = 32  # per target, while searching for breaks
-ROWS_PER_TERM = 3  # a regression gets no more terms than its rows allow at this rate
+MIN_ROWS_PER_TERM = 3  # a regression gets no more terms than its rows allow at this rate
 MIN_UNEXPLAINED = 1e-9  # share of a predictor's squares (1 - R²), below which it is collinear
 
 
-class Factor(NamedTuple):
-    """A Cholesky factor of the Gram matrix that grows by a term at a time. `select` fills it."""
+class Cholesky(NamedTuple):
+    """A Cholesky factor of the Gram matrix, which `forward_select` extends a term at a time."""
 
     terms: np.ndarray  # (term,) the predictors, in the order in which they entered
     columns: np.ndarray  # (term, predictor) each predictor's part along each term
@@ -36,14 +36,14 @@ def link_threshold(n_predictors: int) -> float:
     return float(2 * np.log(n_predictors) + 6)
 
 
-def new_factor(n_terms: int, n_predictors: int) -> Factor:
+def new_factor(n_terms: int, n_predictors: int) -> Cholesky:
     """Room for a fit of up to `n_terms` terms."""
     by_predictor, columns = np.empty((2, n_predictors)), np.empty((n_terms, n_predictors))
-    return Factor(np.empty(n_terms, dtype=np.int64), columns, np.empty(n_terms), *by_predictor)
+    return Cholesky(np.empty(n_terms, dtype=np.int64), columns, np.empty(n_terms), *by_predictor)
 
 
 @subroutine
-def select(
+def forward_select(
     total: np.ndarray,
     deleted: np.ndarray,
     target: int,
@@ -52,7 +52,7 @@ def select(
     given: np.ndarray,
     threshold: float,
     max_terms: int,
-    factor: Factor,
+    factor: Cholesky,
 ) -> tuple[float, int, int]:
     """Forward selection: fit the `given` predictors, then add the best while it gains `threshold`.
 
@@ -120,8 +120,8 @@ def select(
 
 
 @subroutine
-def back_substitute(factor: Factor, n_terms: int, coefficients: np.ndarray) -> None:
-    """Write the least-squares coefficient of each term that `select` has fitted."""
+def back_substitute(factor: Cholesky, n_terms: int, coefficients: np.ndarray) -> None:
+    """Write the least-squares coefficient of each term that `forward_select` has fitted."""
     terms, columns = factor.terms, factor.columns
     for term in range(n_terms - 1, -1, -1):
         rest = factor.explained[term]
@@ -137,7 +137,7 @@ def refit_path(
     n_rows: int,
     floor: float,
     thresholds: np.ndarray,
-    factor: Factor,
+    factor: Cholesky,
     given: np.ndarray,
     inverse_factor: np.ndarray,
     slopes: np.ndarray,
@@ -160,7 +160,7 @@ def refit_path(
         threshold = thresholds[step] ** 2
         allowed = n_rows - 2 if threshold == 0 else n_rows // 2
         max_terms = max(0, min(width, allowed, 2 * n_given + 16))
-        rss_forward, n_terms, _ = select(
+        rss_forward, n_terms, _ = forward_select(
             products, no_rows, target, n_rows, floor, given[:n_given], threshold, max_terms, factor
         )
         rss[step] = _backward_eliminate(
@@ -176,7 +176,7 @@ def refit_on(
     counts: np.ndarray,
     n_rows: np.ndarray,
     floor: np.ndarray,
-    factor: Factor,
+    factor: Cholesky,
     slopes: np.ndarray,
 ) -> None:
     """Least squares of each of the `targets` on the first `counts` predictors in its `order`.
@@ -189,7 +189,7 @@ def refit_on(
         target = targets[place]
         given = order[target][: counts[target]]
         rows, own_floor = n_rows[target], floor[target]
-        _, n_terms, _ = select(
+        _, n_terms, _ = forward_select(
             products, no_rows, target, rows, own_floor, given, np.inf, len(given), factor
         )
         back_substitute(factor, n_terms, slopes[target])
@@ -207,7 +207,7 @@ def sparse_deviances(
     n_rows = np.array([one.n_rows for one in segments])
     costs = np.zeros((len(orders), *floor.shape))
     for total, segment, serves in regressions_of(segments, np.arange(n_channels)):
-        partial, _ = partialled(total, n_fixed)
+        partial, _ = partial_out(total, n_fixed)
         for lags, own in zip(orders, costs, strict=True):
             predictors = slice(n_fixed, n_fixed + n_channels * lags)
             rows = np.r_[predictors, partial.shape[1] - n_channels : partial.shape[1]]
@@ -227,7 +227,7 @@ def _fill_sparse_deviances(
     n_rows: np.ndarray,
     floor: np.ndarray,
     threshold: float,
-    factor: Factor,
+    factor: Cholesky,
     costs: np.ndarray,
 ) -> None:
     """Write the (segment, target) `costs` of one order, from a stack of matrices of `products`.
@@ -241,8 +241,8 @@ def _fill_sparse_deviances(
                 continue
             at = segments[matrix], target
             rows = n_rows[at]
-            max_terms = min(len(factor.terms), rows // ROWS_PER_TERM)
-            rss, n_links, _ = select(
+            max_terms = min(len(factor.terms), rows // MIN_ROWS_PER_TERM)
+            rss, n_links, _ = forward_select(
                 products[matrix], no_rows, target, rows, floor[at], none_given, threshold,
                 max_terms, factor,
             )  # fmt: skip
@@ -251,7 +251,7 @@ def _fill_sparse_deviances(
 
 @subroutine
 def _backward_eliminate(
-    factor: Factor,
+    factor: Cholesky,
     n_terms: int,
     rss: float,
     n_rows: int,

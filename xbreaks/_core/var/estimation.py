@@ -71,15 +71,15 @@ def segment_models(
     if exog:
         used = -weights[..., 1:n_fixed] / exog.scale[owner, None]
         level -= np.vecdot(used, exog.center.mean(axis=1)[owner, None])
-        effects = exog.spread_channels(used * scale[..., None], 2)
+        effects = exog.reinsert_channels(used * scale[..., None], 2)
     # numpy keeps the GIL for the eigenvalues of just a few matrices, so the tasks are large.
     radii = run(spectral_radius, in_tasks(slopes, slopes.shape[2] ** 3, most=2), "estimation")
     covariance = correlation * deviation[:, None] * deviation[..., None]
     fields = {
         "coefficients": scaling.in_input_units(slopes, owner),
-        "intercept": scaling.spread_channels(center + scale * level, 1),
-        "exog_coefficients": scaling.spread_channels(effects, 1),
-        "noise_covariance": scaling.spread_channels(covariance, 1, 2),
+        "intercept": scaling.reinsert_channels(center + scale * level, 1),
+        "exog_coefficients": scaling.reinsert_channels(effects, 1),
+        "noise_covariance": scaling.reinsert_channels(covariance, 1, 2),
         "spectral_radius": np.concatenate(radii),
         "residual_autocorrelation": autocorrelation,
     }

@@ -13,7 +13,7 @@ import numpy as np
 from scipy.linalg.lapack import dpstrf
 
 from ..arrays import diagonals, portions
-from ..data.moments import Moments, for_solvers, partialled, regressions_of, residuals_of
+from ..data.moments import Moments, for_solvers, partial_out, regressions_of, residuals_of
 from ..data.samples import in_tasks
 from ..settings import Map
 from ..solvers.stepwise import MIN_UNEXPLAINED, link_threshold, new_factor, refit_on
@@ -53,7 +53,7 @@ def _complete_segments(job: tuple[list[Moments], np.ndarray, np.ndarray]) -> np.
     n_fixed = segments[0].n_fixed
     for part in portions(len(segments), 4 * segments[0].total.nbytes):
         totals = np.array([one.total for one in segments[part]])
-        products = partialled(totals, n_fixed)[0][:, n_fixed:, n_fixed:]
+        products = partial_out(totals, n_fixed)[0][:, n_fixed:, n_fixed:]
         mismatch = _variance_mismatch(segments[part], products, slopes[part], floor[part])
         disagrees = (mismatch.from_dropped_links > _MAX_MISMATCH) & slopes[part].any(axis=(1, 2))
         for place in np.flatnonzero(disagrees).tolist():

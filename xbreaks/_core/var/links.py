@@ -15,12 +15,12 @@ from ..solvers import lasso
 from ..solvers.lasso import lasso_path
 from ..solvers.stepwise import (
     MAX_LINKS,
-    ROWS_PER_TERM,
-    Factor,
+    MIN_ROWS_PER_TERM,
+    Cholesky,
+    forward_select,
     link_threshold,
     new_factor,
     refit_path,
-    select,
 )
 from .estimation import Slopes
 from .joint_links import with_joint_links
@@ -80,7 +80,7 @@ class _Scratch(NamedTuple):
     slopes: np.ndarray  # (rho, predictor)
     unit: np.ndarray  # (predictor,) of the penalty
     for_lasso: np.ndarray
-    factor: Factor
+    factor: Cholesky
     given: np.ndarray
     root: np.ndarray
 
@@ -225,8 +225,8 @@ def _post_lasso_paths(
         at = jobs[job, 1], target
         rows, least, rss = max(n_rows[at], 0), floor[at], path.rss[at]
         # A first fit by forward selection gives the standard errors that the penalty is in.
-        most = min(width, MAX_LINKS, rows // ROWS_PER_TERM)
-        left, n_terms, _ = select(
+        most = min(width, MAX_LINKS, rows // MIN_ROWS_PER_TERM)
+        left, n_terms, _ = forward_select(
             products, products[:0], target, rows, least, given[:0], threshold, most, factor
         )
         variance = left / max(rows - n_terms - 1, 1) + least

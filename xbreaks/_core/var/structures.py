@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
-from ..data.moments import Moments, partialled
+from ..data.moments import Moments, partial_out
 from ..outcomes import Curve
 from ..settings import Map, Structure
 from ..solvers.group_selection import (
@@ -118,7 +118,7 @@ def _fit_moments(
     """
     fixed, targets = slice(moments.n_fixed), slice(-len(floor), None)
     lagged = slice(fixed.stop, targets.start)
-    shared, rank = partialled(moments.total, moments.n_fixed)
+    shared, rank = partial_out(moments.total, moments.n_fixed)
     cross, squares = shared[targets, lagged].copy(), shared.diagonal()[targets].copy()
     varies = shared.diagonal() > 0
     deleted = {}

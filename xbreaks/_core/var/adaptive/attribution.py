@@ -10,7 +10,7 @@ from ...arrays import portions, unique_rows
 from ...costs.equations import Equations
 from ...costs.segment_costs import RunningSums
 from ...costs.sums import square_layout
-from ...data.moments import Moments, combined, segment_moments
+from ...data.moments import Moments, pooled_moments, segment_moments
 from ...data.stack import Stack
 from ...kernel import lean_kernel
 from ...outcomes import Kind
@@ -32,7 +32,7 @@ def break_kinds(
     numbering, equations = sums.stack.numbering, sums.equations
     splits, kinds = numbering.splits_of(breaks), np.empty(len(breaks), dtype=np.int8)
     sums(splits.ravel())  # in one pass
-    for part in portions(len(breaks), 32 * equations.n_targets * equations.largest**2):
+    for part in portions(len(breaks), 32 * equations.n_targets * equations.max_terms**2):
         sides = sums.of_ranges(splits[part][:, [0, 1, 1, 2]]).reshape(-1, 2, equations.n_sums)
         gains = _gains_by_kind(basis, equations, sides, numbering.owner(breaks[part]))
         kinds[part] = _KINDS[gains.argmax(axis=0)]
@@ -62,7 +62,7 @@ def channel_gains(stack: Stack, breaks: np.ndarray, gains: np.ndarray) -> np.nda
     apart, as_one = deviances(moments, sides[:, 0]), np.empty(gains.shape)
     for part in portions(len(breaks), moments[0].total.nbytes):
         pairs = zip(left[part].tolist(), right[part].tolist(), strict=True)
-        wholes = [combined([moments[one], moments[other]]) for one, other in pairs]
+        wholes = [pooled_moments([moments[one], moments[other]]) for one, other in pairs]
         as_one[part] = deviances(wholes, breaks[part])
     # A gain grows with the harmonic mean of the two lengths.
     growth = (1 / np.diff(near)).sum(axis=1) / (1 / np.diff(splits)).sum(axis=1)
@@ -86,14 +86,14 @@ def _gains_by_kind(
     is_its = equations.target[owner, None] == np.arange(equations.n_targets)[:, None]
     main = owner[:, None], (is_its * equations.share[owner, None]).argmax(axis=2)
     first_sum, n_parameters = equations.first_sum[main], equations.n_parameters[main]
-    layout = square_layout(first_sum, n_parameters, equations.largest).reshape(len(owner), 1, -1)
+    layout = square_layout(first_sum, n_parameters, equations.max_terms).reshape(len(owner), 1, -1)
     n_rows = np.take_along_axis(sides, first_sum[:, None], axis=2)
     products = np.take_along_axis(sides, layout, axis=2)
-    products = products.reshape(*n_rows.shape, equations.largest, equations.largest)
+    products = products.reshape(*n_rows.shape, equations.max_terms, equations.max_terms)
 
     # Each of these marks some (break, target, slot).
     signal, lag, _ = np.moveaxis(equations.terms[equations.chosen[main]], -1, 0)
-    every = np.arange(equations.largest) < n_parameters[..., None] - 1
+    every = np.arange(equations.max_terms) < n_parameters[..., None] - 1
     fixed, lagged = every & (signal < basis.first_target), every & (lag > 0)
     present = every & ~fixed & ~lagged
     n_fixed, n_lagged, n_present = (terms.sum(axis=(1, 2)) for terms in (fixed, lagged, present))

@@ -13,7 +13,7 @@ import numpy as np
 
 from ...arrays import diagonals, nanquantile
 from ...costs.equations import STORED, Signals
-from ...data.cycles import find_cycles, waves, without_cycles
+from ...data.cycles import find_cycles, sinusoids, without_cycles
 from ...data.series import Series
 from ...data.stack import Pieces, Stack
 from ...data.tiles import Tiles
@@ -116,7 +116,7 @@ class Basis:
         values[:, self.given[1:]] = series.exog
         channels = series.values
         if self.frequencies.size:
-            cycles = waves(self.frequencies, series.position)
+            cycles = sinusoids(self.frequencies, series.position)
             values[:, _FIRST_DRIVER + self.n_exog : self.first_target] = cycles
             channels = without_cycles(channels, cycles)
         _fill_targets(

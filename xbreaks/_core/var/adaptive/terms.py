@@ -16,7 +16,7 @@ from ...costs.equations import INNOVATION, PRESENT, Equations, Signals, term_val
 from ...data.samples import in_tasks
 from ...kernel import lean_kernel, subroutine
 from ...settings import Map
-from ...solvers.stepwise import ROWS_PER_TERM
+from ...solvers.stepwise import MIN_ROWS_PER_TERM
 from .signals import Basis
 from .weights import long_gaps
 
@@ -247,7 +247,7 @@ def _select_by_cholesky(
     `scratch` is (3, window + 1, term).
     """
     (n_windows, max_terms, width), n_targets = cholesky.shape, allowed.shape[1]
-    per_term = ROWS_PER_TERM if n_windows == 1 else _MIN_WINDOW_ROWS_PER_TERM
+    per_term = MIN_ROWS_PER_TERM if n_windows == 1 else _MIN_WINDOW_ROWS_PER_TERM
     # What the terms so far leave of each variable's squares, and of its product with the target.
     squares, cross, r2, gains = scratch[0], scratch[1], scratch[2, 0], scratch[2, 1]
     for number in range(len(chosen) * len(targets)):

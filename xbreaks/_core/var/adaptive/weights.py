@@ -61,7 +61,7 @@ class Pilot:
         start = self.start_weights[..., first * signals.n_trials :][..., : signals.n_rows]
         errors[..., : start.shape[2]] *= np.sqrt(start)
         counted = _counted_rows(signals, self.equations)
-        weights = outlier_weights(errors, counted, self.equations.least_variance)
+        weights = outlier_weights(errors, counted, self.equations.min_variance)
         by_row = np.zeros((len(errors), signals.n_rows))
         _add_standardized_squares(errors, counted, self.variance, by_row)
         squared_errors = by_row.reshape(len(errors), -1, signals.n_trials).sum(axis=2)
@@ -195,7 +195,7 @@ def _start_weights(
         afresh = residuals(signals.cut(start, start + length), pilot, fit)
         added += (afresh - errors[..., start : start + length]) ** 2 / _N_RESTARTS
     later = errors[..., length:]
-    variance = np.vecdot(later, later) / later.shape[2] + pilot.least_variance
+    variance = np.vecdot(later, later) / later.shape[2] + pilot.min_variance
     return 1 / (1 + added / variance[..., None])
 
 

@@ -23,12 +23,12 @@ from ...search.selection import Criterion
 from ...solvers import lasso
 from ...solvers.stepwise import (
     MAX_LINKS,
-    ROWS_PER_TERM,
-    Factor,
+    MIN_ROWS_PER_TERM,
+    Cholesky,
     back_substitute,
+    forward_select,
     link_threshold,
     new_factor,
-    select,
 )
 from ..candidates import fit_fused_lasso
 from ..sizes import min_samples
@@ -204,7 +204,7 @@ def _fit_ranges(
     ranges: np.ndarray,
     given: np.ndarray,
     threshold: float,
-    factor: Factor,
+    factor: Cholesky,
     fits: Fits,
 ) -> None:
     """Forward selection for each target on each (range, 2), written to `fits`.
@@ -222,8 +222,8 @@ def _fit_ranges(
                 samples = skipped_samples(design, target, start, stop)
                 lacking = rows_at(design, samples) if len(samples) else nothing
             n_rows = n_usable - len(lacking)
-            most = min(len(factor.terms), n_rows // ROWS_PER_TERM)
-            rss, n_terms, n_added = select(
+            most = min(len(factor.terms), n_rows // MIN_ROWS_PER_TERM)
+            rss, n_terms, n_added = forward_select(
                 total, lacking, target, n_rows, design.floor[target], given[target], threshold,
                 most, factor,
             )  # fmt: skip
