@@ -48,7 +48,7 @@ def test_the_path_is_the_cheapest_of_all(price):
     costs = np.random.default_rng(0).normal(size=(6, 3))
     paths = np.array(list(itertools.product(range(3), repeat=6)))
     totals = costs[np.arange(6), paths].sum(axis=1) + price * (np.diff(paths) != 0).sum(axis=1)
-    assert classification._cheapest_path(costs, price).tolist() == paths[totals.argmin()].tolist()
+    assert classification._viterbi_path(costs, price).tolist() == paths[totals.argmin()].tolist()
 
 
 def test_a_new_recording_gets_the_states_that_made_it(data, result, new, labels, tmp_path):

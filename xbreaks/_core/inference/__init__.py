@@ -1,1 +1,1 @@
-"""What follows from the fitted models: tests, states, spectra, responses and forecasts."""
+"""Inference on fitted models: tests, the bootstrap, states, labels, spectra and responses."""

@@ -10,14 +10,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..arrays import diagonals
 from ..var.companion import spectral_radius
 from .diagnostics import Notify, doubts_about
-from .least_squares import Solution, is_long_enough, least_squares, residual_blocks, solve
+from .least_squares import Solution, hc3_estimates, is_long_enough, residual_blocks, solve_ols
 from .rows import Rows
 
 MAX_BINS = 256  # in which rows are summed, so that a draw costs the same for any number of them
-_MIN_BLOCKS = 10
-_BLOCK_PER_MEMORY = 4  # the length of a block, in lags for which the volatility is autocorrelated
+_MIN_BLOCKS = 10  # of time, each with a random weight in a draw of the noise's covariance
+_BINS_PER_LAG = 4  # bins that a block gains for each lag at which volatility is autocorrelated
 
 _TOO_SHORT = (
     "There are too few complete samples for a bootstrap in {segments}, so the draws are NaN there. "
@@ -55,8 +56,10 @@ def bootstrap(
     max_lags: int,
     notify: Notify,
 ) -> Draws:
-    """The draws with these `numbers`, from (trial, time, variable) `values` and padded variables.
+    """The draws with these `numbers`, as (draw, segment, ...), with NaN for padding.
 
+    `values` is (trial, time, variable), and `used` (channel,) marks the channels of the model.
+    `start`, `stop` and the spectral `radius` are (segment,), and `intercept` is (segment, channel).
     A draw depends on the `seed`, the `recording`'s place in its batch, and its own number.
     Draw 0 is the fit itself.
     """
@@ -78,24 +81,24 @@ def bootstrap(
             array[:] = 0
         own.intercept[:] = np.where(used, rows.origin[:n_channels], intercept[segment])
         if len(rows.channels):
-            solution = solve(rows, products, count)
-            fit = least_squares(rows, solution)
+            solution = solve_ols(rows, products, count)
+            fit = hc3_estimates(rows, solution)
             for message in doubts_about(fit, rows, radius[segment]):
                 notify(message, segment)
-            generator = partial(_generator, seed, int(recording), int(start[segment]))
-            sampler = _sampler(rows, solution, fit.top_up, generator(0))
+            generator = partial(_keyed_generator, seed, int(recording), int(start[segment]))
+            sampler = _build_sampler(rows, solution, fit.classical_weight, generator(0))
             for place, number in enumerate(numbers):
                 model = sampler.draw(generator(number)) if number else sampler.fit()
-                _enter(own, place, rows, *model)
+                _set_draw(own, place, rows, *model)
 
         lacking = np.setdiff1d(np.flatnonzero(used), known.channels)
         if len(lacking):
             notify(_MOSTLY_MISSING, segment)
-            _blank(own, lacking)
+            _mask_channels(own, lacking)
     return draws
 
 
-def _generator(seed: int, *key: int) -> np.random.Generator:
+def _keyed_generator(seed: int, *key: int) -> np.random.Generator:
     return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=key))
 
 
@@ -103,84 +106,97 @@ class _Sampler(NamedTuple):
     """All that a segment's draws need of its rows, in their scaled units."""
 
     center: np.ndarray  # (predictor, target)
-    pulls: np.ndarray  # (bin, predictor, target) of a bin's noise on the slopes, with random signs
-    predictor_root: np.ndarray  # (predictor, rank) with `top_up_root`, gives the classical errors
-    top_up_root: np.ndarray | None  # (rank, target) None if the robust ones need no help
+    bin_influence: np.ndarray  # (bin, predictor, target) on the slopes, with random signs
+    predictor_root: np.ndarray  # (predictor, rank) with `noise_root`, gives the classical errors
+    noise_root: np.ndarray | None  # (rank, target) None if HC3 needs no classical part
     squares: np.ndarray  # (block, target, target) the products of the residuals
     n_rows: np.ndarray  # (block,)
     freedom: int
 
     def fit(self) -> tuple[np.ndarray, np.ndarray]:
-        """The slopes and the noise's covariance."""
+        """The (predictor, target) slopes and the (target, target) covariance of the noise."""
         return self.center, self.squares.sum(axis=0) / self.freedom
 
     def draw(self, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
         return self._slopes(rng), self._noise(rng)
 
     def _slopes(self, rng: np.random.Generator) -> np.ndarray:
-        slopes = self.center + np.tensordot(rng.standard_normal(len(self.pulls)), self.pulls, 1)
-        if self.top_up_root is not None:
-            errors = rng.standard_normal((self.predictor_root.shape[1], len(self.top_up_root)))
-            slopes += self.predictor_root @ errors @ self.top_up_root
+        """A wild bootstrap (Wu, 1986), with a Gaussian multiplier for each bin of rows."""
+        multipliers = rng.standard_normal(len(self.bin_influence))
+        slopes = self.center + np.tensordot(multipliers, self.bin_influence, 1)
+        if self.noise_root is not None:
+            errors = rng.standard_normal((self.predictor_root.shape[1], len(self.noise_root)))
+            slopes += self.predictor_root @ errors @ self.noise_root
         return slopes
 
     def _noise(self, rng: np.random.Generator) -> np.ndarray:
-        """A Bayesian bootstrap, whose positive weights keep each draw a covariance matrix."""
-        n_blocks, kept = len(self.n_rows), self.freedom / self.n_rows.sum()
+        """A variant of the Bayesian bootstrap (Rubin, 1981), with gamma weights on blocks of time.
+
+        The weights are positive, which keeps each draw a covariance matrix.
+        """
+        n_blocks = len(self.n_rows)
+        kept = self.freedom / self.n_rows.sum()
         # This shape gives a mean of the blocks the variance of Student's t, and not of a normal.
         weights = rng.gamma(kept * (n_blocks - 4) / n_blocks, size=n_blocks)
         return np.tensordot(weights, self.squares, 1) / (kept * weights @ self.n_rows)
 
 
-def _sampler(
-    rows: Rows, solution: Solution, top_up: np.ndarray | None, rng: np.random.Generator
+def _build_sampler(
+    rows: Rows, solution: Solution, classical_weight: np.ndarray | None, rng: np.random.Generator
 ) -> _Sampler:
+    """Sum a segment's rows into at most `MAX_BINS` bins, in one pass.
+
+    For the slopes, a bin sums its rows' influence times their case-deletion residuals, so that the
+    draws have the HC3 covariance. For the noise, it sums the residuals' products over consecutive
+    rows. `classical_weight` (target, source) is that of the `Fit`, and `rng` gives the rows' signs.
+    """
     count, n_channels = solution.n_rows, len(rows.channels)
     n_bins = min(count, MAX_BINS)
     edges = np.arange(n_bins + 1) * count // n_bins
-    pulls = np.zeros((n_bins, *solution.slopes.shape))
+    by_bin = np.zeros((n_bins, *solution.slopes.shape))
     squares = np.zeros((n_bins, n_channels, n_channels))
     first = 0
-    for residuals, left_out, influence, _ in residual_blocks(rows, solution):
+    for residuals, deleted, influence, _ in residual_blocks(rows, solution):
         # With random signs, the rows of a bin add their variances, as if each had its own weight.
-        signed = left_out * np.sign(rng.random((len(left_out), 1)) - 0.5)
+        signed = deleted * np.sign(rng.random((len(deleted), 1)) - 0.5)
         # Rows are dealt out in turn, so that a noisy stretch does not rest on a few weights.
         for row in range(min(n_bins, len(signed))):
-            pulls[(first + row) % n_bins] += influence[row::n_bins].T @ signed[row::n_bins]
+            by_bin[(first + row) % n_bins] += influence[row::n_bins].T @ signed[row::n_bins]
         own_edges = (edges - first).clip(0, len(residuals))
         for number in np.flatnonzero(np.diff(own_edges)).tolist():
             part = slice(own_edges[number], own_edges[number + 1])
             squares[number] += residuals[part].T @ residuals[part]
         first += len(residuals)
 
-    freedom, top_up_root = count - solution.root.shape[1], None
-    if top_up is not None and top_up.any():
+    freedom = count - solution.root.shape[1]
+    noise_root = None
+    if classical_weight is not None and classical_weight.any():
         variances, directions = np.linalg.eigh(squares.sum(axis=0) / freedom)
         root = directions * np.sqrt(np.maximum(variances, 0)) @ directions.T
-        top_up_root = root * np.sqrt(top_up.mean(axis=1))
+        noise_root = root * np.sqrt(classical_weight.mean(axis=1))
     sizes = np.diff(edges)
-    n_blocks = _count_blocks(squares.diagonal(axis1=1, axis2=2) / sizes[:, None])
+    n_blocks = _count_blocks(diagonals(squares) / sizes[:, None])
     starts = np.arange(n_blocks) * n_bins // n_blocks
     blocks = (np.add.reduceat(squares, starts), np.add.reduceat(sizes, starts))
-    return _Sampler(solution.unbiased, pulls, solution.root, top_up_root, *blocks, freedom)
+    return _Sampler(solution.unbiased, by_bin, solution.root, noise_root, *blocks, freedom)
 
 
 def _count_blocks(variances: np.ndarray) -> int:
-    """So few that they are nearly independent, to judge by the (bin, channel) `variances`."""
+    """How many blocks of time are nearly independent, by the (bin, channel) `variances`."""
     n_bins, volatility = len(variances), np.sqrt(variances)
     volatility -= volatility.mean(axis=0)
     volatility /= np.maximum(np.linalg.norm(volatility, axis=0), np.finfo(float).tiny)
-    memory = 0
+    n_lags = 0
     for lag in range(1, n_bins // _MIN_BLOCKS):
         autocorrelation = (volatility[lag:] * volatility[:-lag]).sum(axis=0).mean()
         if autocorrelation < 1 / np.sqrt(n_bins):
             break
-        memory = lag
-    return max(n_bins // (1 + _BLOCK_PER_MEMORY * memory), _MIN_BLOCKS)
+        n_lags = lag
+    return max(n_bins // (1 + _BINS_PER_LAG * n_lags), _MIN_BLOCKS)
 
 
-def _enter(draws: Draws, place: int, rows: Rows, slopes: np.ndarray, noise: np.ndarray) -> None:
-    """Write one draw of a segment, in the input's units."""
+def _set_draw(draws: Draws, place: int, rows: Rows, slopes: np.ndarray, noise: np.ndarray) -> None:
+    """Write (predictor, target) `slopes` and the `noise` as one draw, in the input's units."""
     channels, drivers, lags = rows.channels, rows.drivers, rows.lags
     scale, origin, n_channels = rows.scale[channels], rows.origin, draws.intercept.shape[-1]
     links = slopes[rows.lag_columns].transpose(1, 2, 0)  # (lag, target, source)
@@ -195,7 +211,7 @@ def _enter(draws: Draws, place: int, rows: Rows, slopes: np.ndarray, noise: np.n
     draws.noise_covariance[place][np.ix_(channels, channels)] = noise * scale[:, None] * scale
 
 
-def _blank(draws: Draws, channels: np.ndarray) -> None:
+def _mask_channels(draws: Draws, channels: np.ndarray) -> None:
     """Put NaN for all that involves these `channels`, in the draws of a segment."""
     for pairs in (draws.coefficients, draws.noise_covariance):
         pairs[..., channels, :] = pairs[..., channels] = np.nan

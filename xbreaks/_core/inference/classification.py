@@ -12,20 +12,21 @@ from typing import Any
 
 import numpy as np
 
+from ..arrays import diagonals
 from ..kernel import kernel
 from ..var.prediction import FittedVar, at_offset, lagged_effect
 
 TILE, OVERLAP = 2**15, 2**12  # samples that are labelled together, and those seen on each side
 
-_TAIL = 8.0  # degrees of freedom
+_T_FREEDOM = 8.0  # the degrees of freedom of the errors' t distribution
 _GAUSSIAN_SCALE = 0.81  # the squared scale at which that t fits Gaussian noise of variance 1 best
-_FLOOR = 1e-6  # of a channel's mean variance, for a segment in which it never moved
-_PRICE = 15.0  # of a switch, as a log-likelihood, where the errors are independent
-# A model that left memory in its errors is also less exact on new data, and its evidence repeats
-# from sample to sample. Each unit of `residual_autocorrelation` adds so much to scale and price.
-_SCALE_PER_MEMORY, _PRICE_PER_MEMORY = 3.0, 10.0
-_BLOCK_VALUES = 2**17
-_HUGE = 1e100  # its square can still be held
+_VARIANCE_FLOOR = 1e-6  # of a channel's mean variance, for a segment in which it never moved
+_SWITCH_COST = 15.0  # as a log-likelihood, where the errors are independent
+# A model with autocorrelated errors is also less exact on new data, and its evidence repeats from
+# sample to sample. Each unit of `residual_autocorrelation` adds so many times the scale and cost.
+_SCALE_PER_AUTOCORRELATION, _COST_PER_AUTOCORRELATION = 3.0, 10.0
+_BLOCK_VALUES = 2**17  # errors held at once
+_MAX_FACTOR = 1e100  # of a running product, so that two of them multiply without overflow
 
 _NO_EVIDENCE = (
     "Some samples have the label -1 although they are not missing, since no channel there has all "
@@ -34,7 +35,7 @@ _NO_EVIDENCE = (
 
 
 def tile_edges(n_samples: int) -> np.ndarray:
-    """They follow from the length alone, so the labels do not depend on how data are chunked."""
+    """Edges that follow from the length alone, so that labels do not depend on the chunks."""
     n_tiles = math.ceil(n_samples / TILE)
     return np.arange(n_tiles + 1) * n_samples // n_tiles
 
@@ -61,20 +62,25 @@ def classify_tile(
 
     Before those come each segment's label, which is negative for one that is not to be used, its
     noise covariance and residual autocorrelation, and the padded variables of `FittedVar`.
+    `values` is (time, variable), and `penalty` multiplies the cost of a switch. A sample with no
+    value, or with a missing driver, gets -1.
     """
-    names, covariance, memory, *variables, first, last = arguments
-    model, values = FittedVar(*variables), np.asarray(values, dtype=float)
+    names, covariance, autocorrelation, *variables, first, last = arguments
+    model = FittedVar(*variables)
+    values = np.asarray(values, dtype=float)
     segments = np.flatnonzero((model.segment_start >= 0) & (names >= 0))
     labels = np.full(len(values), -1)
     if model.lags > 0 and len(segments):
         model = _at_own_offset(values, model) if own_offset else model
-        scale, price = _scale_and_price(model, segments, covariance[segments], memory[segments])
-        costs, has_evidence = _costs(values, model, segments, scale)
+        noise = covariance[segments], autocorrelation[segments]
+        scale, switch_cost = _scale_and_switch_cost(model, segments, *noise)
+        costs, has_evidence = _emission_costs(values, model, segments, scale)
         n_channels, is_finite = len(model.channel_used), np.isfinite(values)
         is_there = is_finite[:, :n_channels] @ model.channel_used
         is_there &= is_finite[:, n_channels:].all(axis=1)
         if has_evidence:
-            labels[is_there] = names[segments[_cheapest_path(costs, penalty * price)[is_there]]]
+            path = _viterbi_path(costs, penalty * switch_cost)
+            labels[is_there] = names[segments[path[is_there]]]
         elif is_there.any():
             notify(_NO_EVIDENCE)
     before = min(first, OVERLAP)
@@ -89,29 +95,34 @@ def _at_own_offset(values: np.ndarray, model: FittedVar) -> FittedVar:
     return model._replace(intercept=stretched.intercept)
 
 
-def _scale_and_price(
+def _scale_and_switch_cost(
     model: FittedVar, segments: np.ndarray, covariance: np.ndarray, autocorrelation: np.ndarray
 ) -> tuple[np.ndarray, float]:
-    """The (segment, used channel) squared scales of the errors, and the price of a switch."""
+    """The (segment, used channel) squared scales of the errors, and the cost of a switch.
+
+    `covariance` (segment, channel, channel) and `autocorrelation` (segment,) are those of the
+    residuals of these `segments`. Both results grow with the mean autocorrelation, rho.
+    """
     used = model.channel_used
     lengths = (model.segment_stop - model.segment_start)[segments]
     covariance = covariance[:, used][:, :, used]
-    memory = np.average(np.nan_to_num(autocorrelation), weights=lengths)
-    variance = np.einsum("scc->sc", covariance)
+    rho = np.average(np.nan_to_num(autocorrelation), weights=lengths)
+    variance = diagonals(covariance)
     usual = np.average(variance, axis=0, weights=lengths)
-    variance = variance + _FLOOR * np.where(usual > 0, usual, 1.0)
+    variance = variance + _VARIANCE_FLOOR * np.where(usual > 0, usual, 1.0)
 
     # Correlated channels repeat each other's evidence, which multiplies its variance by this much.
-    deviation, others = np.sqrt(variance), ~np.eye(used.sum(), dtype=bool)
+    deviation = np.sqrt(variance)
+    others = ~np.eye(used.sum(), dtype=bool)
     correlation = covariance / deviation[:, None] / deviation[..., None]
     excess = (correlation[:, others] ** 2 - 1 / lengths[:, None]).sum(axis=1) / used.sum()
-    repeats = 1 + np.average(np.maximum(excess, 0), weights=lengths)
+    inflation = 1 + np.average(np.maximum(excess, 0), weights=lengths)
 
-    scale = _GAUSSIAN_SCALE * (1 + _SCALE_PER_MEMORY * memory) * variance
-    return scale, float(_PRICE * repeats * (1 + _PRICE_PER_MEMORY * memory))
+    scale = _GAUSSIAN_SCALE * (1 + _SCALE_PER_AUTOCORRELATION * rho) * variance
+    return scale, float(_SWITCH_COST * inflation * (1 + _COST_PER_AUTOCORRELATION * rho))
 
 
-def _costs(
+def _emission_costs(
     values: np.ndarray, model: FittedVar, segments: np.ndarray, scale: np.ndarray
 ) -> tuple[np.ndarray, bool]:
     """The (time, segment) negative log-likelihoods, and whether any error went into them.
@@ -129,7 +140,7 @@ def _costs(
         expected = lagged_effect(rows, matrices).reshape(-1, *scale.shape)
         expected += np.stack([model.level(one, drivers)[:, used] for one in segments], axis=1)
         errors = rows[lags:, None] - expected
-        has_evidence |= _write_costs(errors, _TAIL * scale, np.log(scale), costs[start:])
+        has_evidence |= _write_costs(errors, _T_FREEDOM * scale, np.log(scale), costs[start:])
     return costs, has_evidence
 
 
@@ -137,7 +148,12 @@ def _costs(
 def _write_costs(
     errors: np.ndarray, spread: np.ndarray, log_scale: np.ndarray, costs: np.ndarray
 ) -> bool:
-    """From (time, segment, channel) `errors`. Returns whether any of them counted."""
+    """Write Student's negative log-likelihoods, up to a constant, into (time, segment) `costs`.
+
+    Each of the (time, segment, channel) `errors` adds ((v + 1) log(1 + e^2 / (v s)) + log s) / 2,
+    for v degrees of freedom and a squared scale s. `spread` is v s and `log_scale` is log s, both
+    (segment, channel). Returns whether any error counted.
+    """
     n_times, n_segments, n_channels = errors.shape
     counts, has_evidence = np.zeros(n_channels, dtype=np.bool_), False
     for t in range(n_times):
@@ -152,17 +168,20 @@ def _write_costs(
             for channel in range(n_channels):
                 if counts[channel]:
                     square = errors[t, segment, channel] ** 2 / spread[segment, channel]
-                    product *= 1 + min(square, _HUGE)
+                    product *= 1 + min(square, _MAX_FACTOR)
                     of_scales += log_scale[segment, channel]
-                    if product > _HUGE:
+                    if product > _MAX_FACTOR:
                         product, logs = 1.0, logs + np.log(product)
-            costs[t, segment] = ((_TAIL + 1) * (logs + np.log(product)) + of_scales) / 2
+            costs[t, segment] = ((_T_FREEDOM + 1) * (logs + np.log(product)) + of_scales) / 2
     return has_evidence
 
 
 @kernel
-def _cheapest_path(costs: np.ndarray, price: float) -> np.ndarray:
-    """The columns of (time, column) `costs` with the least total, where a switch adds `price`."""
+def _viterbi_path(costs: np.ndarray, switch_cost: float) -> np.ndarray:
+    """The (time,) columns of (time, column) `costs` with the least total, by Viterbi (1967).
+
+    Every switch adds the same `switch_cost`, so a column is reached from itself or from the best.
+    """
     n_times, n_columns = costs.shape
     total, stays = np.zeros(n_columns), np.zeros(costs.shape, dtype=np.bool_)
     best_before = np.zeros(n_times, dtype=np.int64)
@@ -170,8 +189,8 @@ def _cheapest_path(costs: np.ndarray, price: float) -> np.ndarray:
         best_before[t] = total.argmin()
         least = total[best_before[t]]
         for column in range(n_columns):
-            stays[t, column] = total[column] - least <= price
-            total[column] = min(total[column] - least, price) + costs[t, column]
+            stays[t, column] = total[column] - least <= switch_cost
+            total[column] = min(total[column] - least, switch_cost) + costs[t, column]
     path, column = np.zeros(n_times, dtype=np.int64), int(total.argmin())
     for t in range(n_times - 1, -1, -1):
         path[t] = column

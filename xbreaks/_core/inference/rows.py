@@ -1,6 +1,8 @@
-"""The rows of a segment's regression. Every test and comparison gets them here, block by block.
+"""The design matrix of a segment's VAR, block by block, and regressions on some of its columns.
 
-Small regressions out of one matrix of cross-products, and the choice of their columns.
+Every test, draw and comparison of segments gets its rows here. A regression on some columns needs
+only the cross-products of all. A *table* holds many such regressions: each of its rows lists the
+columns of one, padded with -1.
 """
 
 from collections.abc import Iterator, Sequence
@@ -10,11 +12,9 @@ import numpy as np
 from scipy.special import stdtrit
 
 _BLOCK_VALUES = 2**21  # the size of the largest array that is made from one block
-MIN_BLOCK_ROWS = 256
-_SPIKE = 2.0  # in 95th percentiles of a channel's steps: over five deviations of white noise
-
-
-_USED_UP = 1e-10  # the share of a column's sum of squares below which it is explained
+MIN_BLOCK_ROWS = 256  # however wide they are
+_SPIKE_HEIGHT = 2.0  # in 95th percentiles of a channel's steps: over five deviations of white noise
+_MIN_TOLERANCE = 1e-10  # 1 - R squared of a column on those in the model, or it counts as collinear
 
 
 def min_rows(lags: int) -> int:
@@ -39,11 +39,14 @@ class Rows:
     drivers: np.ndarray  # (driver,) likewise, of those that vary here
     origin: np.ndarray  # (variable,)
     scale: np.ndarray  # (variable,) zero for one that is constant here
-    spike: np.ndarray | None = None  # (channel,) past both neighbours by more, a sample is missing
+    spike_height: np.ndarray | None = None  # (channel,) past both neighbours, to count as missing
 
     @classmethod
     def of(cls, values: np.ndarray, start: int, stop: int, lags: int, used: np.ndarray) -> Rows:
-        """The rows of the `used` channels, but for any that is missing most of the time."""
+        """The rows of the `used` channels, centred on their means and scaled by their ranges.
+
+        A channel is left out unless it has over half as many values as the fullest one.
+        """
         n_trials, _, n_variables = values.shape
         counts, sums = np.zeros((2, n_variables))
         low, high = np.full((2, n_variables), np.nan)
@@ -56,7 +59,8 @@ class Rows:
         # Keeping such a channel would cost all the others most of their rows.
         own = counts[: len(used)]
         channels = np.flatnonzero(used & (2 * own > own[used].max(initial=0)))
-        origin, scale = sums / np.maximum(counts, 1), np.nan_to_num(high - low)
+        origin = sums / np.maximum(counts, 1)
+        scale = np.nan_to_num(high - low)
         drivers = len(used) + np.flatnonzero(scale[len(used) :] > 0)
         return cls(values, max(start, lags), stop, lags, channels, drivers, origin, scale)
 
@@ -96,10 +100,10 @@ class Rows:
         known = (column[np.isfinite(column)] for column in steps.T)
         usual = np.array([np.quantile(column, 0.95) if len(column) else 0.0 for column in known])
         # In a channel that seldom moves, the lone samples are the signal.
-        return replace(self, spike=np.where(usual > 0, _SPIKE * usual, np.inf))
+        return replace(self, spike_height=np.where(usual > 0, _SPIKE_HEIGHT * usual, np.inf))
 
     def blocks(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """Blocks (row, column), each with the mask of the consecutive samples and trials kept."""
+        """Blocks of complete (row, column), each with its mask among all (sample * trial,)."""
         lags, channels, width = self.lags, self.channels, self.n_predictors
         for first, last in _spans(self.start, self.stop, width * lags, self.n_trials):
             samples = self._samples(first - lags, last)
@@ -125,9 +129,10 @@ class Rows:
         """(sample, trial, channel), scaled and without spikes."""
         before = min(first, 1)  # a spike is judged by its neighbours
         samples = self._scaled(first - before, last + 1, self.channels)
-        if self.spike is not None:
+        if self.spike_height is not None:
             inner, sides = samples[1:-1], (samples[:-2], samples[2:])
-            inner[np.fmax(inner - np.fmax(*sides), np.fmin(*sides) - inner) > self.spike] = np.nan
+            height = np.fmax(inner - np.fmax(*sides), np.fmin(*sides) - inner)
+            inner[height > self.spike_height] = np.nan
         return samples[before : before + last - first]
 
     def _scaled(self, first: int, last: int, variables: np.ndarray) -> np.ndarray:
@@ -140,6 +145,7 @@ class Rows:
 def centred(values: np.ndarray, *, n_channels: int) -> np.ndarray:
     """(trial, time, variable) with each trial's means moved to their mean over the trials.
 
+    This is the within transformation of a panel with fixed effects, with the grand mean added back.
     Only the samples whose drivers are known count.
     """
     finite = np.isfinite(values)
@@ -148,16 +154,10 @@ def centred(values: np.ndarray, *, n_channels: int) -> np.ndarray:
     # From one of its own values, so that a variable that never moves stays exactly constant.
     lowest = np.fmin.reduce(values, axis=1, keepdims=True)
     values -= lowest
-    means = np.nansum(values, axis=1, keepdims=True) / np.maximum(
-        known.sum(axis=1, keepdims=True), 1
-    )
+    counts = np.maximum(known.sum(axis=1, keepdims=True), 1)
+    means = np.nansum(values, axis=1, keepdims=True) / counts
     common = np.nansum(lowest + means, axis=0) / np.maximum(known.any(axis=1).sum(axis=0), 1)
     return values - means + common
-
-
-def _spans(start: int, stop: int, width: int, n_trials: int) -> Iterator[tuple[int, int]]:
-    length = max(_BLOCK_VALUES // (width * n_trials), MIN_BLOCK_ROWS // n_trials, 16)
-    return ((first, min(first + length, stop)) for first in range(start, stop, length))
 
 
 def forward_selection(
@@ -167,34 +167,39 @@ def forward_selection(
     forced: Sequence[int],
     *,
     n_predictors: int,
-    most: int,
-    risk: float,
+    max_columns: int,
+    alpha: float,
 ) -> list[int]:
-    """Up to `most` of the first `n_predictors` columns that help the `forced` ones, best first.
+    """Forward selection by partial F tests, on the (column, column) `products` of `count` rows.
 
-    `risk` is the chance that a step takes a column although none helps.
+    Returns up to `max_columns` of the first `n_predictors` columns that help the `forced` ones to
+    predict the column `response`, best first. `alpha` is the chance that a step takes a column
+    although none helps, by Bonferroni's bound. Each column that enters adds a row to a Cholesky
+    factor, and is partialled out of all the others.
     """
-    floor = _USED_UP * np.diag(products)
-    left, shared = np.diag(products).copy(), products[response].copy()
+    floor = _MIN_TOLERANCE * np.diag(products)
+    rss = np.diag(products).copy()
+    cross = products[response].copy()
     factors = np.empty((0, len(products)))
 
     def enter(column: int) -> None:
         nonlocal factors
-        if left[column] > floor[column]:
-            factor = (products[column] - factors[:, column] @ factors) / np.sqrt(left[column])
+        if rss[column] > floor[column]:
+            factor = (products[column] - factors[:, column] @ factors) / np.sqrt(rss[column])
             factors = np.vstack([factors, factor])
-            left[:] -= factor**2
-            shared[:] -= factor * factor[response]
+            rss[:] -= factor**2
+            cross[:] -= factor * factor[response]
 
     for column in forced:
         enter(column)
     chosen: list[int] = []
-    while len(chosen) < most and left[response] > floor[response]:
-        gain = np.divide(shared**2, left, out=np.zeros(len(left)), where=left > floor)
+    while len(chosen) < max_columns and rss[response] > floor[response]:
+        gain = np.divide(cross**2, rss, out=np.zeros(len(rss)), where=rss > floor)
         gain[response] = 0
-        best, freedom = int(gain[:n_predictors].argmax()), count - len(factors) - 1
-        needed = stdtrit(freedom, risk / 2 / n_predictors) ** 2
-        if not gain[best] * freedom > needed * max(left[response] - gain[best], 0):
+        best = int(gain[:n_predictors].argmax())
+        freedom = count - len(factors) - 1
+        f_to_enter = stdtrit(freedom, alpha / 2 / n_predictors) ** 2
+        if not gain[best] * freedom > f_to_enter * max(rss[response] - gain[best], 0):
             break
         chosen.append(best)
         enter(best)
@@ -220,3 +225,9 @@ def submatrices(products: np.ndarray, table: np.ndarray) -> np.ndarray:
     real = table >= 0
     parts = products[table[:, :, None], table[:, None, :]]
     return np.where(real[:, :, None] & real[:, None, :], parts, np.eye(table.shape[1]))
+
+
+def _spans(start: int, stop: int, width: int, n_trials: int) -> Iterator[tuple[int, int]]:
+    """The first sample of each block, and the one after its last."""
+    length = max(_BLOCK_VALUES // (width * n_trials), MIN_BLOCK_ROWS // n_trials, 16)
+    return ((first, min(first + length, stop)) for first in range(start, stop, length))

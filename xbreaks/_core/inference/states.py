@@ -1,4 +1,8 @@
-"""Which segments share one model: merging them while a likelihood ratio finds no difference."""
+"""Which segments share one model: agglomerative clustering by likelihood ratio tests.
+
+Two groups of segments are compared by the Gaussian likelihood of one VAR against that of two. The
+ratio is discounted for heavy tails, and for how much the halves of a segment usually differ.
+"""
 
 import math
 from dataclasses import dataclass, replace
@@ -8,13 +12,14 @@ from itertools import combinations, pairwise
 import numpy as np
 from scipy.special import digamma, log_ndtr, zeta
 
+from ..arrays import diagonals
 from .rows import Rows, as_table, forward_selection, submatrices, without_repeats
 
-_RISK = 1e-3  # of splitting some state of a recording in two
-_LINK_RISK = 0.01  # strict, since a link that chance gave to one group looks like a difference
-_MIN_ROWS = 10
-_PIECES = 12  # of a segment: enough to show how its noise varies, and longer than a swing of it
-_FLOOR = 1e-12  # a variance, in squared ranges, which lets flat and collinear channels be compared
+_SPLIT_ALPHA = 1e-3  # the chance of splitting some state of a recording in two
+_LINK_ALPHA = 0.01  # of a step: strict, since a chance link in one group looks like a difference
+_MIN_ROWS = 10  # complete ones, for a segment or a half of it to be compared
+_N_PIECES = 12  # of a segment: enough to show how its noise varies, each longer than a swing
+_RIDGE = 1e-12  # a variance, in squared ranges, which lets flat and collinear channels be compared
 
 
 @dataclass(frozen=True)
@@ -25,7 +30,7 @@ class _Group:
     count: int
     links: np.ndarray  # (target, place) the columns of its sparse model, best first
     # The long-run variance of squared noise, over a Gaussian's: of each target, then of their sum.
-    kurtosis: np.ndarray
+    tail_factor: np.ndarray
 
 
 def states(
@@ -37,7 +42,11 @@ def states(
     *,
     n_states: int | None,
 ) -> np.ndarray:
-    """Each segment's state, by first appearance. Padding and too short a segment get -1."""
+    """The (segment,) states, numbered by first appearance. Padding and too short a segment get -1.
+
+    `values` is (trial, time, variable), and `used` (channel,) marks the channels of the model.
+    `start` and `stop` are (segment,). Only channels that no segment mostly lacks are compared.
+    """
     numbers, real = np.full(len(start), -1), np.flatnonzero(start >= 0)
     if not len(real):
         return numbers
@@ -49,51 +58,57 @@ def states(
 
     groups, within = {}, []
     for segment in real.tolist():
-        group, halves = _segment(whole.within(start[segment], stop[segment]).without_spikes())
+        rows = whole.within(start[segment], stop[segment]).without_spikes()
+        group, halves = _segment_and_halves(rows)
         if group.count >= _MIN_ROWS:
             groups[segment], numbers[segment] = group, segment
         if min(half.count for half in halves) >= _MIN_ROWS:
-            within.append(_ratios(whole, *halves)[0])
+            within.append(_likelihood_ratios(whole, *halves)[0])
 
     if groups:
         # A segment that chance has spared the outliers would understate its own kurtosis.
-        usual = np.median([group.kurtosis for group in groups.values()], axis=0)
+        usual = np.median([group.tail_factor for group in groups.values()], axis=0)
         groups = {
-            segment: replace(group, kurtosis=np.maximum(group.kurtosis, usual))
+            segment: replace(group, tail_factor=np.maximum(group.tail_factor, usual))
             for segment, group in groups.items()
         }
-    _merge(whole, groups, numbers, _inflation(np.reshape(within, (-1, 2))), n_states)
+    _agglomerate(whole, groups, numbers, _overdispersion(np.reshape(within, (-1, 2))), n_states)
     known = numbers >= 0
     numbers[known] = np.unique(numbers[known], return_inverse=True)[1]
     return numbers
 
 
-def _merge(
+def _agglomerate(
     rows: Rows,
     groups: dict[int, _Group],
     numbers: np.ndarray,
-    inflation: np.ndarray,
+    overdispersion: np.ndarray,
     n_states: int | None,
 ) -> None:
-    """Join the closest two groups again and again. Each goes by its first segment in `numbers`."""
+    """Join the closest two groups until `n_states` remain, or else until all pairs differ.
+
+    A pair differs at the level `_SPLIT_ALPHA`, with Bonferroni's correction over the pairs. A group
+    is keyed by its first segment, and `numbers` (segment,) holds each segment's key. Overwrites
+    `groups` and `numbers`.
+    """
 
     def distance(one: int, other: int) -> float:
         """The log of one over the p value."""
-        # Wilson and Hilferty's normal score of a chi-squared, which has no tail to underflow in.
-        ratio, freedom = _ratios(rows, groups[one], groups[other])
+        # The normal score of a chi-squared (Wilson and Hilferty, 1931), which cannot underflow.
+        ratio, freedom = _likelihood_ratios(rows, groups[one], groups[other])
         spread = 2 / (9 * freedom)
-        score = np.nanmax((np.cbrt(ratio / inflation) - 1 + spread) / np.sqrt(spread))
+        score = np.nanmax((np.cbrt(ratio / overdispersion) - 1 + spread) / np.sqrt(spread))
         # Joining the closest has picked the most telling of all the ways to split these segments.
         sizes = [int(np.count_nonzero(numbers == group)) for group in (one, other)]
         return float(-log_ndtr(-score)) - math.log(math.comb(sum(sizes), sizes[0]))
 
     distances = {pair: distance(*pair) for pair in combinations(groups, 2)}
-    limit = math.log(max(len(distances), 1) / _RISK)
+    limit = math.log(max(len(distances), 1) / _SPLIT_ALPHA)
     while len(groups) > (n_states or 1):
         kept, gone = min(distances, key=distances.__getitem__)
         if n_states is None and distances[kept, gone] > limit:
             return
-        groups[kept] = _merged(rows, groups[kept], groups.pop(gone))
+        groups[kept] = _pooled(rows, groups[kept], groups.pop(gone))
         numbers[numbers == gone] = kept
         distances = {
             pair: distance(*pair) if kept in pair else old
@@ -102,71 +117,77 @@ def _merge(
         }
 
 
-def _inflation(within: np.ndarray) -> np.ndarray:
+def _overdispersion(within: np.ndarray) -> np.ndarray:
     """How many times more the halves of a segment differ than those of a Gaussian VAR would.
 
-    Drift and too few lags show here, and would otherwise split every state.
+    `within` (segment, 2) holds their `_likelihood_ratios`. This is the median of each kind, and at
+    least 1. Drift and too few lags show here, and would otherwise split every state.
     """
     known = [column[np.isfinite(column)] for column in within.T]
     return np.array([max(np.median(column), 1.0) if len(column) else 1.0 for column in known])
 
 
-def _segment(rows: Rows) -> tuple[_Group, list[_Group]]:
+def _segment_and_halves(rows: Rows) -> tuple[_Group, list[_Group]]:
     """One segment as a group, and its two halves."""
-    edges = np.linspace(rows.start, rows.stop, _PIECES + 1).astype(int).tolist()
+    edges = np.linspace(rows.start, rows.stop, _N_PIECES + 1).astype(int).tolist()
     pieces = [rows.within(*span).products() for span in pairwise(edges)]
     products, counts = map(np.array, zip(*pieces, strict=True))
-    group = _group(rows, products.sum(axis=0), int(counts.sum()), np.ones(len(rows.channels) + 1))
+    gaussian = np.ones(len(rows.channels) + 1)
+    group = _fit_group(rows, products.sum(axis=0), int(counts.sum()), gaussian)
     if group.count >= _MIN_ROWS:
-        group = replace(group, kurtosis=_kurtosis(rows, group, products, counts))
+        group = replace(group, tail_factor=_tail_factor(rows, group, products, counts))
     halves = zip(np.split(products, 2), np.split(counts, 2), strict=True)
-    return group, [
-        _group(rows, part.sum(axis=0), int(n.sum()), group.kurtosis) for part, n in halves
-    ]
+    sums = [(part.sum(axis=0), int(n.sum())) for part, n in halves]
+    return group, [_fit_group(rows, *half, group.tail_factor) for half in sums]
 
 
-def _kurtosis(rows: Rows, group: _Group, products: np.ndarray, counts: np.ndarray) -> np.ndarray:
-    """From how the misfit varies between pieces, so heavy tails and volatility both count."""
-    table = _table(rows, group.links)
-    moments = _moments(group, table)
+def _tail_factor(rows: Rows, group: _Group, products: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """A group's `tail_factor`, by batch means, so that heavy tails and volatility both count.
+
+    `products` (piece, column, column) and `counts` (piece,) are those of its pieces. For
+    independent noise, the factor is (kurtosis - 1) / 2. It is at least 1.
+    """
+    table = _column_table(rows, group.links)
+    moments = _second_moments(group, table)
     weights = np.linalg.inv(np.linalg.cholesky(moments))[:, -1] * (table >= 0)
-    misfit = np.array(
+    rss = np.array(
         [np.einsum("tc,tcd,td->t", weights, submatrices(one, table), weights) for one in products]
     )
-    excess = misfit - np.outer(counts, misfit.sum(axis=0) / group.count)
+    excess = rss - np.outer(counts, rss.sum(axis=0) / group.count)
     excess = np.column_stack([excess, excess.sum(axis=1) / np.sqrt(len(table))])
-    return np.maximum((excess**2).sum(axis=0) / (2 * group.count) * _PIECES / (_PIECES - 1), 1)
+    return np.maximum((excess**2).sum(axis=0) / (2 * group.count) * _N_PIECES / (_N_PIECES - 1), 1)
 
 
-def _group(rows: Rows, products: np.ndarray, count: int, kurtosis: np.ndarray) -> _Group:
+def _fit_group(rows: Rows, products: np.ndarray, count: int, tail_factor: np.ndarray) -> _Group:
+    """The group of `count` rows, with each target's links chosen by forward selection."""
     links = []
     for target in range(rows.n_predictors, len(products)):
         # The channels before a target are predictors too, which accounts for correlated noise.
         chosen = forward_selection(
             products, count, target, range(rows.n_fixed),
-            n_predictors=target, most=count // 4, risk=_LINK_RISK,
+            n_predictors=target, max_columns=count // 4, alpha=_LINK_ALPHA,
         )  # fmt: skip
         links.append(chosen)
-    return _Group(products, count, as_table(links), kurtosis)
+    return _Group(products, count, as_table(links), tail_factor)
 
 
-def _merged(rows: Rows, one: _Group, other: _Group) -> _Group:
-    kurtosis = np.average([one.kurtosis, other.kurtosis], 0, [one.count, other.count])
-    return _group(rows, one.products + other.products, one.count + other.count, kurtosis)
+def _pooled(rows: Rows, one: _Group, other: _Group) -> _Group:
+    tail_factor = np.average([one.tail_factor, other.tail_factor], 0, [one.count, other.count])
+    return _fit_group(rows, one.products + other.products, one.count + other.count, tail_factor)
 
 
-def _table(rows: Rows, *links: np.ndarray) -> np.ndarray:
+def _column_table(rows: Rows, *links: np.ndarray) -> np.ndarray:
     """The columns (target, place) of each target's regression on all `links`, and then its own."""
     targets = rows.n_predictors + np.arange(len(rows.channels))
     fixed = np.tile(np.arange(rows.n_fixed), (len(targets), 1))
     return without_repeats(np.hstack([fixed, *links, targets[:, None]]))
 
 
-def _moments(group: _Group, table: np.ndarray) -> np.ndarray:
-    return submatrices(group.products, table) / group.count + _FLOOR * np.eye(table.shape[1])
+def _second_moments(group: _Group, table: np.ndarray) -> np.ndarray:
+    return submatrices(group.products, table) / group.count + _RIDGE * np.eye(table.shape[1])
 
 
-def _ratios(rows: Rows, one: _Group, other: _Group) -> tuple[np.ndarray, np.ndarray]:
+def _likelihood_ratios(rows: Rows, one: _Group, other: _Group) -> tuple[np.ndarray, np.ndarray]:
     """Likelihood ratios over what one model would give on average, and their degrees of freedom.
 
     The first is of sparse models, which suit any length and notice a few links among many.
@@ -174,26 +195,32 @@ def _ratios(rows: Rows, one: _Group, other: _Group) -> tuple[np.ndarray, np.ndar
     """
     both = replace(one, products=one.products + other.products, count=one.count + other.count)
     shortest = min(one.count, other.count)
-    table = _table(rows, *(group.links[:, : shortest // 4] for group in (one, other)))
-    sparse = _ratio(one, other, both, table, 1)
+    table = _column_table(rows, *(group.links[:, : shortest // 4] for group in (one, other)))
+    sparse = _likelihood_ratio(one, other, both, table, 1)
     full = (np.nan, np.nan)
     if shortest >= 2 * len(one.products):
-        full = _ratio(one, other, both, np.arange(len(one.products))[None], len(table))
+        full = _likelihood_ratio(one, other, both, np.arange(len(one.products))[None], len(table))
     ratio, freedom = np.transpose([sparse, full])
     return ratio, freedom
 
 
-def _ratio(
+def _likelihood_ratio(
     one: _Group, other: _Group, both: _Group, table: np.ndarray, n_targets: int
 ) -> tuple[float, float]:
-    """For the regressions of each row's last `n_targets` columns on all the columns before them."""
+    """The likelihood ratio statistic over its null mean, and its degrees of freedom.
+
+    It is for the regressions of the last `n_targets` columns in each row of `table` on all the
+    columns before them. With each group's n rows and residual variances s, it is the sum of n log s
+    for `both`, less those for `one` and `other`. Its null distribution is taken as the scaled
+    chi-squared with the same mean and variance (Satterthwaite, 1946).
+    """
     n_columns = (np.cumsum(table >= 0, axis=1) - 1)[:, -n_targets:]
-    # Each noise variance adds a chi-squared of one degree, times its kurtosis.
-    kurtosis = np.average([one.kurtosis, other.kurtosis], 0, [other.count, one.count])
-    statistic, mean, variance = 0.0, (kurtosis - 1).sum(), 2 * (kurtosis**2 - 1).sum()
+    # Each noise variance adds a chi-squared of one degree, times its tail factor.
+    tail_factor = np.average([one.tail_factor, other.tail_factor], 0, [other.count, one.count])
+    statistic, mean, variance = 0.0, (tail_factor - 1).sum(), 2 * (tail_factor**2 - 1).sum()
     for group, sign in ((both, 1), (one, -1), (other, -1)):
-        factor = np.linalg.cholesky(_moments(group, table))
-        deviations = np.einsum("rcc->rc", factor)[:, -n_targets:]
+        factor = np.linalg.cholesky(_second_moments(group, table))
+        deviations = diagonals(factor)[:, -n_targets:]
         half_freedom = (group.count - n_columns) / 2
         statistic += sign * group.count * 2 * np.log(deviations).sum()
         # Sums of squares are chi-squared, which gives both moments for any number of rows.
