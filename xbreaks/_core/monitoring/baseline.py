@@ -1,7 +1,4 @@
-"""What is normal in one regime, and the evidence that the samples have left it.
-
-How far the scores of a calm stretch stray by chance.
-"""
+"""The in-control model of one regime: its whitener, and CUSUMs calibrated on its scores."""
 
 import math
 from copy import copy, deepcopy
@@ -15,16 +12,15 @@ from .cusums import Cusums
 from .innovations import Whitener
 from .scores import Scores
 
-_SUSPECT = 0.7  # the share of the strongest channel's evidence that makes another a suspect
-
-
+_MIN_SUSPECT_SHARE = 0.7  # of the strongest channel's evidence, for another to be a suspect too
 # A score of Gaussian innovations has a deviation near 1. One of rare events may not have moved yet.
 _MIN_DEVIATION = 0.5
-_BATCHES, _OVERLAP = 20, 4
-_STANDARD_ERROR = math.sqrt(2 / _BATCHES)  # of the inflation of an independent score
+_MAX_BATCHES = 20  # that fit in a regime end to end, which sets their length
+_STEPS_PER_BATCH = 4  # batches overlap, and start a step apart
+_STANDARD_ERROR = math.sqrt(2 / _MAX_BATCHES)  # of the inflation of an independent score
 # Batches miss the slowest part of a dependence, and scores that come in bursts stray further than
 # their variance says. So dependence that is evident counts this many times.
-_MARGIN = 2.0
+_SAFETY_FACTOR = 2.0
 
 
 class Alarm(NamedTuple):
@@ -55,30 +51,28 @@ class Baseline:
         watched: np.ndarray,
         settings: Settings,
         run_length: float,
-        least_inflation: np.ndarray | None,
+        min_inflation: np.ndarray | None,
     ) -> None:
+        """`watched` is a (channel,) mask, and `min_inflation` counts only if it is (score,)."""
         self._whitener = Whitener(values, index, watched, settings)
-        self.watched, half = watched, len(values) // 2
+        self.watched = watched
+        half = len(values) // 2
         innovations, predictions = self._whitener(values, index)
         center, deviation, self.inflation = calibrate(innovations, predictions, self._whitener.lags)
-        if least_inflation is not None and least_inflation.shape == self.inflation.shape:
-            self.inflation = np.maximum(self.inflation, least_inflation)
+        if min_inflation is not None and min_inflation.shape == self.inflation.shape:
+            self.inflation = np.maximum(self.inflation, min_inflation)
 
         self._scores = Scores(len(watched), self._whitener.lags)
         self.cusums = Cusums(center, deviation, self.inflation, self._scores.groups, run_length)
         for rows in self._scores.blocks(half, len(values)):
             self.cusums.learn(self._scores(innovations[rows], predictions[rows]))
 
-    def watch(self, values: np.ndarray, index: np.ndarray) -> int:
-        """Take in the next samples, and return how many came before an alarm."""
-        return self.weigh(*self.whiten(values, index), index)
-
     def whiten(self, values: np.ndarray, index: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The first half of `watch`: the innovations and the predictions of the next samples."""
+        """The innovations and predictions of the next (sample, channel), for `advance`."""
         return self._whitener(values, index)
 
-    def weigh(self, innovations: np.ndarray, predictions: np.ndarray, index: np.ndarray) -> int:
-        """The second half of `watch`."""
+    def advance(self, innovations: np.ndarray, predictions: np.ndarray, index: np.ndarray) -> int:
+        """Run the CUSUMs on the next samples, and return how many came before an alarm."""
         for rows in self._scores.blocks(0, len(index)):
             block = self._scores(innovations[rows], predictions[rows])
             calm = self.cusums.advance(block, index[rows])
@@ -91,7 +85,7 @@ class Baseline:
         """The places of each channel's level among the scores, and then those of its size."""
         return np.arange(len(self._scores.channel))[self._scores.groups[1]]
 
-    def started_anew(self, fresh: Baseline, kept: np.ndarray) -> Baseline:
+    def restarted(self, fresh: Baseline, kept: np.ndarray) -> Baseline:
         """At the same sample, with the evidence of a `fresh` baseline but for the `kept` scores."""
         baseline = copy(self)
         baseline._scores, baseline.cusums = deepcopy((fresh._scores, fresh.cusums))
@@ -99,7 +93,7 @@ class Baseline:
         return baseline
 
     def alarm(self, values: np.ndarray, index: np.ndarray) -> Alarm:
-        """Describe the alarm that the last of these samples raised."""
+        """Date the alarm that the last of these (sample, channel) raised, and name its channel."""
         evidence, owners = self.cusums.evidence().max(axis=0), self._scores.channel
         by_channel = np.zeros(len(self.watched))
         np.maximum.at(by_channel, owners[owners >= 0], evidence[owners >= 0])
@@ -110,8 +104,8 @@ class Baseline:
         whitener.restart()
         innovations = whitener.unclipped(values, index)[0][index >= onset]
         known = np.maximum((innovations == innovations).sum(axis=0), 1)
-        oddity = np.abs(np.log(np.nansum(innovations**2, axis=0) / known + 1e-9))
-        channel = np.where(by_channel >= _SUSPECT * by_channel.max(), oddity, -1).argmax()
+        size = np.abs(np.log(np.nansum(innovations**2, axis=0) / known + 1e-9))
+        channel = np.where(by_channel >= _MIN_SUSPECT_SHARE * by_channel.max(), size, -1).argmax()
         return Alarm(int(index[-1]), onset, float(evidence.max()), int(channel))
 
 
@@ -124,14 +118,20 @@ class Calibration(NamedTuple):
 
 
 def calibrate(innovations: np.ndarray, predictions: np.ndarray, lags: int) -> Calibration:
-    """From what the `Whitener` makes of the samples that it learnt from."""
+    """Each score's in-control mean, standard deviation and variance inflation.
+
+    The (sample, channel) `innovations` and `predictions` are what the `Whitener` makes of the
+    samples that it learnt from. The mean is that of their second half. The inflation is
+    1 + `_SAFETY_FACTOR` * excess, where the excess is the long-run variance over the variance,
+    less 1 and less a standard error, and is never negative.
+    """
     n_samples, n_channels = innovations.shape
-    step = round(max(math.sqrt(n_samples), n_samples / _BATCHES) / _OVERLAP)
+    step = round(max(math.sqrt(n_samples), n_samples / _MAX_BATCHES) / _STEPS_PER_BATCH)
     moments = []
     # Each half has means of its own, since the model is closer to the one that it was fitted to.
     for half in np.s_[: n_samples // 2, n_samples // 2 :]:
         scores = Scores(n_channels, lags)
-        moments.append(_moments(scores, innovations[half], predictions[half], step))
+        moments.append(_batch_moments(scores, innovations[half], predictions[half], step))
     _, variance, long_run = np.mean(moments, axis=0)
     variance = np.maximum(variance, _MIN_DEVIATION**2)
     excess = long_run / variance - 1
@@ -139,24 +139,29 @@ def calibrate(innovations: np.ndarray, predictions: np.ndarray, lags: int) -> Ca
         # One score's estimate is rough, so it gets at least what its kind has.
         shared = excess[family].mean() - _STANDARD_ERROR / math.sqrt(len(excess[family]))
         excess[family] = np.maximum(excess[family] - _STANDARD_ERROR, max(shared, 0))
-    return Calibration(moments[1][0], np.sqrt(variance), 1 + _MARGIN * excess)
+    return Calibration(moments[1][0], np.sqrt(variance), 1 + _SAFETY_FACTOR * excess)
 
 
-def _moments(
+def _batch_moments(
     scores: Scores, innovations: np.ndarray, predictions: np.ndarray, step: int
 ) -> tuple[np.ndarray, ...]:
-    """Each score's mean, variance and long-run variance, by batches `step` samples apart."""
+    """The (score,) means, variances and long-run variances, from (sample, channel) arrays.
+
+    The last are by a variant of overlapping batch means (Meketon and Schmeiser, 1984), whose
+    batches start `step` samples apart, and not at every sample.
+    """
     starts = range(0, len(innovations), step)
     sums, counts = np.zeros((2, len(starts), len(scores.channel)))
     squares = np.zeros(len(scores.channel))
     for place, start in enumerate(starts):
         rows = slice(start, start + step)
-        _tally(scores(innovations[rows], predictions[rows]), counts[place], sums[place], squares)
+        block = scores(innovations[rows], predictions[rows])
+        _add_moments(block, counts[place], sums[place], squares)
     count = np.maximum(counts.sum(axis=0), 1)
     mean = sums.sum(axis=0) / count
     spread, expected = np.zeros((2, len(mean)))
-    for first in range(len(starts) - _OVERLAP + 1):
-        batch = slice(first, first + _OVERLAP)
+    for first in range(len(starts) - _STEPS_PER_BATCH + 1):
+        batch = slice(first, first + _STEPS_PER_BATCH)
         size = counts[batch].sum(axis=0)
         spread += (sums[batch].sum(axis=0) - size * mean) ** 2
         expected += size * (1 - size / count)
@@ -165,7 +170,10 @@ def _moments(
 
 
 @kernel
-def _tally(scores: np.ndarray, count: np.ndarray, total: np.ndarray, squares: np.ndarray) -> None:
+def _add_moments(
+    scores: np.ndarray, count: np.ndarray, total: np.ndarray, squares: np.ndarray
+) -> None:
+    """Add the known (sample, score) `scores` to the three (score,) sums."""
     for t in range(len(scores)):
         row = scores[t]
         for k in range(len(row)):

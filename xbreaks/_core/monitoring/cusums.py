@@ -1,9 +1,9 @@
-"""CUSUMs that need no model of a score's distribution.
+"""CUSUMs of conformal e-values, which need no model of a score's distribution.
 
 Each multiplies up the ratios ``f(score) / mean of f over the regime so far``, where f is about
 ``exp(shift * score)``, and starts anew when the product falls below 1. For a Gaussian score that
-is Page's likelihood ratio. For any exchangeable one the product has mean 1, however few samples
-the regime has.
+is the likelihood ratio of Page (1954). For any exchangeable one the product has mean 1, however few
+samples the regime has (Vovk, Nouretdinov and Gammerman, arXiv:2006.02329).
 
 A score of rare events sits at one value nearly always. The least drift of that value, as its
 running centre moves, would then be sure evidence. So the mean of f is taken to be at least what a
@@ -14,11 +14,11 @@ import numpy as np
 
 from ..kernel import kernel
 
-_SHIFT, _N_SHIFTS = 0.3, 4  # in deviations: 0.3, 0.6, 1.2 and 2.4
-_PAIR_SHIFT = 0.6  # pairs are many, so they get one shift
-_CLIP = 4.0  # deviations, so that no one sample raises an alarm
-_MIN_SPREAD = 0.5  # deviations
-_MAX_EVIDENCE = 690.0  # a product must stay a float
+_MIN_SHIFT, _N_SHIFTS = 0.3, 4  # of a score's mean, in deviations: 0.3, 0.6, 1.2 and 2.4
+_PAIR_SHIFT = 0.6  # deviations: pairs are many, so they get one shift
+_CLIP = 4.0  # deviations at which a score is winsorised, so that no one sample raises an alarm
+_MIN_SPREAD = 0.5  # deviations, of the Gaussian score that sets the least mean of f
+_MAX_THRESHOLD = 690.0  # as a log, since a product must stay a float
 
 
 class Cusums:
@@ -27,11 +27,13 @@ class Cusums:
     Parameters
     ----------
     center, deviation : (score,)
+        The in-control mean and standard deviation.
     inflation : (score,)
         What each threshold is multiplied by.
     groups : three slices
         The pooled scores, those of one channel, and those of a pair.
     run_length : float
+        The least mean number of samples between false alarms.
     """
 
     def __init__(
@@ -42,13 +44,15 @@ class Cusums:
         groups: tuple[slice, slice, slice],
         run_length: float,
     ) -> None:
+        """Each threshold is inflation * log(run_length / its share of the false alarms)."""
         shift, shares = np.empty((2, len(center)))
-        ladders = [(_SHIFT, _N_SHIFTS), (_SHIFT, _N_SHIFTS), (_PAIR_SHIFT, 1)]
-        for group, (least, n_shifts) in zip(groups, ladders, strict=True):
+        ladders = [(_MIN_SHIFT, _N_SHIFTS), (_MIN_SHIFT, _N_SHIFTS), (_PAIR_SHIFT, 1)]
+        for group, (first, n_shifts) in zip(groups, ladders, strict=True):
             # The groups share the false alarms equally, and so do the CUSUMs of a group.
-            shift[group], shares[group] = least, len(groups) * 2 * n_shifts * len(center[group])
+            shift[group] = first
+            shares[group] = len(groups) * 2 * n_shifts * len(center[group])
         threshold = inflation * (np.log(run_length) + np.log(shares))
-        self._threshold = np.minimum(threshold, _MAX_EVIDENCE)
+        self._threshold = np.minimum(threshold, _MAX_THRESHOLD)
         self._limit = np.exp(self._threshold)
         self._center, self._slope, self._reach = center, shift / deviation, shift * _CLIP
         self._first_pair = int(groups[2].start)
@@ -115,12 +119,22 @@ def _advance(
     start: np.ndarray,
     stop: bool,
 ) -> int:
+    """Run the CUSUMs over (sample, score) `scores`, and return how many came before an alarm.
+
+    f is exp(asinh(z)) at the least shift, where z is `slope` * (score - `center`), clipped at
+    `reach`. An alarm is a product over its `limit`. Those four arrays are (score,). Unless `stop`
+    is set, alarms are ignored. The scores from `first_pair` on have one shift.
+
+    Overwrites the state: the (score,) `count` of known samples, and as (cusum, score) the `total`
+    of f, the `product`, and the `start`, which is the `index` at which the product began to rise.
+    Even CUSUMs look upwards, and odd ones downwards.
+    """
     up, down = np.empty(len(center)), np.empty(len(center))
-    least = np.empty((_N_SHIFTS, len(center)))  # the mean of f, at each shift
+    min_mean = np.empty((_N_SHIFTS, len(center)))  # of f, at each shift
     for k in range(len(center)):
-        least[0, k] = np.exp((_MIN_SPREAD * reach[k] / _CLIP) ** 2 / 2)
+        min_mean[0, k] = np.exp((_MIN_SPREAD * reach[k] / _CLIP) ** 2 / 2)
         for doubling in range(1, _N_SHIFTS):
-            least[doubling, k] = least[doubling - 1, k] ** 4
+            min_mean[doubling, k] = min_mean[doubling - 1, k] ** 4
     for t in range(len(scores)):
         row, n_over = scores[t], 0
         for k in range(len(row)):
@@ -132,8 +146,8 @@ def _advance(
             count[k] += 1.0 if known else 0.0
         for c in range(len(total)):
             factor = (down if c % 2 else up)[: len(row) if c < 2 else first_pair]
-            n_over += _multiply(
-                factor, index[t], limit, least[c // 2], count, total[c], product[c], start[c]
+            n_over += _update_products(
+                factor, index[t], limit, min_mean[c // 2], count, total[c], product[c], start[c]
             )
         if n_over and stop:
             return t
@@ -141,22 +155,26 @@ def _advance(
 
 
 @kernel
-def _multiply(
+def _update_products(
     factor: np.ndarray,
     index: int,
     limit: np.ndarray,
-    least: np.ndarray,
+    min_mean: np.ndarray,
     count: np.ndarray,
     total: np.ndarray,
     product: np.ndarray,
     start: np.ndarray,
 ) -> int:
-    """One step, where `factor` is not 0. It is left squared, which doubles the shift."""
+    """One step of Page's recursion, product = max(product, 1) * f / mean of f, in place.
+
+    The arrays are (score,). `factor` is f, or 0 for a missing score. It is left squared, which
+    doubles the shift. Returns how many products are over their `limit`.
+    """
     n_over = 0
     for k in range(len(factor)):
         value, before = factor[k], product[k]
         summed = total[k] + value
-        ratio = value * count[k] / max(summed, least[k] * count[k]) if value > 0 else 1.0
+        ratio = value * count[k] / max(summed, min_mean[k] * count[k]) if value > 0 else 1.0
         after = max(before, 1.0) * ratio
         start[k] = start[k] if before > 1 else index
         total[k], product[k], factor[k] = summed, after, value * value

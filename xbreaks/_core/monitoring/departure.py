@@ -7,11 +7,12 @@ that fail to come show that the data are normal. All times here count the sample
 
 import numpy as np
 
-_MISSED_CROSSINGS, _MIN_CALM = 3, 20  # what shows a normal stretch; the latter in samples
+_MIN_MISSED_CROSSINGS = 3  # at the departure's pace, for a stretch to count as normal
+_MIN_CALM = 20  # samples in such a stretch
 
 
 class Departure:
-    """One that began at `onset`, and raised its alarm `now`."""
+    """The threshold crossings of a departure that began at `onset`, and raised its alarm `now`."""
 
     def __init__(self, onset: int, now: int, n_scores: int) -> None:
         self._onset, self._latest, self._n_crossings = onset, now, 1
@@ -24,12 +25,12 @@ class Departure:
     def earliest_end(self) -> int:
         """The time at which it is over, unless the threshold is crossed before."""
         pace = (self._latest - self._onset) / self._n_crossings
-        return self._latest + _normal_stretch(pace)
+        return self._latest + _min_normal_stretch(pace)
 
     def count_crossing(self, now: int) -> None:
         self._latest, self._n_crossings = now, self._n_crossings + 1
 
-    def new_change(self, score: int, climbing_since: int, now: int) -> int | None:
+    def new_onset(self, score: int, climbing_since: int, now: int) -> int | None:
         """Note that a channel's `score` has crossed. Returns the onset, if that is a new change.
 
         It is one if the score has crossed twice, after a stretch that is long for that pace. What
@@ -38,11 +39,12 @@ class Departure:
         onset, calm_since = int(self._climbing_since[score]), int(self._calm_since[score])
         self._calm_since[score] = self._crossed[score]
         self._crossed[score], self._climbing_since[score] = now, climbing_since
-        if onset - max(calm_since, self._last_change) < _normal_stretch((now - onset) / 2):
+        if onset - max(calm_since, self._last_change) < _min_normal_stretch((now - onset) / 2):
             return None
         self._last_change = now
         return onset
 
 
-def _normal_stretch(pace: float) -> int:
-    return max(round(_MISSED_CROSSINGS * pace), _MIN_CALM)
+def _min_normal_stretch(pace: float) -> int:
+    """The samples with no crossing that show normal data, if one came every `pace` samples."""
+    return max(round(_MIN_MISSED_CROSSINGS * pace), _MIN_CALM)

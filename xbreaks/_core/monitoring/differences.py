@@ -8,24 +8,30 @@ import numpy as np
 
 from ..kernel import kernel
 
-# n (1 - autocorrelation), the statistic of Dickey and Fuller, is rarely above 20 for a walk. That
-# is asked of each half of the samples, unless they are so few that any channel would fail.
-_UNIT_ROOT, _MIN_MEMORY = 40, 0.8
+# The Dickey-Fuller statistic n (1 - autocorrelation) is rarely above 20 for a random walk. That is
+# asked of each half of the samples, which doubles the bound for the whole.
+_MAX_DICKEY_FULLER = 40
+_MIN_AUTOCORRELATION = 0.8  # at lag 1, since with few samples any channel has so small a statistic
 
 
 class Differencer:
-    """Learns which channels of (sample, channel) `values` wander, and how far in one step."""
+    """Learns which channels of (sample, channel) `values` have a unit root, and their largest step.
+
+    The autocorrelation rho at lag 1 is estimated as 1 less half of von Neumann's ratio, which is
+    the mean squared step over the variance.
+    """
 
     def __init__(self, values: np.ndarray, index: np.ndarray) -> None:
         self._reach = np.zeros(values.shape[1])  # zero for a channel that is left as it is
         for channel, column in enumerate(values.T):
             steps = np.diff(column)[np.diff(index) == 1]
-            steps, known = np.abs(steps[steps == steps]), column[column == column]
+            steps = np.abs(steps[steps == steps])
+            known = column[column == column]
             if not steps.any():
                 continue
             unit = steps.max()
-            memory = 1 - np.mean((steps / unit) ** 2) / (2 * np.var((known - known[0]) / unit))
-            if memory > max(_MIN_MEMORY, 1 - _UNIT_ROOT / len(known)):
+            rho = 1 - np.mean((steps / unit) ** 2) / (2 * np.var((known - known[0]) / unit))
+            if rho > max(_MIN_AUTOCORRELATION, 1 - _MAX_DICKEY_FULLER / len(known)):
                 self._reach[channel] = unit
         self.restart()
 
@@ -45,6 +51,11 @@ class Differencer:
 def _difference(
     values: np.ndarray, index: np.ndarray, last: int, reach: np.ndarray, level: np.ndarray
 ) -> None:
+    """Difference (sample, channel) `values` in place, in the channels whose `reach` is not zero.
+
+    `level` (channel,) is what the sample after `last` is compared with, and is overwritten. A
+    sample after a gap becomes NaN.
+    """
     for t in range(len(values)):
         for i in range(len(reach)):
             if reach[i] > 0:

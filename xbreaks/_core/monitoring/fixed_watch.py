@@ -7,9 +7,9 @@ import numpy as np
 from ..settings import Settings
 from .baseline import Alarm, Baseline
 from .departure import Departure
-from .watch import SUSPICION, Watch
+from .watch import MAX_CALM_EVIDENCE, Watch
 
-_STRIDE = 16  # samples weighed at once during a departure, since those after a crossing are redone
+_STRIDE = 16  # samples taken at once during a departure, since those after a crossing are redone
 
 
 class FixedWatch(Watch):
@@ -30,13 +30,14 @@ class FixedWatch(Watch):
         return [*super()._large_arrays(), *self._samples]
 
     def _take(self, values: np.ndarray, index: np.ndarray, alarms: list[Alarm]) -> int:
+        """Take in all the (sample, channel) `values`, add to `alarms`, and return how many."""
         assert self._baseline is not None
         baseline = self._baseline
         innovations, predictions = baseline.whiten(values, index)
         first = 0
         while first < len(values):
             rows = slice(first, first + self._next_stride(len(values)))
-            calm = baseline.weigh(innovations[rows], predictions[rows], index[rows])
+            calm = baseline.advance(innovations[rows], predictions[rows], index[rows])
             stop = min(first + calm + 1, rows.stop, len(values))
             self._keep(values[first:stop], index[first:stop])
             if first + calm < stop:
@@ -46,10 +47,10 @@ class FixedWatch(Watch):
             first = stop
         return len(values)
 
-    def _next_stride(self, most: int) -> int:
+    def _next_stride(self, max_stride: int) -> int:
         """Up to the next sample at which the departure can end."""
         if self._departure is None:
-            return most
+            return max_stride
         return (self._departure.earliest_end - self._length - 1) % _STRIDE + 1
 
     def _after_crossing(self, baseline: Baseline, alarms: list[Alarm]) -> Baseline:
@@ -64,18 +65,18 @@ class FixedWatch(Watch):
             self._departure.count_crossing(now)
         for place in np.flatnonzero(evidence >= 1).tolist():
             climbing_since = self._time_of(baseline.cusums.onset(slice(own[place], own[place] + 1)))
-            onset = self._departure.new_change(place, climbing_since, now)
+            onset = self._departure.new_onset(place, climbing_since, now)
             if onset is not None:
                 since = self._index[self._latest(min(now - onset, self.capacity))]
                 first = max(since[0], since[-1] - self.capacity)  # as far as times are kept
                 channel = place % len(baseline.watched)
                 alarms.append(Alarm(int(since[-1]), int(first), float(evidence[place]), channel))
-        return baseline.started_anew(self._fresh, own[evidence < 1])
+        return baseline.restarted(self._fresh, own[evidence < 1])
 
     def _back_to_normal(self, baseline: Baseline) -> Baseline:
         """Forget what the departure has added to the evidence and to the scores' means."""
         self._departure = None
-        anew = baseline.started_anew(self._fresh, np.empty(0, np.int64))
+        anew = baseline.restarted(self._fresh, np.empty(0, np.int64))
         anew.cusums.take_over(baseline.cusums)
         anew.cusums.forget_up_to(self._crossed_at)
         return anew
@@ -89,8 +90,8 @@ class FixedWatch(Watch):
         if self._departure is None:
             return False
         overdue = self._length - self._departure.earliest_end
-        is_time_to_look = overdue >= 0 and overdue % _STRIDE == 0
-        return is_time_to_look and baseline.cusums.strongest_since(self._crossed_at) <= SUSPICION
+        is_due = overdue >= 0 and overdue % _STRIDE == 0
+        return is_due and baseline.cusums.strongest_since(self._crossed_at) <= MAX_CALM_EVIDENCE
 
     def _review(self) -> None:
         """Learn the history, and again whenever channels come or go."""

@@ -11,8 +11,8 @@ from ..pipeline import fit
 from ..settings import Settings
 from .differences import Differencer
 
-_CLIP = 3.0  # deviations
-_RIDGE = 0.01  # keeps a channel that copies others from being whitened into rounding error
+_CLIP = 3.0  # deviations at which innovations are winsorised
+_MIN_SHRINKAGE = 0.01  # of correlations, or a copied channel is whitened into rounding error
 _RESOLUTION = 1e-6  # the share of a channel's spread below which an error is rounding
 _MAX_DISTORTION = 0.05  # the share of an innovation's variance that missing values may explain
 
@@ -33,6 +33,7 @@ class Whitener:
     def __init__(
         self, values: np.ndarray, index: np.ndarray, watched: np.ndarray, settings: Settings
     ) -> None:
+        """Difference and scale, fit the VAR, whiten its residuals, and standardise those."""
         half = len(values) // 2
         self.watched = watched
         self._differencer = Differencer(values, index)
@@ -43,12 +44,12 @@ class Whitener:
         slopes = _slopes(scaled[:half], index[:half], settings)
         self.lags = len(slopes) // len(watched)
 
-        errors = scaled - np.nan_to_num(_lagged(scaled, self.lags)) @ slopes
+        errors = scaled - np.nan_to_num(_lag_matrix(scaled, self.lags)) @ slopes
         errors = errors[self.lags :]
         self._offset, noise = _center_and_spread(errors)
         noise = np.maximum(noise, _RESOLUTION)
         errors = np.nan_to_num((errors - self._offset) / noise)
-        root = _inverse_root(_shrunk_correlation(errors[: half - self.lags]))
+        root = _zca_whitening(_shrunk_correlation(errors[: half - self.lags]))
         self._slopes, self._whitening = slopes, root / noise[:, None]
         # Of each value, now and at each lag: the variance that its absence puts in an innovation.
         self._distortion = np.vstack([root, slopes @ self._whitening]) ** 2
@@ -88,7 +89,10 @@ class Whitener:
 
 
 def _center_and_spread(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each column's median, and a deviation that outliers do not inflate. 0 and 1 if empty."""
+    """Each column's median, and a robust standard deviation. 0 and 1 for an empty column.
+
+    That is the 90th percentile of the absolute deviations, over its value for a standard normal.
+    """
     center, spread = np.zeros(values.shape[1]), np.ones(values.shape[1])
     for channel, column in enumerate(values.T):
         known = column[column == column]
@@ -112,24 +116,28 @@ def _slopes(values: np.ndarray, index: np.ndarray, settings: Settings) -> np.nda
     return np.zeros((n_channels * (1 if settings.lags == "auto" else settings.lags), n_channels))
 
 
-def _lagged(values: np.ndarray, lags: int) -> np.ndarray:
+def _lag_matrix(values: np.ndarray, lags: int) -> np.ndarray:
     """(sample, lag * channel). The first `lags` rows wrap around."""
     return np.hstack([np.roll(values, lag, axis=0) for lag in range(1, lags + 1)])
 
 
 def _shrunk_correlation(errors: np.ndarray) -> np.ndarray:
-    """Correlations, shrunk by the share of their squares that is sampling noise."""
+    """The correlations of (sample, channel) `errors`, shrunk towards the identity.
+
+    The intensity is the share of their squares that is sampling variance, as in Schäfer and
+    Strimmer (2005). The errors come centred and scaled, and are winsorised here.
+    """
     errors = np.clip(errors, -_CLIP, _CLIP)
     errors = errors / np.maximum(np.linalg.norm(errors, axis=0), _RESOLUTION)
     correlation, squares = errors.T @ errors, errors**2
     noise = squares.T @ squares - correlation**2 / len(errors)
-    apart = ~np.eye(len(correlation), dtype=bool)
-    share = noise[apart].sum() / max((correlation[apart] ** 2).sum(), _RESOLUTION)
-    return np.where(apart, correlation * (1 - np.clip(share, _RIDGE, 1)), 1.0)
+    off_diagonal = ~np.eye(len(correlation), dtype=bool)
+    shrinkage = noise[off_diagonal].sum() / max((correlation[off_diagonal] ** 2).sum(), _RESOLUTION)
+    return np.where(off_diagonal, correlation * (1 - np.clip(shrinkage, _MIN_SHRINKAGE, 1)), 1.0)
 
 
-def _inverse_root(correlation: np.ndarray) -> np.ndarray:
-    """The symmetric root, under which each innovation stays closest to its own channel."""
+def _zca_whitening(correlation: np.ndarray) -> np.ndarray:
+    """The symmetric inverse root, under which each innovation stays closest to its own channel."""
     eigenvalues, vectors = np.linalg.eigh(correlation)
     return (vectors / np.sqrt(eigenvalues)) @ vectors.T
 
@@ -147,7 +155,14 @@ def _whiten(
     innovations: np.ndarray,
     predictions: np.ndarray,
 ) -> None:
-    """Row by row, since the rounding of a matrix product depends on the number of rows."""
+    """Add the whitened one-step errors and predictions of `values` to the last two arrays.
+
+    All three are (sample, channel). `past` (lag * channel,) holds the samples up to `last`, latest
+    first, and is overwritten. A missing value counts as zero, and adds its row of `distortion`
+    ((1 + lag) * channel, channel). An innovation with too much of that becomes NaN.
+
+    It goes row by row, since the rounding of a matrix product depends on the number of rows.
+    """
     n_channels = values.shape[1]
     predicted, distorted = np.empty(n_channels), np.empty(n_channels)
     for t in range(len(values)):
@@ -157,15 +172,15 @@ def _whiten(
             if index[t] != last + 1:
                 past[j] = np.nan
             if past[j] == past[j]:
-                _add(predicted, past[j], slopes[j])
+                _add_multiple(predicted, past[j], slopes[j])
             else:
-                _add(distorted, 1.0, distortion[n_channels + j])
+                _add_multiple(distorted, 1.0, distortion[n_channels + j])
         for j in range(n_channels):
-            _add(predictions[t], predicted[j], whitening[j])
+            _add_multiple(predictions[t], predicted[j], whitening[j])
             if values[t, j] == values[t, j]:
-                _add(innovations[t], values[t, j] - predicted[j] - offset[j], whitening[j])
+                _add_multiple(innovations[t], values[t, j] - predicted[j] - offset[j], whitening[j])
             else:
-                _add(distorted, 1.0, distortion[j])
+                _add_multiple(distorted, 1.0, distortion[j])
         for j in range(len(past) - 1, n_channels - 1, -1):
             past[j] = past[j - n_channels]
         for i in range(n_channels):
@@ -176,6 +191,6 @@ def _whiten(
 
 
 @kernel
-def _add(total: np.ndarray, weight: float, row: np.ndarray) -> None:
+def _add_multiple(total: np.ndarray, weight: float, row: np.ndarray) -> None:
     for i in range(len(total)):
         total[i] += weight * row[i]

@@ -10,10 +10,10 @@ import numpy as np
 
 from ..kernel import kernel
 
-_N_POOLED = 6
-_BLOCK = 2**16  # scores held at once
-_MEMORY = 50  # samples over which the direction of a change is learnt
-_VOLATILITY_MEMORY = 12
+_N_POOLED = 6  # scores, which come first
+_BLOCK_VALUES = 2**16  # scores held at once
+_DIRECTION_TIME = 50  # samples: the time constant with which the direction of a change is learnt
+_VOLATILITY_TIME = 12  # samples: that of each channel's running variance
 
 
 def count_scores(n_channels: int, lags: int) -> int:
@@ -50,7 +50,7 @@ class Scores:
     def __call__(self, innovations: np.ndarray, predictions: np.ndarray) -> np.ndarray:
         """The scores of the next samples: NaN where an innovation that they need is."""
         scores = np.empty((len(innovations), len(self.channel)))
-        _score(
+        _write_scores(
             innovations, predictions, self._edges, self._past, self._volatility, self._count,
             self._mean, self._trend, scores,
         )  # fmt: skip
@@ -58,12 +58,12 @@ class Scores:
 
     def blocks(self, start: int, stop: int) -> list[slice]:
         """Runs of samples whose scores stay in the processor's cache."""
-        step = max(1, _BLOCK // len(self.channel))
+        step = max(1, _BLOCK_VALUES // len(self.channel))
         return [slice(first, first + step) for first in range(start, stop, step)]
 
 
 @kernel
-def _score(
+def _write_scores(
     innovations: np.ndarray,
     predictions: np.ndarray,
     edges: np.ndarray,
@@ -74,6 +74,15 @@ def _score(
     trend: np.ndarray,
     scores: np.ndarray,
 ) -> None:
+    """Write the (sample, score) `scores` of (sample, channel) `innovations` and `predictions`.
+
+    `edges` are where the levels, sizes, products and lagged products start, and where the last end.
+    A pooled score is the projection of some terms on a direction, which is fixed, or is that of the
+    predictions, or is their own `trend`.
+
+    Overwrites the state: the (lag * channel,) `past`, the (channel,) `volatility`, and the (score,)
+    `count`, `mean` and `trend`. The volatility and the trend are exponentially weighted means.
+    """
     n_channels = innovations.shape[1]
     levels, sizes, lagged, end = edges[0], edges[1], edges[3], edges[4]
     ones, now, centered = np.ones(n_channels), np.empty(n_channels), np.empty(end)
@@ -83,25 +92,26 @@ def _score(
             # High volatility is for the sizes to judge. It would inflate all the other terms.
             now[i] = innovations[t, i] / np.sqrt(max(volatility[i], 1.0))
             row[levels + i], row[sizes + i] = now[i], innovations[t, i] ** 2
-        _follow(row[sizes:], volatility, 1 / _VOLATILITY_MEMORY)
-        _products(now, past, row[sizes + n_channels :])
-        _center(row[levels:], count[levels:], mean[levels:], centered[levels:])
-        # All noise grows or shrinks; all links do; all channels gain or lose memory.
-        row[0] = _along(centered[sizes : sizes + n_channels], ones)
-        row[1] = _along(now, predictions[t])
+        _update_ewma(row[sizes:], volatility, 1 / _VOLATILITY_TIME)
+        _write_products(now, past, row[sizes + n_channels :])
+        _recursive_residuals(row[levels:], count[levels:], mean[levels:], centered[levels:])
+        # All noise grows or shrinks; all links do; all channels gain or lose autocorrelation.
+        row[0] = _projection(centered[sizes : sizes + n_channels], ones)
+        row[1] = _projection(now, predictions[t])
         own = centered[lagged : lagged + n_channels**2 : n_channels + 1].copy()
-        row[2] = _along(own, ones)
+        row[2] = _projection(own, ones)
         # Any other change, along the way that the terms have gone of late.
-        row[3] = _along(centered[levels:sizes], trend[levels:sizes])
-        row[4] = _along(centered[sizes:lagged], trend[sizes:lagged])
-        row[5] = _along(centered[lagged:], trend[lagged:])
-        _follow(centered[levels:], trend[levels:], 1 / _MEMORY)
+        row[3] = _projection(centered[levels:sizes], trend[levels:sizes])
+        row[4] = _projection(centered[sizes:lagged], trend[sizes:lagged])
+        row[5] = _projection(centered[lagged:], trend[lagged:])
+        _update_ewma(centered[levels:], trend[levels:], 1 / _DIRECTION_TIME)
         for j in range(len(past) - 1, -1, -1):
             past[j] = past[j - n_channels] if j >= n_channels else now[j]
 
 
 @kernel
-def _products(now: np.ndarray, past: np.ndarray, terms: np.ndarray) -> None:
+def _write_products(now: np.ndarray, past: np.ndarray, terms: np.ndarray) -> None:
+    """Write each pair's product in `now`, and then those of `now` with each value in `past`."""
     n_channels, place = len(now), 0
     for i in range(n_channels):
         products = terms[place:]
@@ -116,8 +126,14 @@ def _products(now: np.ndarray, past: np.ndarray, terms: np.ndarray) -> None:
 
 
 @kernel
-def _center(terms: np.ndarray, count: np.ndarray, mean: np.ndarray, centered: np.ndarray) -> None:
-    """Recursive residuals: unlike deviations from a fixed estimate, they share no error."""
+def _recursive_residuals(
+    terms: np.ndarray, count: np.ndarray, mean: np.ndarray, centered: np.ndarray
+) -> None:
+    """Write the recursive residuals of `terms` into `centered`, and update `count` and `mean`.
+
+    Each is (term - mean) sqrt(n / (n + 1)) after n earlier terms (Brown, Durbin and Evans, 1975).
+    Unlike deviations from a fixed estimate, they share no error.
+    """
     for k in range(len(terms)):
         known = terms[k] == terms[k]
         deviation, weight = terms[k] - mean[k], 1 / (count[k] + 1)
@@ -127,7 +143,7 @@ def _center(terms: np.ndarray, count: np.ndarray, mean: np.ndarray, centered: np
 
 
 @kernel
-def _along(terms: np.ndarray, direction: np.ndarray) -> float:
+def _projection(terms: np.ndarray, direction: np.ndarray) -> float:
     """The known terms' component in a direction. NaN if they have none."""
     total = squares = 0.0
     for k in range(len(terms)):
@@ -138,6 +154,7 @@ def _along(terms: np.ndarray, direction: np.ndarray) -> float:
 
 
 @kernel
-def _follow(terms: np.ndarray, average: np.ndarray, rate: float) -> None:
+def _update_ewma(terms: np.ndarray, average: np.ndarray, rate: float) -> None:
+    """Move an exponentially weighted moving `average` towards the known `terms`, in place."""
     for k in range(len(average)):
         average[k] += (terms[k] - average[k]) * rate if terms[k] == terms[k] else 0.0

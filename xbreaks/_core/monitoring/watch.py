@@ -11,12 +11,12 @@ import numpy as np
 from ..settings import Settings
 from ..var.sizes import min_samples
 from .baseline import Alarm, Baseline
-from .cycle_filter import CycleFilter, cycle_filter
+from .cycle_filter import CycleFilter, fit_cycle_filter
 
 _MIN_KEPT, MAX_KEPT = 2**12, 2**16  # samples, to learn from
-_LEARNING = 256  # independent samples' worth of a new regime before it is watched
-_REVIEW = 128  # samples between two looks at whether to learn again
-SUSPICION = 0.5  # as a share of the threshold
+_MIN_EFFECTIVE_SIZE = 256  # independent samples' worth of a new regime before it is watched
+_REVIEW_INTERVAL = 128  # samples between two looks at whether to learn again
+MAX_CALM_EVIDENCE = 0.5  # as a share of the threshold: more may be the start of a change
 
 
 def shortest_history(settings: Settings) -> int:
@@ -42,6 +42,7 @@ class Watch:
     def __init__(
         self, history: np.ndarray, first: int, settings: Settings, run_length: float
     ) -> None:
+        """Fill the ring buffer with the history's last samples, and learn the first baseline."""
         self._settings, self._run_length = settings, run_length
         self.n_seen = first
         values, index = self._observed(history)
@@ -54,7 +55,7 @@ class Watch:
         self._due = 0  # the regime's length at the next review
         self._length = self._learnt = 0  # samples in the regime, and when it was last learnt
         values, index = values[-self.capacity :], index[-self.capacity :]
-        self._cycles = cycle_filter(values, index)
+        self._cycles = fit_cycle_filter(values, index)
         self._keep(self._without_cycles(values, index), index)
         self._history = self._length
         if not self._live_channels().any():
@@ -105,12 +106,12 @@ class Watch:
     def _take(self, values: np.ndarray, index: np.ndarray, alarms: list[Alarm]) -> int:
         """Take in samples up to the first alarm, add that to `alarms`, and return how many."""
         baseline = self._baseline
-        calm = baseline.watch(values, index) if baseline else len(values)
+        calm = baseline.advance(*baseline.whiten(values, index), index) if baseline else len(values)
         self._keep(values[: calm + 1], index[: calm + 1])
         if baseline is None or calm == len(values):
             return len(values)
         alarms.append(self._alarm(baseline))
-        self._baseline, self._length, self._due = None, 0, self._time_to_learn()
+        self._baseline, self._length, self._due = None, 0, self._learning_length()
         return calm + 1
 
     def _alarm(self, baseline: Baseline) -> Alarm:
@@ -122,9 +123,10 @@ class Watch:
     def _without_cycles(self, values: np.ndarray, index: np.ndarray) -> np.ndarray:
         return values if self._cycles is None else self._cycles(values, index)
 
-    def _time_to_learn(self) -> int:
-        wanted = max(_LEARNING * self._inflation.mean(), 2 * shortest_history(self._settings))
-        return min(round(wanted), self._history)
+    def _learning_length(self) -> int:
+        """The samples of a new regime that are gathered before it is watched."""
+        wanted = _MIN_EFFECTIVE_SIZE * self._inflation.mean()
+        return min(round(max(wanted, 2 * shortest_history(self._settings))), self._history)
 
     def _observed(self, samples: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The samples that have a value, and their indices."""
@@ -134,6 +136,7 @@ class Watch:
         return np.ascontiguousarray(samples[rows]), index
 
     def _keep(self, values: np.ndarray, index: np.ndarray) -> None:
+        """Append (sample, channel) `values` and their positions to the ring buffer."""
         places = (self._length + np.arange(len(values))) % self.capacity
         self._values[places], self._index[places] = values, index
         self._length += len(values)
@@ -146,7 +149,8 @@ class Watch:
             if self._learnt >= self.capacity or self._length < 2 * self._learnt:
                 return
             # Rising evidence may be of a change, which must not be learnt as normal.
-            if self._length < 3 * self._learnt and earlier.cusums.evidence().max() > SUSPICION:
+            is_rising = earlier.cusums.evidence().max() > MAX_CALM_EVIDENCE
+            if is_rising and self._length < 3 * self._learnt:
                 return
         places = self._latest(self.capacity)
         # A young regime is too short to show slow swings, so it keeps the allowance for them.
@@ -162,14 +166,15 @@ class Watch:
             self._inflation = self._baseline.inflation
 
     def _next_review(self) -> int:
-        return self._length + min(_REVIEW, self._history)
+        return self._length + min(_REVIEW_INTERVAL, self._history)
 
     def _latest(self, count: int) -> np.ndarray:
+        """The places in the ring buffer of the regime's last `count` samples, oldest first."""
         return np.arange(max(self._length - count, 0), self._length) % self.capacity
 
     def _live_channels(self) -> np.ndarray:
         """Those that have had a value of late, and enough in each half of the kept samples."""
-        live = ~np.isnan(self._values[self._latest(_REVIEW)]).all(axis=0)
+        live = ~np.isnan(self._values[self._latest(_REVIEW_INTERVAL)]).all(axis=0)
         if self._baseline is not None and (live == self._baseline.watched).all():
             return live
         known = ~np.isnan(self._values[self._latest(self.capacity)])
