@@ -29,7 +29,7 @@ from xbreaks._analysis.reading import (
     whole_recordings,
 )
 from xbreaks._core.inference import hypotheses
-from xbreaks._core.inference.rows import MIN_BLOCK_ROWS, centred
+from xbreaks._core.inference.rows import MIN_BLOCK_ROWS, demean_trials
 from xbreaks._core.var.sizes import gram_bytes
 from xbreaks._environment import require_memory
 from xbreaks._inputs.drivers import with_drivers
@@ -283,7 +283,7 @@ class Regression(NamedTuple):
             return function, [*inputs, *fields(result, "lags", *_ROWS)]
         values, dims = whole_recordings(recordings, pooled=True)
         if is_centred:
-            centre = partial(centred, n_channels=recordings.n_channels)
+            centre = partial(demean_trials, n_channels=recordings.n_channels)
             sizes = {dim: values.sizes[dim] for dim in dims}
             values = per_recording(centre, [(values, dims)], sizes, float)
         return function, [(values, dims), *fields(result, "lags", *_ROWS)]

@@ -28,8 +28,8 @@ from xbreaks._analysis.reading import (
 from xbreaks._analysis.sample_labels import state_of_each_segment
 from xbreaks._analysis.significance import Regression
 from xbreaks._core.inference import classification
-from xbreaks._core.inference.misfit import check_fits
-from xbreaks._core.inference.states import states as find_states
+from xbreaks._core.inference.fit_check import check_fits
+from xbreaks._core.inference.states import find_states
 from xbreaks._core.var.prediction import FittedVar
 from xbreaks._environment import warn
 from xbreaks._execution.parallel import single_threaded_blas

@@ -142,7 +142,7 @@ class Rows:
         return samples
 
 
-def centred(values: np.ndarray, *, n_channels: int) -> np.ndarray:
+def demean_trials(values: np.ndarray, *, n_channels: int) -> np.ndarray:
     """(trial, time, variable) with each trial's means moved to their mean over the trials.
 
     This is the within transformation of a panel with fixed effects, with the grand mean added back.

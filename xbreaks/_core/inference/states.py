@@ -33,7 +33,7 @@ class _Group:
     tail_factor: np.ndarray
 
 
-def states(
+def find_states(
     values: np.ndarray,
     lags: int,
     start: np.ndarray,
