@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import math
-from numbers import Real
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
@@ -13,8 +11,9 @@ import xarray as xr
 from xbreaks._core.settings import Settings
 from xbreaks._core.var import sizes
 from xbreaks._environment import require_memory
+from xbreaks._inputs.labels import coord_along
 from xbreaks._inputs.matching import some
-from xbreaks._inputs.options import checked_settings, flag, with_defaults
+from xbreaks._inputs.options import checked_number, checked_settings, flag, with_defaults
 from xbreaks._inputs.recordings import ChannelDim, Data, Recordings
 from xbreaks._inputs.time import TimeAxis, checked_index
 from xbreaks._version import version_stamp
@@ -78,16 +77,16 @@ class Monitor:
         recording = _one_recording(history, dim, channel_dim)
         time = TimeAxis.of(history, dim)
         self._settings = checked_settings(with_defaults({"lags": lags}, {}), time)
-        self._run_length = _checked_run_length(run_length)
+        self._run_length = checked_number("run_length", run_length, 1, " of samples")
         self._dim, self._channel_dims = dim, recording.channel_dims
         _check_size(recording, self._settings)
-        self._channels = _channels(recording)
+        self._channels = pd.Index(recording.channel_labels().values)
         kind = Watch if flag("relearn", relearn) else FixedWatch
         values = self._end_of(history)
         _check_history(values, self._settings)
         first = recording.n_samples - len(values)
         self._watch = kind(values, first, self._settings, self._run_length)
-        self._has_times = _has_times(history, dim)
+        self._has_times = coord_along(history, dim) is not None
         self._times = time.index[-self._watch.capacity :].copy(deep=True)
         self._no_alarms = self._table([], self._times)
 
@@ -141,7 +140,7 @@ class Monitor:
         """
         piece = self._with_time_dim(new_samples)
         recording = _one_recording(piece, self._dim, self._channel_dims)
-        order = self._channel_order(_channels(recording))
+        order = self._channel_order(pd.Index(recording.channel_labels().values))
         if not recording.n_samples:
             return self._no_alarms.copy()
         before, times = self._times, self._times_with(piece)
@@ -224,16 +223,17 @@ class Monitor:
     def _times_with(self, piece: Data) -> pd.Index:
         """The labels that are kept, followed by the piece's."""
         dim, kept = self._dim, self._times
-        if _has_times(piece, dim) != self._has_times:
+        coord = coord_along(piece, dim)
+        if (coord is not None) != self._has_times:
             raise ValueError(
                 f"The history has a coordinate {dim!r}, and the new samples have none. Assign one."
                 if self._has_times
                 else f"The new samples have a coordinate {dim!r}, and the history has none. "
                 f"Pass new_samples.drop_vars({dim!r})."
             )
-        if not self._has_times:
+        if coord is None:
             return pd.RangeIndex(kept[0], self.n_samples + piece.sizes[dim])
-        given = checked_index(piece.coords.variables[dim].to_index(), dim)
+        given = checked_index(coord.to_index(), dim)
         if getattr(given, "tz", None) and getattr(kept, "tz", None):
             given = given.tz_convert(kept.tz)
         try:
@@ -289,22 +289,6 @@ def _one_recording(data: Data, dim: str, channel_dim: ChannelDim) -> Recordings:
             f"Monitor for each, or make it with channel_dim={[*recording.channel_dims, name]}."
         )
     return recording
-
-
-def _channels(recording: Recordings) -> pd.Index:
-    return pd.Index(recording.channel_coords("target")["target"].values)
-
-
-def _has_times(data: Data, dim: str) -> bool:
-    return dim in data.coords and data.coords.variables[dim].dims == (dim,)
-
-
-def _checked_run_length(value: Any) -> float:
-    if not isinstance(value, Real) or isinstance(value, bool | np.timedelta64):
-        raise TypeError(f"run_length must be a number of samples, not {value!r}.")
-    if not 1 <= float(value) < math.inf:
-        raise ValueError(f"run_length must be finite and at least 1, not {value}.")
-    return float(value)
 
 
 def _check_size(recording: Recordings, settings: Settings) -> None:

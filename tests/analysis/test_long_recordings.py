@@ -9,7 +9,7 @@ import pytest
 import xarray as xr
 from support import refuse_to_compute
 
-from xbreaks._analysis import apply, significance
+from xbreaks._analysis import apply, pairing
 from xbreaks._execution import streaming
 
 
@@ -42,7 +42,7 @@ def test_labels_that_fit_in_a_chunk_can_group_lazy_data(result, data):
 def test_tests_and_states_read_in_parts(study_result, study, monkeypatch, method, subject):
     monkeypatch.setattr(streaming, "GATHERED_VALUES", 100)
     monkeypatch.setattr(apply, "_VALUES_AT_ONCE", 200)
-    monkeypatch.setattr(significance, "whole_recordings", None)
+    monkeypatch.setattr(pairing, "whole_recordings", None)
     data, call = (
         study.isel(subject=subject),
         getattr(study_result.isel(subject=subject).breaks, method),

@@ -3,8 +3,9 @@
 import numpy as np
 import xarray as xr
 
-from xbreaks._analysis.reading import DRAW, check_level
+from xbreaks._analysis.reading import DRAW
 from xbreaks._execution.graphs import with_leaf_layers
+from xbreaks._inputs.options import check_level
 
 
 def confidence_band(draws: xr.DataArray, level: float = 0.95) -> xr.Dataset:

@@ -10,10 +10,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xbreaks._analysis.apply import Output, labelled
-from xbreaks._analysis.reading import DYNAMICS, EDGES, SEED, batch_dims, check_count, fields, select
+from xbreaks._analysis.apply import Input, Output, any_lazy, fields, labelled
+from xbreaks._analysis.reading import DYNAMICS, EDGES, SEED, select
 from xbreaks._analysis.times import Span
 from xbreaks._core.inference.dynamics import impulse_responses, spectra
+from xbreaks._inputs.options import checked_integer
+from xbreaks._inputs.stored import batch_dims
 
 N_FREQUENCIES = 257
 
@@ -49,11 +51,11 @@ def spectrum(
     labels = result if shown is None else result.isel(target=channels, source=channels)
     inputs = [_apart(array, dims) for array, dims in fields(result, "lags", *DYNAMICS)]
     # Apart, so that computing the power of a lazy study makes none of its pairs.
-    is_lazy = any(array.chunks is not None for array, _ in inputs)
+    groups = [[name] for name in measures] if any_lazy(inputs) else [measures]
     is_draw = SEED in result.attrs
     of_recording = partial(spectra, frequencies=axis, rate=rate, shown=channels, is_draw=is_draw)
     found = xr.Dataset()
-    for names in [[name] for name in measures] if is_lazy else [measures]:
+    for names in groups:
         function = partial(of_recording, measures=names)
         outputs = {name: _SPECTRA[name] for name in names}
         found.update(labelled(function, inputs, outputs, labels, {"frequency": len(axis)}))
@@ -61,9 +63,7 @@ def spectrum(
     return found.assign_coords(frequency=("frequency", axis, attrs))
 
 
-def _apart(
-    array: xr.DataArray, dims: Sequence[Hashable]
-) -> tuple[xr.DataArray, Sequence[Hashable]]:
+def _apart(array: xr.DataArray, dims: Sequence[Hashable]) -> Input:
     """An input with its dimensions renamed, as the output may have fewer channels."""
     names: dict[Hashable, Hashable] = {dim: f"<{dim}>" for dim in dims}
     return xr.DataArray(array.variable).rename(names), list(names.values())
@@ -121,7 +121,7 @@ def _checked_frequencies(frequencies: Any, rate: float, unit: str) -> np.ndarray
 
 def impulse_response(result: xr.Dataset, steps: int) -> xr.Dataset:
     """See ``SegmentMethods.impulse_response``."""
-    check_count("steps", steps)
+    checked_integer("steps", steps, 1)
     result = select(result, *DYNAMICS)
     function = partial(impulse_responses, steps=steps, is_draw=SEED in result.attrs)
     found = labelled(

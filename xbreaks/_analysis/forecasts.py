@@ -8,33 +8,32 @@ import dask.array
 import numpy as np
 import xarray as xr
 
-from xbreaks._analysis.apply import overlapping, per_chunk
+from xbreaks._analysis.apply import (
+    VARIABLE,
+    Inputs,
+    chunk_bytes,
+    fields,
+    overlapping,
+    per_chunk,
+    per_recording,
+    whole_recordings,
+)
 from xbreaks._analysis.pairing import (
     check_has_exog,
     match_drivers,
     matched,
     matched_anew,
     with_one_segment,
+    with_own_drivers,
 )
-from xbreaks._analysis.reading import (
-    VARIABLE,
-    Inputs,
-    check_count,
-    check_level,
-    chunk_bytes,
-    fields,
-    has_offsets,
-    option,
-    per_recording,
-    whole_recordings,
-)
+from xbreaks._analysis.reading import has_offsets
 from xbreaks._analysis.times import extended
 from xbreaks._core.model import Predictor, model_of
 from xbreaks._execution.graphs import with_leaf_layers
-from xbreaks._inputs.drivers import attached, check_is_exog, places_in, times_of, with_drivers
+from xbreaks._inputs.drivers import attached, check_is_exog, places_in, times_of
 from xbreaks._inputs.labels import storable
 from xbreaks._inputs.matching import some
-from xbreaks._inputs.options import recorded_settings
+from xbreaks._inputs.options import check_level, checked_integer, option, recorded_settings
 from xbreaks._inputs.recordings import REGRESSOR, Data, Recordings
 
 PREDICTORS = ("coefficients", "intercept", "channel_used")
@@ -47,8 +46,7 @@ def residuals(result: xr.Dataset, data: Data, exog: Data | None, segment: Any) -
     else:
         result, recordings = matched_anew(result, data, *PREDICTORS)
         result = with_one_segment(result, segment, recordings.n_samples)
-    check_has_exog(result, exog)
-    recordings = with_drivers(recordings, exog)
+    recordings = with_own_drivers(result, recordings, exog)
     predictor, dim = _predictor(result), recordings.dim
     model = model_inputs(result, recordings)
     inner: dict[Hashable, int] = {"target": recordings.n_channels}
@@ -85,9 +83,7 @@ def _with_history(recordings: Recordings, lags: int) -> tuple[xr.DataArray, tupl
             {axis: "auto"}, block_size_limit=chunk_bytes() * values.itemsize // 8
         )
     chunks = dask.array.overlap.ensure_minimum_chunksize(max(lags, 1), values.chunks[axis])
-    values = overlapping(values, chunks, lags, 0)
-    dims = (*recordings.batch, recordings.dim, VARIABLE)
-    return xr.DataArray(xr.Variable(dims, values)), tuple(chunks)
+    return overlapping(recordings, values, chunks, lags, 0), tuple(chunks)
 
 
 def unstack(stacked: xr.DataArray, recordings: Recordings, along: str, what: str) -> Data:
@@ -161,7 +157,7 @@ class _Future(NamedTuple):
         *names: str,
     ) -> _Future:
         """Check and match the arguments. `names` are further variables that the result needs."""
-        check_count("steps", steps)
+        checked_integer("steps", steps, 1)
         if segment is None:
             result, recordings = matched(result, data, *PREDICTORS, *names)
         else:

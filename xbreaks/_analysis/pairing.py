@@ -1,33 +1,43 @@
-"""Making sure that the data handed to a method is what the result came from.
+"""Pairing a result with the data that one of its methods is handed.
 
-The rule itself is in `_inputs/matching.py`, since the stages follow it too.
-
-Matching a result with any recording of the same channels, to apply its models there.
+`matched` takes the data that the result came from, and `matched_anew` any recording of the same
+channels. Recordings and times are compared by the rule in `_inputs/matching.py`, which the stages
+follow too. This module adds the channels and the drivers, which only a fitted model needs.
 """
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xbreaks._analysis.apply import (
+    Inputs,
+    fields,
+    in_parts,
+    is_long,
+    per_recording,
+    whole_recordings,
+)
 from xbreaks._analysis.reading import (
     DRAW,
     EDGES,
-    batch_dims,
+    has_offsets,
     is_bootstrap,
     labels_along,
-    option,
     require_variables,
     segment_number,
     select,
     up_to_last_segment,
 )
 from xbreaks._analysis.times import Span
-from xbreaks._environment import warn
+from xbreaks._core.inference.rows import demean_trials
+from xbreaks._core.var.sizes import gram_bytes
+from xbreaks._environment import require_memory, warn
 from xbreaks._inputs.dates import date_units
+from xbreaks._inputs.drivers import with_drivers
 from xbreaks._inputs.matching import (
     SAME_DATA,
     check_same_recording,
@@ -37,19 +47,23 @@ from xbreaks._inputs.matching import (
     positions,
     some,
 )
+from xbreaks._inputs.options import option
 from xbreaks._inputs.recordings import Data, Recordings
+from xbreaks._inputs.stored import batch_dims, lazily_checked
 from xbreaks._inputs.time import TimeAxis
 
 _SAME_CHANNELS = "Pass a recording of the same channels, in any order."
 _ONE_RESULT = "To apply one recording's models to others, select its result first."
-# Mean steps within this ratio are alike. A week of trading days has shorter ones than a year has.
-_ALIKE, _ALIKE_DATES = 1.05, 1.5
+_MAX_STEP_RATIO = 1.05  # between the mean time steps of two recordings at one sampling rate
+_MAX_DATE_STEP_RATIO = 1.5  # a week of trading days has shorter steps than a year of them
+# The trimmed range, since the samples next to an estimated break may belong to its other side.
+_ROWS = ("fit_start", "fit_stop", "channel_used")
 
 
 def matched(result: xr.Dataset, data: Data, *names: str) -> tuple[xr.Dataset, Recordings]:
     """The variables `names` and the data, with the same recordings, channels and times.
 
-    The effects of any drivers come along, for `check_has_exog` and `match_drivers`.
+    The effects of any drivers come along, for `match_drivers`.
     """
     result = select(result, *EDGES, *names, optional=["exog_coefficients"])
     check_is_data(result, data)
@@ -65,8 +79,78 @@ def matched(result: xr.Dataset, data: Data, *names: str) -> tuple[xr.Dataset, Re
         )
     # Unlike its breaks, the model of a single channel does not serve for another.
     check_same_recording(result, recordings.data, {recordings.dim, *recordings.channel_dims})
-    result = match_channels(result, recordings.channel_coords("target")["target"].to_index())
+    result = match_channels(result, recordings.channel_labels().to_index())
     return match_times(result, recordings.data), recordings
+
+
+def matched_anew(
+    result: xr.Dataset, data: Data, *names: str, optional: Sequence[str] = ()
+) -> tuple[xr.Dataset, Recordings]:
+    """As `matched`, but `data` need only have the channels.
+
+    A batch dimension that both have is paired by label. Along any other, every model meets every
+    recording.
+    """
+    result = select(result, *EDGES, *names, optional=["exog_coefficients", *optional])
+    check_has_time(result, data, "Rename its time dimension.")
+    result = paired(result, data, batch_dims(result), cure=_ONE_RESULT)
+    if not batch_dims(result):
+        result = result.compute()
+    recordings = recordings_anew(result, data)
+    channels = recordings.channel_labels().to_index()
+    result = match_channels(result, channels, _SAME_CHANNELS)
+    result = _with_checked_rate(result, recordings)
+
+    lacking = {dim: result.sizes[dim] for dim in batch_dims(result) if dim not in data.dims}
+    coords = {
+        name: coord.variable
+        for name, coord in result["status"].coords.items()
+        if coord.dims and set(coord.dims) <= set(lacking) and name not in data.coords
+    }
+    if lacking:
+        data = data.expand_dims(lacking).assign_coords(coords)
+        recordings = Recordings.of(data, recordings.dim, recordings.channel_dims, recordings.pool)
+    return result, recordings
+
+
+class RefitInputs(NamedTuple):
+    """A matched result and its data, from which tests, states and draws fit each segment anew."""
+
+    result: xr.Dataset
+    recordings: Recordings
+    max_lags: int
+
+    @classmethod
+    def of(cls, result: xr.Dataset, data: Data, exog: Data | None, *names: str) -> RefitInputs:
+        max_lags = max(result.sizes.get("lag", 1), 1)
+        result, recordings = matched(result, data, *_ROWS, *names)
+        recordings = with_own_drivers(result, recordings, exog)
+        return cls(match_drivers(result, recordings), recordings, max_lags)
+
+    def require_room(self, what: str, n_matrices: int) -> None:
+        """Refuse `what`, if so many matrices of a segment's cross-products cannot be held."""
+        n_variables, lags = self.recordings.shape[-1], self.max_lags
+        needed = n_matrices * gram_bytes(n_variables, lags)
+        what += f" of {self.recordings.n_channels:,} channels with lags={lags}"
+        require_memory(needed, what, "Fit fewer channels or lags.")
+
+    def bind(self, function: Callable) -> tuple[Callable, Inputs]:
+        """`function` and its first inputs, for `per_recording` or `labelled`.
+
+        Those are the values (trial, time, variable), the lags, and the variables `_ROWS`.
+        """
+        result, recordings, _ = self
+        rows = fields(result, "lags", *_ROWS)
+        is_centred = recordings.pool is not None and has_offsets(result)
+        if is_long(recordings) and not is_centred:
+            function, inputs = in_parts(function, recordings)
+            return function, [*inputs, *rows]
+        values, dims = whole_recordings(recordings, pooled=True)
+        if is_centred:
+            centre = partial(demean_trials, n_channels=recordings.n_channels)
+            sizes = {dim: values.sizes[dim] for dim in dims}
+            values = per_recording(centre, [(values, dims)], sizes, float)
+        return function, [(values, dims), *rows]
 
 
 def check_is_data(result: xr.Dataset, data: Data) -> None:
@@ -124,6 +208,12 @@ def check_has_exog(result: xr.Dataset, exog: Data | None) -> None:
         )
 
 
+def with_own_drivers(result: xr.Dataset, recordings: Recordings, exog: Data | None) -> Recordings:
+    """`recordings` with the drivers `exog`, which must be given exactly if the result has some."""
+    check_has_exog(result, exog)
+    return recordings if exog is None else with_drivers(recordings, exog)
+
+
 def match_drivers(result: xr.Dataset, recordings: Recordings) -> xr.Dataset:
     """The result with its drivers in the order of those given, which must be the same ones."""
     if not recordings.regressors:
@@ -161,57 +251,9 @@ def recordings_of(result: xr.Dataset, data: Data) -> Recordings:
     Where the result was selected from a batch and `data` is still the whole study, the same
     selection is made.
     """
-    dim = option(result, "dim")
-    channel_dims = [name for name in option(result, "channel_dim") if name in data.dims]
-    pool = option(result, "pool") if option(result, "pool") in data.dims else None
-    selection = {
-        name: _position_of_selected(result, data, name)
-        for name in Recordings.of(data, dim, channel_dims, pool).batch
-        if name not in batch_dims(result)
-    }
-    return Recordings.of(data.isel(selection), dim, channel_dims, pool)
-
-
-def _position_of_selected(result: xr.Dataset, data: Data, dim: Hashable) -> int:
-    if data.sizes[dim] == 1:
-        return 0
-    found = places_of(result, data, dim)
-    if len(found) == 1:
-        return int(found[0])
-    raise ValueError(
-        f"data has a dimension {dim!r} that the result lacks. "
-        f"Select the result's recording first, as in data.isel({dim}=0)."
-    )
-
-
-def matched_anew(
-    result: xr.Dataset, data: Data, *names: str, optional: Sequence[str] = ()
-) -> tuple[xr.Dataset, Recordings]:
-    """As `matched`, but `data` need only have the channels.
-
-    A batch dimension that both have is paired by label. Along any other, every model meets every
-    recording.
-    """
-    result = select(result, *EDGES, *names, optional=["exog_coefficients", *optional])
-    check_has_time(result, data, "Rename its time dimension.")
-    result = paired(result, data, batch_dims(result), cure=_ONE_RESULT)
-    if not batch_dims(result):
-        result = result.compute()
-    recordings = recordings_anew(result, data)
-    channels = recordings.channel_coords("target")["target"].to_index()
-    result = match_channels(result, channels, _SAME_CHANNELS)
-    result = _checked_time(result, recordings)
-
-    lacking = {dim: result.sizes[dim] for dim in batch_dims(result) if dim not in data.dims}
-    coords = {
-        name: coord.variable
-        for name, coord in result["status"].coords.items()
-        if coord.dims and set(coord.dims) <= set(lacking) and name not in data.coords
-    }
-    if lacking:
-        data = data.expand_dims(lacking).assign_coords(coords)
-        recordings = Recordings.of(data, recordings.dim, recordings.channel_dims, recordings.pool)
-    return result, recordings
+    extra = [dim for dim in _as_detected(result, data).batch if dim not in batch_dims(result)]
+    selection = {dim: _position_of_selected(result, data, dim) for dim in extra}
+    return _as_detected(result, data.isel(selection))
 
 
 def with_one_segment(result: xr.Dataset, segment: Any, stop: int | xr.Variable) -> xr.Dataset:
@@ -239,15 +281,32 @@ def with_one_segment(result: xr.Dataset, segment: Any, stop: int | xr.Variable) 
 
 def recordings_anew(result: xr.Dataset, data: Data) -> Recordings:
     """With the channels laid out as in the detection, or else as `detect` would take them."""
-    dim, pool = option(result, "dim"), option(result, "pool")
-    pool = pool if pool in data.dims else None
+    recordings = _as_detected(result, data)
+    if recordings.n_channels == 1 < result.sizes["target"]:
+        return Recordings.of(data, recordings.dim, None, recordings.pool)
+    return recordings
+
+
+def _position_of_selected(result: xr.Dataset, data: Data, dim: Hashable) -> int:
+    if data.sizes[dim] == 1:
+        return 0
+    found = places_of(result, data, dim)
+    if len(found) == 1:
+        return int(found[0])
+    raise ValueError(
+        f"data has a dimension {dim!r} that the result lacks. "
+        f"Select the result's recording first, as in data.isel({dim}=0)."
+    )
+
+
+def _as_detected(result: xr.Dataset, data: Data) -> Recordings:
+    """`data` with the detection's channel and pool dimensions, as far as it has them."""
     channel_dims = [name for name in option(result, "channel_dim") if name in data.dims]
-    recordings = Recordings.of(data, dim, channel_dims, pool)
-    is_one_series = recordings.n_channels == 1 < result.sizes["target"]
-    return Recordings.of(data, dim, None, pool) if is_one_series else recordings
+    pool = option(result, "pool") if option(result, "pool") in data.dims else None
+    return Recordings.of(data, option(result, "dim"), channel_dims, pool)
 
 
-def _checked_time(result: xr.Dataset, recordings: Recordings) -> xr.Dataset:
+def _with_checked_rate(result: xr.Dataset, recordings: Recordings) -> xr.Dataset:
     """Refuse too short a recording, and warn of another sampling rate.
 
     A lazy batch stays lazy, and warns when its `lags` is computed.
@@ -262,21 +321,18 @@ def _checked_time(result: xr.Dataset, recordings: Recordings) -> xr.Dataset:
     if recordings.dim not in recordings.data.coords or not result.sizes["segment"]:
         return result
     span, unit = Span.between(ends.values, ends.attrs).in_seconds()
-    attrs, step = result["segment_start_time"].attrs, Span(span / (n_samples - 1), unit)
-    alike = _ALIKE_DATES if ends.dtype.kind in "MO" or date_units(ends) else _ALIKE
-    checked = xr.apply_ufunc(
-        partial(_warned_of_rate, attrs=attrs, step=step, alike=alike),
-        *(result[name].variable for name in ("lags", *EDGES)),
-        input_core_dims=[(), *[["segment"]] * len(EDGES)],
-        dask="parallelized",
-        output_dtypes=[result["lags"].dtype],
-        dask_gufunc_kwargs={"allow_rechunk": True},
-    )
+    step = Span(span / (n_samples - 1), unit)
+    are_dates = ends.dtype.kind in "MO" or date_units(ends)
+    max_ratio = _MAX_DATE_STEP_RATIO if are_dates else _MAX_STEP_RATIO
+    attrs = result["segment_start_time"].attrs
+    check = partial(_warned_of_rate, attrs=attrs, step=step, max_ratio=max_ratio)
+    edges = [(result[name].variable, ["segment"]) for name in EDGES]
+    checked = lazily_checked(check, (result["lags"].variable, ()), *edges)
     return result.assign(lags=checked)
 
 
 def _warned_of_rate(
-    lags: np.ndarray, *edges: np.ndarray, attrs: dict, step: Span, alike: float
+    lags: np.ndarray, *edges: np.ndarray, attrs: dict, step: Span, max_ratio: float
 ) -> np.ndarray:
     """`lags`, once the mean step of the longest segment has been compared with data's `step`."""
     longest = [(edges[1] - edges[0]).argmax()]
@@ -287,7 +343,7 @@ def _warned_of_rate(
         return lags
     own = Span.between(np.append(first, last), attrs).in_seconds()
     ratio = step.length / (own.length / (stop - start - 1))
-    if own.unit == step.unit and max(ratio, 1 / ratio) > alike:
+    if own.unit == step.unit and max(ratio, 1 / ratio) > max_ratio:
         warn(
             f"The samples of data are {ratio:.3g} times as far apart as those that the "
             "result came from. A model holds only at its own rate, so resample the data."

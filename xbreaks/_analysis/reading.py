@@ -1,36 +1,34 @@
-"""Reading a result: its options, its dimensions, and one recording without padding."""
+"""Reading a result: its variables, labels and segments, with the padding dropped or masked."""
 
-import json
 import math
-from collections.abc import Callable, Collection, Hashable, Sequence
-from functools import partial
-from numbers import Integral, Real
+from collections.abc import Collection, Hashable, Mapping, Sequence
+from numbers import Integral
 from typing import Any
 
-import dask.config
 import numpy as np
 import pandas as pd
 import xarray as xr
-from dask.utils import parse_bytes
 
-from xbreaks._analysis.times import in_own_zone
 from xbreaks._core.outcomes import Status
-from xbreaks._environment import require_memory
-from xbreaks._inputs.options import DEFAULTS
-from xbreaks._inputs.recordings import Recordings
-from xbreaks._inputs.stored import as_made
-from xbreaks._result import FIELDS, Field, check_format
+from xbreaks._execution.graphs import with_leaf_layers
+from xbreaks._inputs.dates import DECODE_AS
+from xbreaks._inputs.options import option
+from xbreaks._inputs.stored import as_made, batch_dims
+from xbreaks._result import FIELDS, TIME_FIELDS, check_format
 
 EDGES = ("segment_start", "segment_stop", "segment_start_time", "segment_end_time")
 MODEL = ("coefficients", "intercept", "noise_covariance", "channel_used")
 DYNAMICS = ("coefficients", "noise_covariance", "channel_used")  # what spectra and responses need
 NUMBERING = ("n_breaks", "break_index")  # tell a segment's number in a selection
-VARIABLE = "<variable>"  # the channels, and then the drivers
 DRAW = "draw"  # the dimension of a bootstrap
 SEED = "xbreaks_seed"  # the attribute that marks a result as one
-
-# Arrays, each with the dimensions that a function of one recording sees.
-Inputs = list[tuple[xr.DataArray, Sequence[Hashable]]]
+# The variable that tells, for each padded dimension, which places are real.
+_POSITIONS = {
+    "breakpoint": "break_index",
+    "segment": "segment_start",
+    "candidate": "candidate_index",
+}
+_NEVER_MISSING = ("status", "channel_used")
 
 
 def select(result: xr.Dataset, *names: str, optional: Sequence[str] = ()) -> xr.Dataset:
@@ -67,11 +65,6 @@ def require_variables(result: xr.Dataset, *names: str) -> None:
         )
 
 
-def option(result: xr.Dataset, name: str) -> Any:
-    """The value of a keyword in the call that made the result, or its default if it is newer."""
-    return json.loads(result.attrs["xbreaks_options"]).get(name, DEFAULTS[name])
-
-
 def has_offsets(result: xr.Dataset) -> bool:
     """Whether the model is of pooled trials that each keep an offset of their own."""
     return option(result, "pool") is not None and option(result, "tuning")["standardize"]
@@ -82,16 +75,27 @@ def is_bootstrap(result: xr.Dataset) -> bool:
     return SEED in result.attrs and DRAW in result.dims
 
 
-def batch_dims(result: xr.Dataset) -> tuple[Hashable, ...]:
-    """The dimensions that count recordings."""
-    return result["status"].dims
-
-
 def labels_along(result: xr.Dataset | xr.DataArray, dim: Hashable) -> pd.Index:
     """The labels of a dimension, or its positions where it has none."""
     labels = result[dim].to_index()
     # Text has one type in a fresh result and another in a reopened one.
     return pd.Index(labels.tolist(), name=dim) if labels.inferred_type == "string" else labels
+
+
+def coords_along(labelled: xr.Dataset | xr.DataArray, *dims: Hashable) -> Mapping[Any, Any]:
+    """The coordinates that have no dimension but these."""
+    coords = labelled.coords.to_dataset()
+    return coords.drop_dims([dim for dim in coords.dims if dim not in dims]).coords
+
+
+def check_free(result: xr.Dataset, *names: str) -> None:
+    """Raise if the recordings have a dimension or coordinate of a name that the output needs."""
+    for name in names:
+        if name in result.dims or name in result.coords:
+            raise ValueError(
+                f"The result has a dimension or coordinate {name!r}, and this method needs that "
+                f"name for itself. Rename it first, in the data too: .rename({name}='{name}_')."
+            )
 
 
 def only_recording(result: xr.Dataset, but: Collection[Hashable] = ()) -> xr.Dataset:
@@ -114,9 +118,10 @@ def one_recording(result: xr.Dataset) -> xr.Dataset:
         status = Status(int(result["status"])).name.lower()
         raise ValueError(f"This recording has no result: its status is {status!r}.")
     kept: dict[str, Any] = {"lag": slice(lags)}
-    for name in {"break_index", "segment_start", "candidate_index"} & set(result.data_vars):
-        dim = FIELDS[name].dims[0]
-        kept[dim] = (result[name] >= 0).any(set(result[name].dims) - {dim}).values  # a path's steps
+    for dim, name in _POSITIONS.items():
+        if name in result.data_vars:
+            steps = set(result[name].dims) - {dim}  # of a path
+            kept[dim] = (result[name] >= 0).any(steps).values
     order = ("segment", "lag", "target", "source")
     return result.isel(kept, missing_dims="ignore").transpose(..., *order, missing_dims="ignore")
 
@@ -153,144 +158,52 @@ def segment_numbers(start: np.ndarray, n_breaks: Any, breaks: np.ndarray) -> np.
     return np.searchsorted(breaks, start, side="right")
 
 
-def kept_numbers(result: xr.Dataset) -> xr.DataArray:
-    """`segment_numbers` as (batch..., segment), for ``renumber=False``."""
-    inputs = fields(result, "segment_start", *NUMBERING)
-    return per_recording(_known_numbers, inputs, {"segment": inputs[0][0].sizes["segment"]}, int)
+def masked(result: xr.Dataset, as_text: bool) -> xr.Dataset:
+    """See ``ResultMethods.masked``."""
+    check_format(result)
+    result = as_made(result, result.data_vars)
+    if as_text:
+        dates = [name for name in TIME_FIELDS if name in result and _needs_cftime(result[name])]
+        result = result.assign({name: _in_iso_format(result[name].variable) for name in dates})
+    real = {dim: result[name].variable >= 0 for dim, name in _POSITIONS.items() if name in result}
+    if "lag" in result.dims and "lags" in result:
+        real["lag"] = result["lag"].variable.to_base_variable() <= result["lags"].variable
+    names = [name for name in result.data_vars if name not in _NEVER_MISSING]
+    return with_leaf_layers(result.assign({name: _masked(name, result, real) for name in names}))
 
 
-def _known_numbers(start: np.ndarray, n_breaks: int, breaks: np.ndarray) -> np.ndarray:
-    numbers = segment_numbers(start, n_breaks, breaks)
-    if numbers is None:
-        raise ValueError(
-            "renumber=False counts the breaks before each segment, and some have been dropped. "
-            "Select along 'segment' alone, and not along 'breakpoint'."
-        )
-    return numbers
+def _needs_cftime(times: xr.DataArray) -> bool:
+    """Whether xarray would read these times back as cftime dates."""
+    return times.dtype == object or DECODE_AS in times.attrs
 
 
-def check_count(name: str, value: Any) -> None:
-    """Raise unless `value` is a positive integer."""
-    if not isinstance(value, Integral) or isinstance(value, bool):
-        raise TypeError(f"{name} must be a whole number, not {value!r}.")
-    if value < 1:
-        raise ValueError(f"{name} must be at least 1, not {value}.")
+def _in_iso_format(dates: xr.Variable) -> xr.Variable:
+    """xarray can save text with gaps, but no cftime dates with gaps."""
+    as_text = np.frompyfunc(lambda date: date.isoformat() if hasattr(date, "year") else date, 1, 1)
+    values = dates.data if dates.dtype == object else dates.data.astype("M8[us]").astype(object)
+    attrs = {name: value for name, value in dates.attrs.items() if name != DECODE_AS}
+    return xr.Variable(dates.dims, as_text(values), attrs)
 
 
-def check_level(level: Any) -> None:
-    """Raise unless `level` can be the coverage of an interval."""
-    if not isinstance(level, Real) or not 0 < float(level) < 1:
-        raise ValueError(f"level must be between 0 and 1, such as 0.95, not {level!r}.")
-
-
-def batch_columns(
-    result: xr.Dataset, rows: Sequence[np.ndarray], taken: Collection[Hashable]
-) -> dict[Hashable, pd.Index]:
-    """The batch's other coordinates, at the positions `rows` along each of its dimensions.
-
-    One that is called like a column in `taken` gets an underscore.
-    """
-    status, columns = result["status"], {}
-    for name, coord in status.coords.items():
-        if coord.dims and name not in status.dims:
-            values = coord.variable.to_base_variable().set_dims(status.sizes).values[tuple(rows)]
-            labels = pd.Index(values.tolist() if values.dtype.kind in "OUT" else values)
-            columns[f"{name}_" if name in taken else name] = in_own_zone(labels, coord.attrs)
-    return columns
-
-
-def per_recording(
-    kernel: Callable[..., Any], inputs: Inputs, sizes: dict[Hashable, int], dtype: type
-) -> xr.DataArray:
-    """Run `kernel` on each recording, lazily if any input is lazy.
-
-    `sizes` describes what the kernel returns. The arrays must be aligned already; coordinates are
-    not kept.
-    """
-    return per_recording_many(kernel, inputs, [sizes], dtype)[0]
-
-
-def per_recording_many(
-    kernel: Callable[..., Any], inputs: Inputs, outputs: Sequence[dict[Hashable, int]], dtype: type
-) -> list[xr.DataArray]:
-    """`per_recording` for a kernel that returns an array for each of `outputs`."""
-    sizes = {dim: size for output in outputs for dim, size in output.items()}
-    each = np.dtype(dtype).itemsize * sum(math.prod(output.values()) for output in outputs)
-    batch = {dim: n for array, own in inputs for dim, n in array.sizes.items() if dim not in own}
-    variables = [array.variable for array, _ in inputs]
-    if any(variable.chunks is not None for variable in variables):
-        kernel = partial(_if_room, kernel, each, sizes)
-        variables = [_in_small_groups(variable, batch, each) for variable in variables]
-    else:
-        _require_room(each, math.prod(batch.values()), batch | sizes)
-    found = xr.apply_ufunc(
-        kernel,
-        *variables,
-        input_core_dims=[list(dims) for _, dims in inputs],
-        output_core_dims=[list(output) for output in outputs],
-        vectorize=True,
-        dask="parallelized",
-        output_dtypes=[dtype] * len(outputs),
-        dask_gufunc_kwargs={"allow_rechunk": True, "output_sizes": sizes},
-        keep_attrs=False,
-    )
-    return [xr.DataArray(one) for one in (found if len(outputs) > 1 else [found])]
-
-
-def chunk_bytes() -> int:
-    """The size that dask is set to aim at for a chunk."""
-    return int(parse_bytes(dask.config.get("array.chunk-size")))
-
-
-def _in_small_groups(variable: xr.Variable, batch: dict[Hashable, int], each: int) -> xr.Variable:
-    """`variable` in chunks whose outputs, of `each` bytes for a recording, fit in a chunk."""
-    own = {dim: max(sizes) for dim, sizes in variable.chunksizes.items() if dim in batch}
-    room = max(chunk_bytes() // max(each, 1), 1)
-    if math.prod(own.values()) <= room:
+def _masked(name: Hashable, result: xr.Dataset, real: dict[str, xr.Variable]) -> xr.Variable:
+    """One variable with NaN or NaT for padding. `real` marks the other places of each dimension."""
+    variable = result[name].variable
+    masks = [mask for dim, mask in real.items() if dim in variable.dims]
+    if name in TIME_FIELDS and TIME_FIELDS[name][0] in result:
+        masks.append(result[TIME_FIELDS[name][0]].variable >= 0)
+    is_own = name in FIELDS or name in TIME_FIELDS
+    if is_own and "status" in result:
+        masks.append(result["status"].variable <= int(Status.NOT_CONVERGED))
+    if variable.dtype.kind == "i" and (is_own or "flag_values" in variable.attrs):
+        masks.append(variable != -1)
+    if not masks:
         return variable
-    return variable.chunk(dict.fromkeys(own, 1) | {[*own][-1]: room})
-
-
-def _if_room(kernel: Callable[..., Any], each: int, sizes: dict[Hashable, int], *given: Any) -> Any:
-    _require_room(each, 1, sizes)
-    return kernel(*given)
-
-
-def _require_room(each: int, n_recordings: int, sizes: dict[Hashable, int]) -> None:
-    shape = ", ".join(f"{str(dim).strip('<>')}: {size:,}" for dim, size in sizes.items())
-    cure = "Ask for fewer of those, or select some segments or recordings first."
-    # A recording's output is made, and then copied into that of all.
-    require_memory(each * (n_recordings + 1), f"An output of ({shape})", cure)
-
-
-def whole_recordings(
-    recordings: Recordings, *, pooled: bool = False
-) -> tuple[xr.DataArray, Sequence[Hashable]]:
-    """The values as an input of `per_recording`, whose kernel sees (time, variable).
-
-    It sees one trial at a time, or if `pooled` all of them, as (trial, time, variable).
-    """
-    dims = (*recordings.batch, *recordings.trials, recordings.dim, VARIABLE)
-    values, whole = xr.DataArray(xr.Variable(dims, recordings.values())), dims[-2:]
-    if pooled:
-        trial = recordings.pool or "<trial>"
-        values, whole = values if recordings.pool else values.expand_dims(trial), (trial, *whole)
-    if recordings.is_lazy:
-        needed = 16 * math.prod(values.sizes[dim] for dim in whole)
-        require_memory(needed, "Gathering a recording", "Fit a shorter stretch, or fewer channels.")
-        # Joining chunks along time must not gather all recordings in one task.
-        values = values.chunk(dict.fromkeys(dims, "auto") | dict.fromkeys(whole, -1))
-    return values, whole
-
-
-def fields(result: xr.Dataset, *names: str) -> Inputs:
-    """Variables of the result as inputs of `per_recording`. Times are laid out like starts."""
-    return [_field(result[name], FIELDS.get(name, FIELDS["segment_start"])) for name in names]
-
-
-def _field(array: xr.DataArray, field: Field) -> tuple[xr.DataArray, Sequence[Hashable]]:
-    if not array.size:
-        # A batch of skipped recordings has no segment at all, and dask cannot run on that.
-        shape = [max(size, 1) for size in array.shape]
-        array = xr.DataArray(np.full(shape, field.padding, field.dtype), dims=array.dims)
-    return array, field.dims
+    # Small integers would otherwise become single precision, and text the word "nan".
+    kind = variable.dtype.kind
+    kept = variable.astype(float if kind in "biu" else variable.dtype if kind in "fcmM" else object)
+    for mask in masks:
+        kept = kept.where(mask)
+    kept = kept.transpose(..., *variable.dims)
+    # The encoding of integers would turn NaN back into a number.
+    encoding = variable.encoding if kind in "mM" else {}
+    return xr.Variable(kept.dims, kept.data, variable.attrs, encoding)

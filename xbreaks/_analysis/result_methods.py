@@ -77,7 +77,7 @@ class ResultMethods(PredictionMethods, SegmentMethods):
         >>> batch.breaks.detect().breaks.masked()["break_index"].values.tolist()
         [[100.0, 200.0], [100.0, nan]]
         """
-        from xbreaks._analysis.tables import masked
+        from xbreaks._analysis.reading import masked
 
         return masked(self._obj, as_text)
 

@@ -11,25 +11,23 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xbreaks._analysis.apply import per_chunk
+from xbreaks._analysis.apply import chunk_bytes, fields, per_chunk, per_recording
 from xbreaks._analysis.pairing import check_is_data, match_recordings, match_times
 from xbreaks._analysis.reading import (
     EDGES,
     NUMBERING,
-    batch_dims,
-    chunk_bytes,
-    fields,
-    kept_numbers,
+    coords_along,
     n_segments,
     one_recording,
     only_recording,
-    option,
-    per_recording,
+    segment_numbers,
     select,
 )
 from xbreaks._environment import require
 from xbreaks._inputs.matching import check_same_recording, paired
+from xbreaks._inputs.options import option
 from xbreaks._inputs.recordings import Data
+from xbreaks._inputs.stored import batch_dims, lazily_checked
 
 
 def labels(
@@ -59,8 +57,7 @@ def labels(
     else:
         number = partial(_number_samples, first=0, last=data.sizes[dim])
         numbers = per_recording(number, inputs, {dim: data.sizes[dim]}, np.int64)
-    outside = [name for name, coord in data.coords.items() if set(coord.dims) - set(numbers.dims)]
-    numbers = numbers.assign_coords(data.drop_vars(outside).coords)
+    numbers = numbers.assign_coords(coords_along(data, *numbers.dims))
     of_batch = {
         name: coord.variable
         for name, coord in result["status"].coords.items()
@@ -96,17 +93,9 @@ def state_of_each_segment(result: xr.Dataset, states: Any) -> xr.DataArray:
     if given >= count:
         return xr.DataArray(names)
     # Padding at the end needs no state. A lazy batch shows how much it has when it is computed.
-    padded = xr.apply_ufunc(
-        partial(_if_enough, sizes=sizes),
-        names.pad(segment=(0, count - given), constant_values=-1),
-        starts.variable,
-        input_core_dims=[["segment"]] * 2,
-        output_core_dims=[["segment"]],
-        dask="parallelized",
-        output_dtypes=[np.int64],
-        dask_gufunc_kwargs={"allow_rechunk": True},
-    )
-    return xr.DataArray(padded)
+    names = names.pad(segment=(0, count - given), constant_values=-1)
+    inputs = [(one, ["segment"]) for one in (names, starts.variable)]
+    return xr.DataArray(lazily_checked(partial(_if_enough, sizes=sizes), *inputs))
 
 
 def _if_enough(names: np.ndarray, starts: np.ndarray, *, sizes: dict) -> np.ndarray:
@@ -120,6 +109,22 @@ def _other_states(sizes: dict, count: int) -> ValueError:
         f"states has the sizes {sizes}, and the result has {count} segment(s). "
         "Pass one state for each: the states of this result, with the same selection."
     )
+
+
+def kept_numbers(result: xr.Dataset) -> xr.DataArray:
+    """`segment_numbers` as (batch..., segment), for ``renumber=False``."""
+    inputs = fields(result, "segment_start", *NUMBERING)
+    return per_recording(_known_numbers, inputs, {"segment": inputs[0][0].sizes["segment"]}, int)
+
+
+def _known_numbers(start: np.ndarray, n_breaks: int, breaks: np.ndarray) -> np.ndarray:
+    numbers = segment_numbers(start, n_breaks, breaks)
+    if numbers is None:
+        raise ValueError(
+            "renumber=False counts the breaks before each segment, and some have been dropped. "
+            "Select along 'segment' alone, and not along 'breakpoint'."
+        )
+    return numbers
 
 
 def states_without_padding(recording: xr.Dataset, states: Any) -> np.ndarray:

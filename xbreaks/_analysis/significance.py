@@ -1,8 +1,7 @@
-"""Tests of links and of their changes, from labelled data.
+"""Tests of Granger causality and of its changes, from labelled data.
 
-``across=``: from the tests of each subject to those of their mean, or of two groups.
-
-The data and the result that the tests and the states fit each segment from.
+Each recording is tested alone. With ``across=``, its estimates then become one observation in a
+test of the mean over subjects, or of two groups.
 """
 
 from collections.abc import Callable, Hashable, Mapping
@@ -14,46 +13,34 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xbreaks._analysis.apply import Output, in_parts, is_long, labelled
-from xbreaks._analysis.pairing import check_has_exog, match_drivers, matched
-from xbreaks._analysis.reading import (
+from xbreaks._analysis.apply import (
     Inputs,
-    batch_dims,
+    Output,
     fields,
-    has_offsets,
-    n_segments,
-    option,
+    labelled,
+    nonempty,
     per_recording,
-    segment_number,
-    up_to_last_segment,
-    whole_recordings,
 )
+from xbreaks._analysis.pairing import RefitInputs
+from xbreaks._analysis.reading import n_segments, segment_number, up_to_last_segment
 from xbreaks._core.inference import hypotheses
-from xbreaks._core.inference.rows import MIN_BLOCK_ROWS, demean_trials
-from xbreaks._core.var.sizes import gram_bytes
-from xbreaks._environment import require_memory
-from xbreaks._inputs.drivers import with_drivers
+from xbreaks._core.inference.rows import MIN_BLOCK_ROWS
 from xbreaks._inputs.matching import some
-from xbreaks._inputs.recordings import Data, Recordings
+from xbreaks._inputs.options import option
+from xbreaks._inputs.recordings import Data
+from xbreaks._inputs.stored import batch_dims
 from xbreaks._result import check_format
 
 _GROUP, _OTHER_LAG = "<group>", "<other lag>"
-
-
-# The trimmed range, since the samples next to an estimated break may belong to its other side.
-_ROWS = ("fit_start", "fit_stop", "channel_used")
 
 
 def link_tests(
     result: xr.Dataset, data: Data, exog: Data | None, across: Any, groups: Any
 ) -> xr.Dataset:
     """See ``SegmentMethods.test_links``."""
-    regression = Regression.of(result, data, exog, *_names(result, across))
-    subjects = Across.of(regression.result, regression.recordings.data, across, groups)
-    regression.require_room("Testing the links", _matrices(regression))
-    result = regression.result
-    test = partial(hypotheses.link_tests, max_lags=regression.max_lags)
-    function, inputs = regression.feeding(test)
+    refit, subjects = _prepare("Testing the links", result, data, exog, across, groups)
+    result = refit.result
+    function, inputs = refit.bind(partial(hypotheses.link_tests, max_lags=refit.max_lags))
     inputs += fields(result, "spectral_radius")
     outputs = _outputs("segment", "effect")
     tests = labelled(function, inputs, outputs, result, {})
@@ -64,12 +51,11 @@ def change_tests(
     result: xr.Dataset, data: Data, between: Any, exog: Data | None, across: Any, groups: Any
 ) -> xr.Dataset:
     """See ``SegmentMethods.test_changes``."""
-    regression = Regression.of(result, data, exog, *_names(result, across), "break_index")
-    subjects = Across.of(regression.result, regression.recordings.data, across, groups)
-    regression.require_room("Testing the changes", _matrices(regression))
-    result = regression.result
-    test = partial(hypotheses.change_tests, max_lags=regression.max_lags)
-    function, inputs = regression.feeding(test)
+    refit, subjects = _prepare(
+        "Testing the changes", result, data, exog, across, groups, "break_index"
+    )
+    result = refit.result
+    function, inputs = refit.bind(partial(hypotheses.change_tests, max_lags=refit.max_lags))
     find: Callable[..., np.ndarray]
     if between is None:
         find, sources = _around_breaks, ["segment_start", "segment_stop", "break_index"]
@@ -87,17 +73,80 @@ def change_tests(
     return subjects.tests(tests["estimate"], result, outputs) if subjects else tests
 
 
-def _names(result: xr.Dataset, across: Any) -> list[str]:
+class Across(NamedTuple):
+    """The dimension of the subjects, and the group that each is in."""
+
+    dim: str
+    members: xr.DataArray  # (group, subject) 1 or 0; a single group has them all
+    groups: list  # the two labels in sorted order, or none
+
+    @classmethod
+    def of(cls, result: xr.Dataset, data: Data, dim: Any, groups: Any) -> Across | None:
+        """Check the options, for a `result` that is matched with `data`."""
+        if dim is None:
+            if groups is not None:
+                raise ValueError("groups= compares subjects. Name their dimension with across=.")
+            return None
+        _check_dim(result, dim)
+        if result["lags"].chunks is None:  # or else it is checked when it is computed
+            arguments = [array.transpose(..., dim) for array, _ in _must_correspond(result, dim)]
+            lags, n_breaks, names = np.broadcast_arrays(*arguments)
+            for where in np.ndindex(lags.shape[:-1]):
+                hypotheses.check_correspond(lags[where], n_breaks[where], names[where], dim=dim)
+        if groups is None:
+            return cls(dim, xr.DataArray(np.ones((1, result.sizes[dim])), dims=(_GROUP, dim)), [])
+        codes, labels = pd.factorize(_group_labels(result, data, dim, groups), sort=True)
+        if len(labels) != 2:
+            raise ValueError(
+                f"groups={groups!r} must have two values, and has {len(labels)}: "
+                f"{some(pd.Index(labels))}. Select two groups of the data first."
+            )
+        members = xr.DataArray(codes == [[0], [1]], dims=(_GROUP, dim)).astype(float)
+        return cls(dim, members, list(labels))
+
+    def tests(
+        self, estimate: xr.DataArray, result: xr.Dataset, outputs: Mapping[str, Output]
+    ) -> xr.Dataset:
+        """Test the mean of the subjects' `estimate`, or the difference of two groups' means.
+
+        Only the sufficient statistics are joined: each group's count, sum and cross-products.
+        """
+        dims, long_name = outputs["estimate"]
+        dim, along = self.dim, dims[0]
+        n_tests = estimate.sizes[along]
+        estimate = nonempty(xr.DataArray(estimate.variable), np.nan, float)
+        known = estimate.isel(lag=0).notnull()
+        values = estimate.fillna(0)
+        products = xr.dot(self.members, values, values.rename(lag=_OTHER_LAG), dim=dim)
+        edges = fields(result, "segment_start", "segment_stop")
+        pairs = [_GROUP, along, "target", "source"]
+        inputs: Inputs = [
+            (xr.dot(self.members, known.astype(float), dim=dim), pairs),
+            (xr.dot(self.members, values, dim=dim), [*pairs, "lag"]),
+            (products, [*pairs, "lag", _OTHER_LAG]),
+            *_must_correspond(result, dim),
+            *((edge, [dim, "segment"]) for edge, _ in edges),
+        ]
+        which = ", {1} less {0}".format(*self.groups) if self.groups else ""
+        mean = Output(dims, f"mean {long_name}{which}")
+        test = partial(hypotheses.tests_across, dim=dim)
+        sizes = {"breakpoint": n_tests} if along == "breakpoint" else {}
+        labels = result.isel({dim: 0}, drop=True)
+        return labelled(test, inputs, {**outputs, "estimate": mean}, labels, sizes)
+
+
+def _prepare(
+    what: str, result: xr.Dataset, data: Data, exog: Any, across: Any, groups: Any, *names: str
+) -> tuple[RefitInputs, Across | None]:
+    """Match the result with the data, and check the options and the memory for `what`."""
     check_format(result)
-    names = ["coefficients", "spectral_radius"]
     if across is not None or option(result, "share") is not None:
-        names.append("n_breaks")
-    return names
-
-
-def _matrices(regression: Regression) -> int:
-    """Six for the products, their inverse and the covariances, and more for two blocks of rows."""
-    return 6 + 2 * MIN_BLOCK_ROWS // regression.recordings.n_channels
+        names = ("n_breaks", *names)
+    refit = RefitInputs.of(result, data, exog, "coefficients", "spectral_radius", *names)
+    subjects = Across.of(refit.result, refit.recordings.data, across, groups)
+    # Six for the products, their inverse and the covariances, and more for two blocks of rows.
+    refit.require_room(what, 6 + 2 * MIN_BLOCK_ROWS // refit.recordings.n_channels)
+    return refit, subjects
 
 
 def _outputs(along: str, what: str) -> dict[str, Output]:
@@ -146,74 +195,6 @@ def _around_breaks(start: np.ndarray, stop: np.ndarray, index: np.ndarray) -> np
     return np.column_stack([np.where(side.any(axis=1), side.argmax(axis=1), -1) for side in sides])
 
 
-class Across(NamedTuple):
-    """The dimension of the subjects, and the group that each is in."""
-
-    dim: str
-    members: xr.DataArray  # (group, subject) 1 or 0; a single group has them all
-    groups: list  # the two labels in sorted order, or none
-
-    @classmethod
-    def of(cls, result: xr.Dataset, data: Data, dim: Any, groups: Any) -> Across | None:
-        """Check the options, for a `result` that is matched with `data`."""
-        if dim is None:
-            if groups is not None:
-                raise ValueError("groups= compares subjects. Name their dimension with across=.")
-            return None
-        _check_dim(result, dim)
-        if result["lags"].chunks is None:  # or else it is checked when it is computed
-            arguments = [array.transpose(..., dim) for array, _ in _alike(result, dim)]
-            lags, n_breaks, names = np.broadcast_arrays(*arguments)
-            for where in np.ndindex(lags.shape[:-1]):
-                hypotheses.check_correspond(lags[where], n_breaks[where], names[where], dim=dim)
-        if groups is None:
-            return cls(dim, xr.DataArray(np.ones((1, result.sizes[dim])), dims=(_GROUP, dim)), [])
-        codes, labels = pd.factorize(_group_labels(result, data, dim, groups), sort=True)
-        if len(labels) != 2:
-            raise ValueError(
-                f"groups={groups!r} must have two values, and has {len(labels)}: "
-                f"{some(pd.Index(labels))}. Select two groups of the data first."
-            )
-        members = xr.DataArray(codes == [[0], [1]], dims=(_GROUP, dim)).astype(float)
-        return cls(dim, members, list(labels))
-
-    def tests(
-        self, estimate: xr.DataArray, result: xr.Dataset, outputs: Mapping[str, Output]
-    ) -> xr.Dataset:
-        """The `outputs` for each subject's `estimate`. Only sums over the subjects are joined."""
-        dim, (along, *_) = self.dim, outputs["estimate"].dims
-        n_tests = estimate.sizes[along]
-        estimate = xr.DataArray(estimate.variable)
-        if not estimate.size:  # as in `fields`, an empty dimension holds padding meanwhile
-            shape = [max(size, 1) for size in estimate.shape]
-            estimate = xr.DataArray(np.full(shape, np.nan), dims=estimate.dims)
-        known, values = estimate.isel(lag=0).notnull(), estimate.fillna(0)
-        pairs = [_GROUP, along, "target", "source"]
-        inputs: Inputs = [
-            (xr.dot(self.members, known.astype(float), dim=dim), pairs),
-            (xr.dot(self.members, values, dim=dim), [*pairs, "lag"]),
-            (
-                xr.dot(self.members, values, values.rename(lag=_OTHER_LAG), dim=dim),
-                [*pairs, "lag", _OTHER_LAG],
-            ),
-            *_alike(result, dim),
-            *(
-                (one, [dim, "segment"])
-                for one, _ in fields(result, "segment_start", "segment_stop")
-            ),
-        ]
-        of_mean = {name: self._renamed(name, output) for name, output in outputs.items()}
-        test = partial(hypotheses.tests_across, dim=dim)
-        sizes = {"breakpoint": n_tests} if along == "breakpoint" else {}
-        return labelled(test, inputs, of_mean, result.isel({dim: 0}, drop=True), sizes)
-
-    def _renamed(self, name: str, output: Output) -> Output:
-        if name != "estimate":
-            return output
-        which = ", {1} less {0}".format(*self.groups) if self.groups else ""
-        return output._replace(long_name=f"mean {output.long_name}{which}")
-
-
 def _check_dim(result: xr.Dataset, dim: Any) -> None:
     if not isinstance(dim, str):
         raise TypeError(f"across must be the name of one dimension, not {dim!r}.")
@@ -229,7 +210,7 @@ def _check_dim(result: xr.Dataset, dim: Any) -> None:
         )
 
 
-def _alike(result: xr.Dataset, dim: str) -> Inputs:
+def _must_correspond(result: xr.Dataset, dim: str) -> Inputs:
     """What must be the same in all subjects, and their names."""
     names = [f"{dim}={label}" for label in result.get_index(dim)]
     return [
@@ -250,40 +231,3 @@ def _group_labels(result: xr.Dataset, data: Data, dim: str, name: Hashable) -> n
             f"Add one, as in data.assign_coords(group=({dim!r}, labels))."
         )
     return coords[name].values
-
-
-class Regression(NamedTuple):
-    """The matched result, and what the rows of each segment's regression are made from."""
-
-    result: xr.Dataset
-    recordings: Recordings
-    max_lags: int
-
-    @classmethod
-    def of(cls, result: xr.Dataset, data: Data, exog: Data | None, *names: str) -> Regression:
-        max_lags = max(result.sizes.get("lag", 1), 1)
-        result, recordings = matched(result, data, *_ROWS, *names)
-        check_has_exog(result, exog)
-        recordings = with_drivers(recordings, exog)
-        return cls(match_drivers(result, recordings), recordings, max_lags)
-
-    def require_room(self, what: str, n_matrices: int) -> None:
-        """Refuse `what`, if so many matrices of a segment's cross-products cannot be held."""
-        n_variables, lags = self.recordings.shape[-1], self.max_lags
-        needed = n_matrices * gram_bytes(n_variables, lags)
-        what += f" of {self.recordings.n_channels:,} channels with lags={lags}"
-        require_memory(needed, what, "Fit fewer channels or lags.")
-
-    def feeding(self, function: Callable) -> tuple[Callable, Inputs]:
-        """`function` of the values, the lags and `_ROWS`, made ready for `per_recording`."""
-        result, recordings, _ = self
-        is_centred = recordings.pool is not None and has_offsets(result)
-        if is_long(recordings) and not is_centred:
-            function, inputs = in_parts(function, recordings)
-            return function, [*inputs, *fields(result, "lags", *_ROWS)]
-        values, dims = whole_recordings(recordings, pooled=True)
-        if is_centred:
-            centre = partial(demean_trials, n_channels=recordings.n_channels)
-            sizes = {dim: values.sizes[dim] for dim in dims}
-            values = per_recording(centre, [(values, dims)], sizes, float)
-        return function, [(values, dims), *fields(result, "lags", *_ROWS)]

@@ -10,31 +10,28 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xbreaks._analysis.apply import coords_along, overlapping, per_chunk
-from xbreaks._analysis.forecasts import model_inputs
-from xbreaks._analysis.pairing import check_has_exog, matched_anew
-from xbreaks._analysis.reading import (
-    MODEL,
+from xbreaks._analysis.apply import (
     VARIABLE,
-    batch_dims,
-    check_count,
     chunk_bytes,
     fields,
-    has_offsets,
-    n_segments,
+    overlapping,
+    per_chunk,
     per_recording,
     whole_recordings,
+    with_one_blas_thread,
 )
+from xbreaks._analysis.forecasts import model_inputs
+from xbreaks._analysis.pairing import RefitInputs, matched_anew, with_own_drivers
+from xbreaks._analysis.reading import MODEL, coords_along, has_offsets, n_segments
 from xbreaks._analysis.sample_labels import state_of_each_segment
-from xbreaks._analysis.significance import Regression
 from xbreaks._core.inference import classification
 from xbreaks._core.inference.fit_check import check_fits
 from xbreaks._core.inference.states import find_states
 from xbreaks._core.var.prediction import FittedVar
 from xbreaks._environment import warn
-from xbreaks._execution.parallel import single_threaded_blas
-from xbreaks._inputs.drivers import with_drivers
+from xbreaks._inputs.options import checked_integer
 from xbreaks._inputs.recordings import Data, Recordings
+from xbreaks._inputs.stored import batch_dims
 
 _MODEL = ("noise_covariance", "coefficients", "intercept")
 _MATRICES = 28  # besides one for each segment: its pieces twice, and its halves
@@ -46,20 +43,20 @@ _MEMORY = "residual_autocorrelation"  # which results of 0.1.0 lack
 def states(result: xr.Dataset, data: Data, n_states: int | None, exog: Data | None) -> xr.DataArray:
     """See ``SegmentMethods.states``."""
     if n_states is not None:
-        check_count("n_states", n_states)
-    regression = Regression.of(result, data, exog, *_MODEL)
-    result = regression.result
+        checked_integer("n_states", n_states, 1)
+    refit = RefitInputs.of(result, data, exog, *_MODEL)
+    result = refit.result
     count = result.sizes["segment"]
     own = 0 if batch_dims(result) else n_segments(result["segment_start"].values)
     if n_states is not None and 0 < own < n_states:
         raise ValueError(f"n_states={n_states} is more than the {own} segment(s). Ask for fewer.")
-    regression.require_room("Finding the states", count + _MATRICES)
+    refit.require_room("Finding the states", count + _MATRICES)
     # In a selection of channels, the models lack some of their terms, and say nothing of the data.
     if result.attrs.get("xbreaks_channels", result.sizes["target"]) > result.sizes["target"]:
-        find, inputs = regression.feeding(partial(find_states, n_states=n_states))
+        find, inputs = refit.bind(partial(find_states, n_states=n_states))
     else:
         work = partial(_of_own_data, n_states=n_states, own_offset=has_offsets(result))
-        find, inputs = regression.feeding(work)
+        find, inputs = refit.bind(work)
         inputs += fields(result, *_MODEL)
         if exog is not None:
             inputs += fields(result, "exog_coefficients")
@@ -95,8 +92,7 @@ def classify(
     if not isinstance(penalty, Real) or not 0 <= float(penalty) < np.inf:
         raise ValueError(f"penalty must be a finite number, 0 or more, not {penalty!r}.")
     result, recordings = matched_anew(result, data, *MODEL, optional=[_MEMORY])
-    check_has_exog(result, exog)
-    recordings = with_drivers(recordings, exog)
+    recordings = with_own_drivers(result, recordings, exog)
     if _MEMORY not in result.data_vars:
         result = result.drop_vars(_MEMORY, errors="ignore")
         result[_MEMORY] = xr.zeros_like(result["segment_start"], float)
@@ -109,16 +105,14 @@ def classify(
     dim, rows = recordings.dim, [*recordings.batch, *recordings.trials]
     if recordings.is_lazy:
         values, chunks = _in_tiles(recordings)
-        work = partial(_of_tile, **options)
+        work = partial(with_one_blas_thread, classification.classify_tile, **options)
         labels = per_chunk(work, [(values, (dim, VARIABLE)), *inputs], rows, dim, chunks, {}, int)
     else:
         work = partial(classification.classify, **options)
         sizes: dict[Any, int] = {dim: recordings.n_samples}
         labels = per_recording(work, [whole_recordings(recordings), *inputs], sizes, int)
-    coords = recordings.data.coords.to_dataset()
-    coords = coords.drop_dims([one for one in coords.dims if one not in labels.dims])
     name = "segment" if states is None else "state"
-    labels = labels.transpose(*rows, dim).assign_coords(coords.coords)
+    labels = labels.transpose(*rows, dim).assign_coords(coords_along(recordings.data, *labels.dims))
     return labels.rename(name).assign_attrs(long_name=name)
 
 
@@ -137,12 +131,5 @@ def _in_tiles(recordings: Recordings) -> tuple[xr.DataArray, tuple[int, ...]]:
     room = max(chunk_bytes() // (8 * max(chunks) * values.shape[-1]), 1)
     if np.prod(values.chunksize[:-2]) > room:
         values = values.rechunk((*[1] * (values.ndim - 3), room, *values.chunks[-2:]))
-    values = overlapping(values, chunks, classification.OVERLAP, classification.OVERLAP)
-    dims = (*recordings.batch, *recordings.trials, recordings.dim, VARIABLE)
-    return xr.DataArray(xr.Variable(dims, values)), chunks
-
-
-def _of_tile(*arguments: Any, **options: Any) -> np.ndarray:
-    # The threads of BLAS would otherwise fight those of dask.
-    with single_threaded_blas():
-        return classification.classify_tile(*arguments, **options)
+    overlap = classification.OVERLAP
+    return overlapping(recordings, values, chunks, overlap, overlap), chunks

@@ -7,7 +7,7 @@ Granger networks: the non-zero coefficients as edges.
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+from collections.abc import Collection, Hashable, Sequence
 from functools import partial
 from numbers import Real
 from typing import TYPE_CHECKING
@@ -16,26 +16,19 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xbreaks._analysis.apply import fields, per_recording
 from xbreaks._analysis.reading import (
     MODEL,
     NUMBERING,
-    batch_columns,
-    batch_dims,
-    fields,
-    kept_numbers,
     labels_along,
     one_recording,
-    per_recording,
     segment_number,
     select,
 )
+from xbreaks._analysis.sample_labels import kept_numbers
 from xbreaks._analysis.times import in_own_zone
-from xbreaks._core.outcomes import Status
 from xbreaks._environment import require
-from xbreaks._execution.graphs import with_leaf_layers
-from xbreaks._inputs.dates import DECODE_AS
-from xbreaks._inputs.stored import as_made
-from xbreaks._result import FIELDS, TIME_FIELDS, check_format
+from xbreaks._inputs.stored import batch_dims
 
 if TYPE_CHECKING:
     import networkx as nx
@@ -44,15 +37,6 @@ if TYPE_CHECKING:
 COLUMNS = ("break_index", "break_time", "break_lower", "break_upper", "break_score")
 # Older results lack these. They follow the other columns, which so keep their places.
 LATER_COLUMNS = ("break_kind", "break_lower_time", "break_upper_time")
-
-
-# The variable that tells, for each padded dimension, which places are real.
-_POSITIONS = {
-    "breakpoint": "break_index",
-    "segment": "segment_start",
-    "candidate": "candidate_index",
-}
-_NEVER_MISSING = ("status", "channel_used")
 
 
 Edges = dict[str, np.ndarray]  # columns of equal length; channels are given by position
@@ -86,7 +70,7 @@ def summary(result: xr.Dataset) -> pd.DataFrame:
     known = np.isfinite(frame["top_contribution"])
     for name in ("top_channel", "top_contribution"):
         frame[name] = frame[name].where(known)
-    for name, column in batch_columns(result, rows[:-1], frame.columns).items():
+    for name, column in _batch_columns(result, rows[:-1], frame.columns).items():
         frame[name] = column
     return frame
 
@@ -94,56 +78,6 @@ def summary(result: xr.Dataset) -> pd.DataFrame:
 def _meanings(flag: xr.DataArray) -> dict[int, str]:
     values = np.ravel(flag.attrs["flag_values"]).tolist()
     return dict(zip(values, flag.attrs["flag_meanings"].split(), strict=True))
-
-
-def masked(result: xr.Dataset, as_text: bool) -> xr.Dataset:
-    """See ``ResultMethods.masked``."""
-    check_format(result)
-    result = as_made(result, result.data_vars)
-    if as_text:
-        dates = [name for name in TIME_FIELDS if name in result and _needs_cftime(result[name])]
-        result = result.assign({name: _in_iso_format(result[name].variable) for name in dates})
-    real = {dim: result[name].variable >= 0 for dim, name in _POSITIONS.items() if name in result}
-    if "lag" in result.dims and "lags" in result:
-        real["lag"] = result["lag"].variable.to_base_variable() <= result["lags"].variable
-    names = [name for name in result.data_vars if name not in _NEVER_MISSING]
-    return with_leaf_layers(result.assign({name: _masked(name, result, real) for name in names}))
-
-
-def _needs_cftime(times: xr.DataArray) -> bool:
-    """Whether xarray would read these times back as cftime dates."""
-    return times.dtype == object or DECODE_AS in times.attrs
-
-
-def _in_iso_format(dates: xr.Variable) -> xr.Variable:
-    """xarray can save text with gaps, but no cftime dates with gaps."""
-    as_text = np.frompyfunc(lambda date: date.isoformat() if hasattr(date, "year") else date, 1, 1)
-    values = dates.data if dates.dtype == object else dates.data.astype("M8[us]").astype(object)
-    attrs = {name: value for name, value in dates.attrs.items() if name != DECODE_AS}
-    return xr.Variable(dates.dims, as_text(values), attrs)
-
-
-def _masked(name: Hashable, result: xr.Dataset, real: dict[str, xr.Variable]) -> xr.Variable:
-    variable = result[name].variable
-    masks = [mask for dim, mask in real.items() if dim in variable.dims]
-    if name in TIME_FIELDS and TIME_FIELDS[name][0] in result:
-        masks.append(result[TIME_FIELDS[name][0]].variable >= 0)
-    is_own = name in FIELDS or name in TIME_FIELDS
-    if is_own and "status" in result:
-        masks.append(result["status"].variable <= int(Status.NOT_CONVERGED))
-    if variable.dtype.kind == "i" and (is_own or "flag_values" in variable.attrs):
-        masks.append(variable != -1)
-    if not masks:
-        return variable
-    # Small integers would otherwise become single precision, and text the word "nan".
-    kind = variable.dtype.kind
-    kept = variable.astype(float if kind in "biu" else variable.dtype if kind in "fcmM" else object)
-    for mask in masks:
-        kept = kept.where(mask)
-    kept = kept.transpose(..., *variable.dims)
-    # The encoding of integers would turn NaN back into a number.
-    encoding = variable.encoding if kind in "mM" else {}
-    return xr.Variable(kept.dims, kept.data, variable.attrs, encoding)
 
 
 def sparse_part(result: xr.Dataset) -> xr.Dataset:
@@ -182,7 +116,7 @@ def network(
     if not renumber:
         numbers = kept_numbers(result).transpose(*batch_dims(result), "segment").values
         columns["segment"] = numbers[(*rows, columns["segment"])]
-    return pd.DataFrame(columns | batch_columns(result, rows, columns))
+    return pd.DataFrame(columns | _batch_columns(result, rows, columns))
 
 
 def to_networkx(
@@ -270,3 +204,19 @@ def check_threshold(threshold: float) -> None:
         raise TypeError(f"threshold must be a number, not {threshold!r}.")
     if not threshold >= 0:
         raise ValueError(f"threshold applies to magnitudes, so it is 0 or more, not {threshold}.")
+
+
+def _batch_columns(
+    result: xr.Dataset, rows: Sequence[np.ndarray], taken: Collection[Hashable]
+) -> dict[Hashable, pd.Index]:
+    """The batch's other coordinates, at the positions `rows` along each of its dimensions.
+
+    One that is called like a column in `taken` gets an underscore.
+    """
+    status, columns = result["status"], {}
+    for name, coord in status.coords.items():
+        if coord.dims and name not in status.dims:
+            values = coord.variable.to_base_variable().set_dims(status.sizes).values[tuple(rows)]
+            labels = pd.Index(values.tolist() if values.dtype.kind in "OUT" else values)
+            columns[f"{name}_" if name in taken else name] = in_own_zone(labels, coord.attrs)
+    return columns

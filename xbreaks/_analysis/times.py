@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from xbreaks._inputs.dates import COUNTED_IN, as_dates, as_index, as_numbers, date_units
-from xbreaks._inputs.labels import plain_index
+from xbreaks._inputs.labels import plain_index, without_zone
 from xbreaks._inputs.time import (
     ONE_DAY,
     SECONDS_PER_UNIT,
@@ -32,11 +32,6 @@ def in_own_zone(times: pd.Index, attrs: Mapping[Any, Any]) -> pd.Index:
         return utc.tz_convert(attrs["time_zone"])
     except KeyError, ValueError:  # a zone with no standard name; the instants are still right
         return utc
-
-
-def without_zone(times: pd.Index) -> np.ndarray:
-    """The labels as a plain array, in UTC if they have a time zone."""
-    return (times.tz_convert(None) if getattr(times, "tz", None) else times).to_numpy()
 
 
 class Span(NamedTuple):

@@ -13,13 +13,7 @@ from xbreaks._environment import require_memory
 from xbreaks._execution.job import Job
 from xbreaks._execution.progress import Progress
 from xbreaks._inputs.drivers import with_drivers
-from xbreaks._inputs.earlier import (
-    Fields,
-    from_labels,
-    from_positions,
-    from_result,
-    recorded_options,
-)
+from xbreaks._inputs.earlier import Fields, from_labels, from_positions, from_result
 from xbreaks._inputs.labels import renamed, storable
 from xbreaks._inputs.matching import time_span
 from xbreaks._inputs.options import (
@@ -29,6 +23,7 @@ from xbreaks._inputs.options import (
     choice,
     flag,
     memory_limit,
+    recorded_options,
     to_json,
     with_defaults,
 )
@@ -92,7 +87,8 @@ def prepare(
     )
     _check_not_empty(recordings)
     time = TimeAxis.of(data, recordings.dim)
-    recordings = with_drivers(recordings, options["exog"])
+    if options["exog"] is not None:
+        recordings = with_drivers(recordings, options["exog"])
     is_lazy = recordings.is_lazy if lazy is None else lazy
     job = _job(stage, options, time, recordings, is_lazy, flag("return_path", return_path))
     earlier = _handed_in(job, breaks, at, recordings, time)

@@ -9,17 +9,15 @@ import pandas as pd
 import xarray as xr
 
 from xbreaks._inputs.dates import as_index, comparable, differ_in_form, is_beyond_nanoseconds
-from xbreaks._inputs.labels import plain_index, storable
+from xbreaks._inputs.labels import coord_along, plain_index, storable
 from xbreaks._inputs.matching import paired, some
 from xbreaks._inputs.recordings import REGRESSOR, Data, Recordings, check_numbers
 
 _ROUNDING = 1e-3  # a label this close to a sample, in steps, means that sample
 
 
-def with_drivers(recordings: Recordings, exog: Any) -> Recordings:
-    """`recordings` with the drivers `exog`, if there are any. This reads no values."""
-    if exog is None:
-        return recordings
+def with_drivers(recordings: Recordings, exog: Data) -> Recordings:
+    """`recordings` with the drivers `exog` at their times. This reads no values."""
     data, dim = recordings.data, recordings.dim
     check_is_exog(exog, dim)
     times = times_of(data, dim)
@@ -62,8 +60,8 @@ def check_is_exog(exog: Any, dim: str) -> None:
 
 def times_of(labelled: Data, dim: str) -> pd.Index | None:
     """The time labels, if there are any."""
-    coord = labelled.coords.variables.get(dim)
-    return None if coord is None or coord.dims != (dim,) else coord.to_index()
+    coord = coord_along(labelled, dim)
+    return None if coord is None else coord.to_index()
 
 
 def places_in(exog: Data, dim: str, times: pd.Index, attrs: Mapping[Any, Any]) -> np.ndarray:

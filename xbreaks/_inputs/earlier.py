@@ -1,6 +1,5 @@
 """What `screen` and `fit` are handed: an earlier stage's Dataset, positions, or labels."""
 
-import json
 from typing import Any
 
 import numpy as np
@@ -10,10 +9,11 @@ import xarray as xr
 from xbreaks._core.outcomes import RecordingError, Status
 from xbreaks._inputs.dates import comparable
 from xbreaks._inputs.matching import check_same_recording, checked_times, paired, time_span
+from xbreaks._inputs.options import option
 from xbreaks._inputs.recordings import Recordings
-from xbreaks._inputs.stored import as_made, with_own_dates
+from xbreaks._inputs.stored import as_made, batch_dims, with_own_dates
 from xbreaks._inputs.time import TimeAxis, TimeLabels
-from xbreaks._result import FIELDS, OF_SHARED_BREAKS, TIME_FIELDS, Record, check_format
+from xbreaks._result import FIELDS, OF_SHARED_BREAKS, TIME_FIELDS, Record
 
 Fields = dict[str, xr.Variable]
 
@@ -32,20 +32,6 @@ _BY_TIME = (
 )
 
 
-def recorded_options(given: Any, data: xr.DataArray | xr.Dataset) -> dict[str, Any]:
-    """The options that a later stage inherits from `given`."""
-    if not isinstance(given, xr.Dataset):
-        return {}
-    check_format(given)
-    options = json.loads(given.attrs["xbreaks_options"])
-    if not set(options["channel_dim"]) <= set(data.dims):
-        del options["channel_dim"]
-    for name in ("pool", "share"):
-        if options.get(name) not in data.dims:
-            options[name] = None
-    return options
-
-
 def from_result(result: xr.Dataset, stage: str, recordings: Recordings, lags: Any) -> Fields:
     """The fields (*batch, ...) that `stage` takes from an earlier result."""
     result = _matched(as_made(result, _READ), recordings)
@@ -62,10 +48,10 @@ def from_result(result: xr.Dataset, stage: str, recordings: Recordings, lags: An
     )
     fields = {wanted: _per_break(checked, wanted, recordings)}
     names = {name for name in _CARRIED[stage] if name in result}
-    options = json.loads(result.attrs["xbreaks_options"])
-    if stage == "fit" and recordings.share is not None and recordings.share == options.get("share"):
+    is_same_study = recordings.share is not None and recordings.share == option(result, "share")
+    if stage == "fit" and is_same_study:
         names |= {name for name in OF_SHARED_BREAKS if name in result}
-    if options["lags"] != lags:
+    if option(result, "lags") != lags:
         names.discard("lags")
     if not _has_channels_of(result, recordings):
         names.discard("break_contribution")
@@ -80,7 +66,7 @@ def from_positions(positions: Any, stage: str, recordings: Recordings) -> Fields
     """The field (*batch, break) that holds plain positions. Only a DataArray may be padded."""
     name = _POSITIONS[stage]
     is_padded = isinstance(positions, xr.DataArray)
-    array = _of_recordings(positions, recordings) if is_padded else _flat(positions, "positions")
+    array = _as_array(positions, "positions", recordings)
     if array.size and array.dtype.kind not in "iu":
         raise TypeError(
             f"Breaks are given as integer positions, not as {array.dtype}. "
@@ -95,7 +81,7 @@ def from_positions(positions: Any, stage: str, recordings: Recordings) -> Fields
 def from_labels(labels: Any, recordings: Recordings, time: TimeAxis) -> Fields:
     """The field (*batch, break) that holds the positions of time labels."""
     is_padded = isinstance(labels, xr.DataArray)
-    array = _of_recordings(labels, recordings) if is_padded else _flat(labels, "labels")
+    array = _as_array(labels, "labels", recordings)
     given = with_own_dates(array.variable).compute()
     values = given.values
     real = np.ones(values.shape, bool)
@@ -161,7 +147,12 @@ def _sorted_breaks(record: Record) -> Record:
     return {name: record[name][order] for name in names if name in record}
 
 
-def _flat(values: Any, what: str) -> xr.DataArray:
+def _as_array(values: Any, what: str, recordings: Recordings) -> xr.DataArray:
+    """Positions or labels: a DataArray paired with the input's recordings, or else a flat list."""
+    if isinstance(values, xr.DataArray):
+        selected = [name for name, coord in recordings.data.coords.items() if not coord.ndim]
+        dims = [dim for dim in values.dims if dim in (*recordings.batch, *selected)]
+        return paired(values, recordings.data, dims)
     if isinstance(values, set | frozenset):
         values = sorted(values)
     if isinstance(values, pd.Index | pd.Series) and values.dtype.kind == "M":
@@ -198,9 +189,8 @@ def _check_inside(positions: np.ndarray, n_samples: int) -> None:
 def _matched(result: xr.Dataset, recordings: Recordings) -> xr.Dataset:
     """The result for the input's recordings. One without a batch dimension serves for them all."""
     data = recordings.data
-    result = paired(result, data, result["status"].dims if "status" in result else ())
-    batch = result["status"].dims if "status" in result else ()
-    extra = [dim for dim in batch if dim not in recordings.batch]
+    result = paired(result, data, batch_dims(result))
+    extra = [dim for dim in batch_dims(result) if dim not in recordings.batch]
     if extra:
         raise ValueError(
             f"That result is of a batch along {extra}, and the input is not. Select the same "
@@ -222,15 +212,8 @@ def _matched(result: xr.Dataset, recordings: Recordings) -> xr.Dataset:
     return result
 
 
-def _of_recordings(array: xr.DataArray, recordings: Recordings) -> xr.DataArray:
-    """Positions or labels in the order of the input's recordings."""
-    data = recordings.data
-    selected = [name for name, coord in data.coords.items() if not coord.ndim]
-    return paired(array, data, [dim for dim in array.dims if dim in (*recordings.batch, *selected)])
-
-
 def _has_channels_of(result: xr.Dataset, recordings: Recordings) -> bool:
-    labels = recordings.channel_coords("target")["target"].values
+    labels = recordings.channel_labels().values
     return "target" in result.dims and result["target"].values.tolist() == labels.tolist()
 
 

@@ -86,6 +86,17 @@ def plain_index(index: pd.Index) -> pd.Index:
     return index.infer_objects() if index.dtype == object else index
 
 
+def without_zone(times: pd.Index) -> np.ndarray:
+    """The labels as a plain array, in UTC if they have a time zone."""
+    return (times.tz_convert(None) if getattr(times, "tz", None) else times).to_numpy()
+
+
+def coord_along(data: xr.DataArray | xr.Dataset, dim: Hashable) -> xr.Variable | None:
+    """The dimension's own coordinate, if it has one."""
+    coord = data.coords.variables.get(dim)
+    return coord if coord is not None and coord.dims == (dim,) else None
+
+
 def is_multi_index(data: xr.DataArray | xr.Dataset, name: Hashable) -> bool:
     """Whether the coordinate holds the tuples of a MultiIndex, whose levels say the same."""
     return name in data.dims and isinstance(data.indexes.get(name), pd.MultiIndex)
@@ -106,9 +117,7 @@ def _plain_values(variable: xr.Variable) -> np.ndarray:
         return variable.values
     flat = variable if variable.ndim == 1 else xr.Variable("flat", variable.values.ravel())
     index = plain_index(flat.to_index())
-    if isinstance(index, pd.DatetimeIndex) and index.tz is not None:
-        index = index.tz_convert(None)
-    values = index.to_numpy()
+    values = without_zone(index)
     if values.dtype.kind not in "biufmM" and not isinstance(index, xr.CFTimeIndex):
         values = np.array([_text(value) for value in values], dtype=object)
     return values.reshape(variable.shape)

@@ -13,8 +13,9 @@ import pandas as pd
 import xarray as xr
 
 from xbreaks._inputs.dates import as_dates, comparable, date_units
-from xbreaks._inputs.labels import INPUT_NAME, is_multi_index, storable
+from xbreaks._inputs.labels import INPUT_NAME, coord_along, is_multi_index, storable
 from xbreaks._inputs.recordings import Data
+from xbreaks._inputs.stored import batch_dims, lazily_checked
 from xbreaks._result import TIME_FIELDS
 
 SAME_DATA = "Pass the data that the result came from, after the same differencing or slicing."
@@ -85,38 +86,30 @@ def checked_times(
 
     Lazy times are checked when `variable` is computed.
     """
-    times = data.coords.variables.get(dim)
+    times = coord_along(data, dim)
     names = [name for name in TIME_FIELDS if {name, TIME_FIELDS[name][0]} <= set(result.variables)]
     # The edges of the segments cover the breaks, and still hold if those were edited.
     names = [name for name in names if name.startswith("segment")] or names
-    batch = result["status"].dims if "status" in result else ()
-    if times is None or times.dims != (dim,):
+    if times is None:
         return variable
+    batch = batch_dims(result)
+    own = [one for one in variable.dims if one not in batch]
     for name in names:
         source, offset, _ = TIME_FIELDS[name]
         if not variable.size or not result[name].size:
             continue
-        arrays = [variable, result[source].variable, result[name].variable]
-        inner = [[one for one in array.dims if one not in batch] for array in arrays]
-        arrays[2] = arrays[2].transpose(*arrays[1].dims)
-        variable = xr.apply_ufunc(
-            partial(
-                _if_same_times, times=times, attrs=result[name].attrs, offset=offset, cure=cure
-            ),
-            *arrays,
-            input_core_dims=[inner[0], inner[1], inner[1]],
-            output_core_dims=inner[:1],
-            dask="parallelized",
-            output_dtypes=[variable.dtype],
-            dask_gufunc_kwargs={"allow_rechunk": True},
-        )
+        places = result[source].variable
+        labels = result[name].variable.transpose(*places.dims)
+        along = [one for one in places.dims if one not in batch]
+        check = partial(_if_same_times, times=times, attrs=labels.attrs, offset=offset, cure=cure)
+        variable = lazily_checked(check, (variable, own), (places, along), (labels, along))
     return variable
 
 
 def time_span(data: Data, dim: str) -> str | None:
     """The first and the last time label, as a text that is the same in any unit or precision."""
-    times = data.coords.variables.get(dim)
-    if times is None or times.dims != (dim,):
+    times = coord_along(data, dim)
+    if times is None:
         return None
     ends = pd.Index(storable(times[[0, -1]]).values)
     return " to ".join(str(end).removesuffix(".0") for end in ends)
@@ -206,6 +199,10 @@ def _if_same_times(
     offset: int,
     cure: str,
 ) -> np.ndarray:
+    """`values`, if the axis `times` has the result's `labels` at its `places` plus `offset`.
+
+    `places` and `labels` have one shape, and negative places are padding.
+    """
     real = np.asarray(places) >= 0
     if not real.any():
         return values

@@ -16,6 +16,7 @@ from dask.utils import parse_bytes
 from xbreaks._core.model import model_of
 from xbreaks._core.settings import Settings, Structure, Tuning
 from xbreaks._inputs.time import TimeAxis
+from xbreaks._result import check_format
 
 Duration = str | datetime.timedelta | np.timedelta64
 
@@ -32,6 +33,8 @@ DEFAULTS: dict[str, Any] = {
     "progress": None,
     "max_memory": "4GB",
 }
+_MIN_TUNING = {"lambda1": None, "lambda2": 0, "eta": 0, "omega": None, "rho": 0}  # None: above 0
+_NOT_NUMBERS = bool | np.timedelta64  # which Python and NumPy count as integers
 
 
 class _Inherit:
@@ -59,13 +62,13 @@ def checked_settings(options: Mapping[str, Any], time: TimeAxis) -> Settings:
         method=choice("method", options["method"], ("adaptive", "paper")),
         changes=choice("changes", options["changes"], ("any", "dynamics")),
         structure=choice("structure", options["structure"], get_args(Structure)),
-        penalty=_number("penalty", options["penalty"], zero=False),
+        penalty=checked_number("penalty", options["penalty"]),
         n_breaks=_optional_count("n_breaks", options["n_breaks"], 0),
         max_breaks=_optional_count("max_breaks", options["max_breaks"], 0),
         min_size=_min_size(options["min_size"], time),
         tuning=_tuning(options["tuning"]),
         diagnostics=flag("diagnostics", options["diagnostics"]),
-        seed=_count("seed", options["seed"], 0),
+        seed=checked_integer("seed", options["seed"], 0),
     )
     _check_agreement(settings)
     model_of(settings).check([one for one in ("exog", "pool", "share") if options[one] is not None])
@@ -107,10 +110,29 @@ def to_json(
     return json.dumps(named | chosen | {"on_error": on_error})
 
 
+def option(result: xr.Dataset, name: str) -> Any:
+    """The value of a keyword in the call that made the result, or its default if it is newer."""
+    return json.loads(result.attrs["xbreaks_options"]).get(name, DEFAULTS[name])
+
+
+def recorded_options(given: Any, data: xr.DataArray | xr.Dataset) -> dict[str, Any]:
+    """The options that a later stage inherits from `given`."""
+    if not isinstance(given, xr.Dataset):
+        return {}
+    check_format(given)
+    options = json.loads(given.attrs["xbreaks_options"])
+    if not set(options["channel_dim"]) <= set(data.dims):
+        del options["channel_dim"]
+    for name in ("pool", "share"):
+        if options.get(name) not in data.dims:
+            options[name] = None
+    return options
+
+
 def memory_limit(value: Any) -> float:
     """`max_memory` in bytes."""
     if not isinstance(value, str):
-        return math.inf if value == math.inf else _number("max_memory", value, zero=False)
+        return math.inf if value == math.inf else checked_number("max_memory", value)
     try:
         limit = parse_bytes(value) if any(map(str.isdigit, value)) else 0
     except ValueError:
@@ -134,27 +156,34 @@ def flag(name: str, value: Any) -> bool:
     return bool(value)
 
 
-def _count(name: str, value: Any, least: int, alternative: str = "") -> int:
-    # Python counts a bool as an integer, and numpy a timedelta.
-    if not isinstance(value, Integral) or isinstance(value, bool | np.timedelta64):
+def checked_integer(name: str, value: Any, min_value: int, alternative: str = "") -> int:
+    """`value`, if it is an integer in range. An error offers any `alternative` too."""
+    if not isinstance(value, Integral) or isinstance(value, _NOT_NUMBERS):
         raise TypeError(f"{name} must be an integer{alternative}, not {value!r}.")
-    if int(value) < least:
-        raise ValueError(f"{name} must be at least {least}, not {value}.")
+    if int(value) < min_value:
+        raise ValueError(f"{name} must be at least {min_value}, not {value}.")
     return int(value)
 
 
-def _optional_count(name: str, value: Any, least: int) -> int | None:
-    return None if value is None else _count(name, value, least)
-
-
-def _number(name: str, value: Any, *, zero: bool) -> float:
-    if not isinstance(value, Real) or isinstance(value, bool | np.timedelta64):
-        raise TypeError(f"{name} must be a number, not {value!r}.")
+def checked_number(name: str, value: Any, min_value: int | None = None, of: str = "") -> float:
+    """`value`, if it is a finite number of at least `min_value`, or by default above 0."""
+    if not isinstance(value, Real) or isinstance(value, _NOT_NUMBERS):
+        raise TypeError(f"{name} must be a number{of}, not {value!r}.")
     number = float(value)
-    if not math.isfinite(number) or number < 0 or (number == 0 and not zero):
-        bound = "at least 0" if zero else "above 0"
+    if not math.isfinite(number) or (number <= 0 if min_value is None else number < min_value):
+        bound = "above 0" if min_value is None else f"at least {min_value}"
         raise ValueError(f"{name} must be finite and {bound}, not {value}.")
     return number
+
+
+def check_level(level: Any) -> None:
+    """Raise unless `level` can be the coverage of an interval."""
+    if not isinstance(level, Real) or not 0 < float(level) < 1:
+        raise ValueError(f"level must be between 0 and 1, such as 0.95, not {level!r}.")
+
+
+def _optional_count(name: str, value: Any, min_value: int) -> int | None:
+    return None if value is None else checked_integer(name, value, min_value)
 
 
 def _lags(value: Any) -> Any:
@@ -162,14 +191,16 @@ def _lags(value: Any) -> Any:
         if value != "auto":
             raise ValueError(f"lags must be an integer or 'auto', not {value!r}.")
         return value
-    return _count("lags", value, 1, " or 'auto'")
+    return checked_integer("lags", value, 1, " or 'auto'")
 
 
 def _min_size(value: Any, time: TimeAxis) -> int | None:
     if value is None:
         return None
     if not isinstance(value, Duration):
-        return _count("min_size", value, 1, " number of samples or a duration such as '2s'")
+        return checked_integer(
+            "min_size", value, 1, " number of samples or a duration such as '2s'"
+        )
     # pandas would read a bare number as nanoseconds.
     has_unit = not isinstance(value, str) or any(one.isalpha() or one == ":" for one in value)
     duration = pd.to_timedelta(value, errors="coerce") if has_unit else pd.NaT
@@ -182,6 +213,7 @@ def _min_size(value: Any, time: TimeAxis) -> int | None:
 
 
 def _tuning(value: Any) -> Tuning:
+    """The option ``tuning``, which may be None or a dict, with each of its values checked."""
     if value is None:
         return Tuning()
     if isinstance(value, Mapping):
@@ -189,8 +221,8 @@ def _tuning(value: Any) -> Tuning:
     if not isinstance(value, Tuning):
         raise TypeError(f"tuning must be an xbreaks.Tuning, as in Tuning(rho=0.1), not {value!r}.")
     penalties = {
-        name: _number(f"Tuning.{name}", getattr(value, name), zero=name not in ("lambda1", "omega"))
-        for name in ("lambda1", "lambda2", "eta", "omega", "rho")
+        name: checked_number(f"Tuning.{name}", getattr(value, name), min_value)
+        for name, min_value in _MIN_TUNING.items()
         if getattr(value, name) is not None
     }
     return Tuning(

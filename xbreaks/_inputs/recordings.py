@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xbreaks._inputs.labels import is_multi_index, renamed, storable
+from xbreaks._inputs.labels import coord_along, is_multi_index, renamed, storable
 
 Data = xr.DataArray | xr.Dataset
 ChannelDim = str | Sequence[str] | None
@@ -118,9 +118,20 @@ class Recordings:
         shape = (*rows.values(), math.prod(widths.values()))
         return variable.set_dims({**rows, **widths}).data.reshape(shape)
 
+    def channel_labels(self, dim: str = "target") -> xr.Variable:
+        """The label of each channel, along `dim`. Those of stacked dimensions are joined."""
+        factors = [self._labels_along(name) for name in self.channel_dims]
+        if len(self.series) > 1 or not factors:
+            names = [0 if name is None else str(name) for name in self.series]
+            factors.insert(0, storable(xr.Variable(dim, names)))
+        if len(factors) == 1:
+            return renamed(factors[0], dim)
+        parts = itertools.product(*(factor.values for factor in factors))
+        return xr.Variable(dim, np.array([", ".join(map(str, one)) for one in parts], dtype=object))
+
     def channel_coords(self, dim: str) -> dict[Hashable, xr.Variable]:
         """The channels' labels along `dim`, and their other coordinates as ``<dim>_<name>``."""
-        coords: dict[Hashable, xr.Variable] = {dim: self._channel_labels(dim)}
+        coords: dict[Hashable, xr.Variable] = {dim: self.channel_labels(dim)}
         sizes = {name: self.data.sizes[name] for name in self.channel_dims}
         for name, coord in self._coords_within(self.channel_dims).items():
             is_the_label = (name,) == self.channel_dims and len(self.series) == 1
@@ -141,20 +152,9 @@ class Recordings:
             if set(coord.dims) <= set(dims) and not is_multi_index(self.data, name)
         }
 
-    def _channel_labels(self, dim: str) -> xr.Variable:
-        factors = [self._labels_along(name) for name in self.channel_dims]
-        if len(self.series) > 1 or not factors:
-            names = [0 if name is None else str(name) for name in self.series]
-            factors.insert(0, storable(xr.Variable(dim, names)))
-        if len(factors) == 1:
-            return renamed(factors[0], dim)
-        parts = itertools.product(*(factor.values for factor in factors))
-        return xr.Variable(dim, np.array([", ".join(map(str, one)) for one in parts], dtype=object))
-
     def _labels_along(self, dim: str) -> xr.Variable:
-        if dim in self.data.coords and self.data.coords.variables[dim].dims == (dim,):
-            return storable(self.data.coords.variables[dim])
-        return xr.Variable(dim, np.arange(self.data.sizes[dim]))
+        own = coord_along(self.data, dim)
+        return xr.Variable(dim, np.arange(self.data.sizes[dim])) if own is None else storable(own)
 
 
 def _check_time_dim(data: Data, dim: str) -> None:

@@ -1,7 +1,7 @@
 """Bringing a result that was stored or masked back to the form in which it was made."""
 
 import operator
-from collections.abc import Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from functools import partial, reduce
 from typing import Any
 
@@ -47,6 +47,46 @@ def as_made(result: xr.Dataset, names: Iterable[Hashable]) -> xr.Dataset:
     return _with_padding(part.assign(dates) if dates else part)
 
 
+def batch_dims(result: xr.Dataset) -> tuple[Hashable, ...]:
+    """The dimensions that count recordings."""
+    return result["status"].dims if "status" in result else ()
+
+
+def with_own_dates(times: xr.Variable) -> xr.Variable:
+    """A result's times as the input had them. xarray decodes by the years, and each chunk anew."""
+    form = times.attrs.get(DECODE_AS)
+    if form is None or times.dtype.kind not in "MO":
+        return times
+    own = xr.apply_ufunc(
+        partial(in_own_form, form=form),
+        times,
+        dask="parallelized",
+        output_dtypes=[form if form.startswith("datetime64") else object],
+    )
+    return xr.Variable(own.dims, own.data, times.attrs, times.encoding, fastpath=True)
+
+
+def lazily_checked(
+    check: Callable[..., np.ndarray], *inputs: tuple[xr.Variable, Sequence[Hashable]]
+) -> xr.Variable:
+    """The first of `inputs`, passed through `check`: now, or when it is computed if any is lazy.
+
+    `check` takes the values of all, each with its listed dimensions whole and last. It raises or
+    warns, and returns the first.
+    """
+    variables, dims = zip(*inputs, strict=True)
+    return xr.apply_ufunc(
+        check,
+        *variables,
+        input_core_dims=dims,
+        output_core_dims=dims[:1],
+        dask="parallelized",
+        output_dtypes=[variables[0].dtype],
+        dask_gufunc_kwargs={"allow_rechunk": True},
+        keep_attrs="override",
+    )
+
+
 def _with_padding(result: xr.Dataset) -> xr.Dataset:
     """The result with its integers back, where ``masked`` or ``where`` has made them floats."""
     padded = {
@@ -79,18 +119,9 @@ class _Watch:
         is_due = (status <= int(Status.NOT_CONVERGED)) & ("chunks" in variable.encoding)  # zarr's
         for dim in dims:
             is_due = is_due & _has_real_place(result, variable, dim)
-        return xr.apply_ufunc(
-            partial(self._checked, name=name),
-            variable,
-            status,
-            is_due,
-            input_core_dims=[dims, (), ()],
-            output_core_dims=[dims],
-            dask="parallelized",
-            output_dtypes=[variable.dtype],
-            dask_gufunc_kwargs={"allow_rechunk": True},
-            keep_attrs="override",
-        ).transpose(*variable.dims)
+        check = partial(self._checked, name=name)
+        checked = lazily_checked(check, (variable, dims), (status, ()), (is_due, ()))
+        return checked.transpose(*variable.dims)
 
     def check_finished(self, status: np.ndarray) -> None:
         if np.any(status == Status.PENDING):
@@ -136,17 +167,3 @@ def _with_batch_labels(result: xr.Dataset, batch: Iterable[Hashable]) -> xr.Data
             labels.attrs.pop(INPUT_NAME, None)
             result = result.drop_vars([name]).assign_coords({dim: labels})
     return result
-
-
-def with_own_dates(times: xr.Variable) -> xr.Variable:
-    """A result's times as the input had them. xarray decodes by the years, and each chunk anew."""
-    form = times.attrs.get(DECODE_AS)
-    if form is None or times.dtype.kind not in "MO":
-        return times
-    own = xr.apply_ufunc(
-        partial(in_own_form, form=form),
-        times,
-        dask="parallelized",
-        output_dtypes=[form if form.startswith("datetime64") else object],
-    )
-    return xr.Variable(own.dims, own.data, times.attrs, times.encoding, fastpath=True)

@@ -12,7 +12,7 @@ import xarray as xr
 
 from xbreaks._environment import warn
 from xbreaks._inputs.dates import DECODE_AS, as_dates, differ_in_form, form_attrs
-from xbreaks._inputs.labels import plain_index, storable, time_encoding
+from xbreaks._inputs.labels import coord_along, plain_index, storable, time_encoding, without_zone
 
 # Wide enough for calendar months and for days with a change of the clocks.
 _EVEN_WITHIN = 0.1
@@ -94,8 +94,8 @@ class TimeAxis:
     @classmethod
     def of(cls, data: xr.DataArray | xr.Dataset, dim: str) -> TimeAxis:
         """Check the time coordinate, and warn if it is uneven."""
-        coord = data.coords.variables.get(dim)
-        if coord is None or coord.dims != (dim,):
+        coord = coord_along(data, dim)
+        if coord is None:
             return cls(dim, pd.RangeIndex(data.sizes[dim]), {}, 1.0)
         index = checked_index(coord.to_index(), dim)
         return cls(dim, index, coord.attrs, _usual_step(index, dim))
@@ -179,8 +179,7 @@ class TimeAxis:
         if (self.index.tz is None) != (date.tz is None):
             raise TypeError("they have a time zone and the time coordinate has none.")
         # NumPy compares in the finer unit, so the label may be finer than the index.
-        utc = self.index if date.tz is None else self.index.tz_convert(None)
-        return int(np.searchsorted(utc.to_numpy(), date.to_datetime64()))
+        return int(np.searchsorted(without_zone(self.index), date.to_datetime64()))
 
     def _search_numbers(self, labels: np.ndarray) -> np.ndarray:
         if labels.dtype.kind not in "iuf":
@@ -199,7 +198,7 @@ class TimeAxis:
 def _without_copy(index: pd.Index) -> Any:
     if isinstance(index, pd.RangeIndex):
         return range(index.start, index.stop, index.step)
-    return (index.tz_convert(None) if getattr(index, "tz", None) else index).to_numpy()
+    return without_zone(index)
 
 
 def _is_numeric(index: pd.Index) -> bool:

@@ -16,7 +16,6 @@ from xbreaks._analysis.pairing import check_is_data, match_channels, match_recor
 from xbreaks._analysis.reading import (
     EDGES,
     MODEL,
-    batch_dims,
     labels_along,
     one_recording,
     segment_number,
@@ -26,6 +25,7 @@ from xbreaks._analysis.significance import Across
 from xbreaks._analysis.tables import standardized
 from xbreaks._core.outcomes import Kind
 from xbreaks._inputs.recordings import Data
+from xbreaks._inputs.stored import batch_dims
 from xbreaks._plots import figures
 from xbreaks._plots.network import Key, Panel, draw_panels, link_limit
 

@@ -18,9 +18,12 @@ from matplotlib.colors import ListedColormap
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
-from xbreaks._analysis.reading import batch_dims, option, select
-from xbreaks._analysis.times import as_text, in_own_zone, in_readable_unit, without_zone
+from xbreaks._analysis.reading import select
+from xbreaks._analysis.times import as_text, in_own_zone, in_readable_unit
 from xbreaks._core.outcomes import Kind, Status
+from xbreaks._inputs.labels import without_zone
+from xbreaks._inputs.options import choice, option
+from xbreaks._inputs.stored import batch_dims
 from xbreaks._plots import figures
 from xbreaks._plots.placement import aspect_for
 
@@ -38,8 +41,7 @@ def plot_map(
     result: xr.Dataset, show: str, x: str | None, y: str | None, ax: Any, style: dict[str, Any]
 ) -> Axes:
     """One colour for each recording. See ``BreakPlotMethods.plot_map``."""
-    if show not in SHADINGS:
-        raise ValueError(f"show must be one of {list(SHADINGS)}, not {show!r}.")
+    choice("show", show, tuple(SHADINGS))
     of_breaks = () if show == "n_breaks" else {"break_index", "break_score", show}
     result = select(result, "n_breaks", *of_breaks)
     across, up = _axes_of(result, x, y)

@@ -13,14 +13,15 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
 from xbreaks._analysis.pairing import check_is_data, match_recordings, recordings_of
-from xbreaks._analysis.reading import one_recording, option, select
+from xbreaks._analysis.reading import one_recording, select
 from xbreaks._inputs.matching import checked_times
+from xbreaks._inputs.options import choice, option
 from xbreaks._inputs.recordings import Data
 from xbreaks._plots import figures
 from xbreaks._plots.recording import (
+    KINDS,
     LINE_COLOURS,
     WIDTH,
-    check_kind,
     draw_recording,
     kind_and_height,
 )
@@ -59,7 +60,7 @@ class _Line:
 
 def plot_path(path: xr.Dataset, data: Data, kind: str, ax: Any) -> np.ndarray:
     """Two panels. See ``BreakPlotMethods.plot_path``."""
-    check_kind(kind)
+    choice("kind", kind, KINDS)
     check_format(path)
     if "penalty_lower" not in path or "step" not in path.dims:
         raise ValueError("This is not a path. Use the whole of what penalty_path() returns.")

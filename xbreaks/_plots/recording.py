@@ -22,16 +22,18 @@ from xbreaks._analysis.pairing import (
     recordings_anew,
     recordings_of,
 )
-from xbreaks._analysis.reading import EDGES, one_recording, only_recording, option, select
+from xbreaks._analysis.reading import EDGES, one_recording, only_recording, select
 from xbreaks._analysis.sample_labels import are_labels, label_name, runs_of, states_without_padding
 from xbreaks._inputs.matching import paired
+from xbreaks._inputs.options import choice, option
 from xbreaks._inputs.recordings import Data, Recordings
 from xbreaks._plots import figures, traces
 from xbreaks._plots.figures import shown_numbers
 from xbreaks._plots.traces import Place, first_position, set_time_axis
 from xbreaks._result import check_format
 
-MAX_TRACES = 32
+KINDS = ("auto", "traces", "heatmap")
+MAX_TRACES = 32  # channels that "auto" draws as traces
 WIDTH = 9.0  # inches
 LINE_COLOURS = {"traces": figures.VERMILION, "heatmap": "black"}
 
@@ -46,7 +48,7 @@ def plot_recording(
     result: xr.Dataset, data: Data, kind: str, states: Any, exog: Data | None, ax: Axes | None
 ) -> Axes:
     """Traces or a heat map, with the breaks. See ``BreakPlotMethods.plot``."""
-    check_kind(kind)
+    choice("kind", kind, KINDS)
     check_format(result)
     if are_labels(states, option(result, "dim")):
         return _plot_labels(result, data, kind, states, ax)
@@ -61,12 +63,6 @@ def plot_recording(
     place = draw_recording(axes, recording, kind)
     mark(axes, View(first, recording.n_samples, place), result, numbers, LINE_COLOURS[kind])
     return axes
-
-
-def check_kind(kind: str) -> None:
-    """Raise unless `kind` is a way to draw a recording."""
-    if kind not in ("auto", "traces", "heatmap"):
-        raise ValueError(f"kind must be 'auto', 'traces' or 'heatmap', not {kind!r}.")
 
 
 def kind_and_height(recording: Recordings, kind: str) -> tuple[str, float]:

@@ -15,14 +15,14 @@ from xbreaks._analysis.reading import (
     EDGES,
     MODEL,
     NUMBERING,
-    batch_dims,
-    check_level,
     is_bootstrap,
     labels_along,
     one_recording,
     only_recording,
     select,
 )
+from xbreaks._inputs.options import check_level, choice
+from xbreaks._inputs.stored import batch_dims
 from xbreaks._plots import figures
 
 LABELS = {
@@ -47,8 +47,7 @@ def plot_spectrum(
     ax: Any,
 ) -> np.ndarray:
     """A line per segment. See ``ModelPlotMethods.plot_spectrum``."""
-    if measure not in LABELS:
-        raise ValueError(f"measure must be one of {list(LABELS)}, not {measure!r}.")
+    choice("measure", measure, tuple(LABELS))
     check_level(level)
     result = select(result, *EDGES, *MODEL, optional=NUMBERING)
     has_bands = is_bootstrap(result)

@@ -22,9 +22,9 @@ import pandas as pd
 import xarray as xr
 from matplotlib.axes import Axes
 
-from xbreaks._analysis.times import as_text, in_readable_unit, without_zone
+from xbreaks._analysis.times import as_text, in_readable_unit
 from xbreaks._inputs.dates import comparable
-from xbreaks._inputs.labels import plain_index, storable
+from xbreaks._inputs.labels import plain_index, storable, without_zone
 from xbreaks._inputs.recordings import Data
 from xbreaks._plots import figures
 from xbreaks._plots.figures import amount, axis_label, tick_positions
