@@ -11,7 +11,7 @@ from xbreaks._core.settings import Structure, Tuning
 from xbreaks._execution.call import prepare
 from xbreaks._execution.run import run
 from xbreaks._inputs.options import DEFAULTS, INHERIT, Duration
-from xbreaks._plots.methods import BreakPlotMethods, ModelPlotMethods
+from xbreaks._plots.methods import PlotMethods
 
 
 class _Stages:
@@ -355,7 +355,7 @@ class DataArrayBreaks(_Stages):
 
 
 @xr.register_dataset_accessor("breaks")
-class DatasetBreaks(_Stages, ResultMethods, BreakPlotMethods, ModelPlotMethods):
+class DatasetBreaks(_Stages, ResultMethods, PlotMethods):
     """``Dataset.breaks``: find breaks with the variables as channels, or work with a result."""
 
 

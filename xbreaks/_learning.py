@@ -14,10 +14,10 @@ from xbreaks._execution.run import run
 from xbreaks._inputs.earlier import from_either
 
 # The loss is one less the mean covering. It is taken on a log scale, as the penalty is.
-_SPACING = 0.01  # of the penalties tried
-_SMOOTHING = 0.35  # the deviation of a Gaussian kernel: a few recordings give a ragged curve
-_LEANING = 0.1  # towards the default, which decides where the curve is flat
-_NEARLY_BEST = 1.5  # times the least loss: smoothing never picks a worse penalty
+_SPACING = 0.01  # of the log penalties tried
+_BANDWIDTH = 0.35  # of a Gaussian kernel, in log penalty: a few recordings give a ragged curve
+_SHRINKAGE = 0.1  # log loss for each unit of log penalty from the default, to decide a flat curve
+_MAX_LOSS_RATIO = 1.5  # to the least loss: smoothing never picks a worse penalty
 _MIN_LOSS = 0.003  # keeps the log finite, and a break that is off by a sample from counting
 _POOR_COVERING, _POOR_F1 = 0.7, 0.5  # breaks drawn at random seldom get past both
 
@@ -129,7 +129,11 @@ def _examples(data: Any, breaks: Any, options: dict[str, Any]) -> Iterator[_Exam
 
 
 def _best_penalty(examples: list[_Example]) -> tuple[float, float]:
-    """The penalty, and its mean covering."""
+    """The penalty, and its mean covering.
+
+    On a grid of log penalties, it minimises the kernel-smoothed log loss plus a multiple of the
+    distance from the default.
+    """
     from scipy.ndimage import gaussian_filter1d  # here, since it is slow to import
 
     highest = max(1.0, *(one.lower[0] for one in examples))  # above which there is no break
@@ -139,7 +143,7 @@ def _best_penalty(examples: list[_Example]) -> tuple[float, float]:
     penalties = np.array([float(f"{penalty:.3g}") for penalty in np.exp(logs)])
     covering = np.mean([one.coverings(penalties) for one in examples], axis=0)
     loss = 1 - covering + _MIN_LOSS
-    smooth = gaussian_filter1d(np.log(loss), _SMOOTHING / _SPACING, mode="nearest")
-    criterion = smooth + _LEANING * np.abs(np.log(penalties))
-    best = np.where(loss <= _NEARLY_BEST * loss.min(), criterion, np.inf).argmin()
+    smooth = gaussian_filter1d(np.log(loss), _BANDWIDTH / _SPACING, mode="nearest")
+    criterion = smooth + _SHRINKAGE * np.abs(np.log(penalties))
+    best = np.where(loss <= _MAX_LOSS_RATIO * loss.min(), criterion, np.inf).argmin()
     return float(penalties[best]), float(covering[best])

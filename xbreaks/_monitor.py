@@ -21,7 +21,8 @@ from xbreaks._version import version_stamp
 if TYPE_CHECKING:
     from xbreaks._core.monitoring.baseline import Alarm
 
-_MAX_SCORES, _BYTES_PER_SCORE = 2_000_000, 1000  # while it learns
+_MAX_SCORES = 2_000_000  # that a monitor watches
+_BYTES_PER_SCORE = 1000  # while it learns
 
 
 class Monitor:
@@ -189,9 +190,8 @@ class Monitor:
             times = pd.Index([piece[self._dim].variable.data[()]])
             if getattr(self._times, "tz", None) and piece[self._dim].dtype.kind == "M":
                 times = pd.to_datetime(times, utc=True)  # xarray leaves one sample's time in UTC
-            return (
-                piece.drop_vars(self._dim).expand_dims(self._dim).assign_coords({self._dim: times})
-            )
+            piece = piece.drop_vars(self._dim).expand_dims(self._dim)
+            return piece.assign_coords({self._dim: times})
         if set(piece.dims) == set(self._channel_dims):
             return piece.expand_dims(self._dim)
         raise ValueError(
@@ -204,14 +204,8 @@ class Monitor:
         known = self._channels
         if given.equals(known):
             return slice(None)
-        faults = [
-            f"{verb} {some(labels)}"
-            for verb, labels in (
-                ("lack", known[~known.isin(given)]),
-                ("add", given[~given.isin(known)]),
-            )
-            if len(labels)
-        ]
+        differences = {"lack": known[~known.isin(given)], "add": given[~given.isin(known)]}
+        faults = [f"{verb} {some(labels)}" for verb, labels in differences.items() if len(labels)]
         if not faults and known.is_unique and given.is_unique:
             return given.get_indexer(known)
         raise ValueError(
@@ -264,7 +258,7 @@ class Monitor:
         return values
 
     def _table(self, alarms: list[Alarm], times: pd.Index) -> pd.DataFrame:
-        """`times` are the labels of the latest samples."""
+        """A row for each of `alarms`. `times` are the labels of the latest samples."""
         raised, onset, score, channel = np.reshape(alarms, (-1, 4)).T
         raised, onset = raised.astype(np.int64), onset.astype(np.int64)
         first = self.n_samples - len(times)

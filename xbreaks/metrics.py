@@ -234,7 +234,10 @@ def _edges(breaks: ArrayLike, name: str, n_samples: int) -> np.ndarray:
 
 
 def _count_matches(true: np.ndarray, found: np.ndarray, margin: float) -> int:
-    """On a line, pairing the earliest two that can match never costs a later pair."""
+    """The size of a maximum matching of sorted breaks, found greedily.
+
+    On a line, pairing the earliest two that can match never costs a later pair.
+    """
     matches = i = j = 0
     while i < true.size and j < found.size:
         if abs(true[i] - found[j]) <= margin:

@@ -41,7 +41,7 @@ def test_an_unstable_segment_is_left_out_of_the_key(result):
 
 
 def test_channels_that_are_left_out_are_counted(noise, monkeypatch):
-    monkeypatch.setattr("xbreaks._plots.spectrum.MAX_PANELS", 4)
+    monkeypatch.setattr("xbreaks._plots.spectrum._MAX_PANELS", 4)
     axes = noise(channel=range(3)).breaks.plot_spectrum(measure="coherence")
     assert len(axes) == 4
     assert "first 2 of 3 channels" in wording(axes[0].figure)

@@ -1,1 +1,1 @@
-"""The methods of a result: labels in and out, with a file for each method or pair."""
+"""The methods of a result, which label what `_core/inference/` computes."""

@@ -65,9 +65,9 @@ def labelled(
 ) -> xr.Dataset:
     """`per_recording` for a `function` that returns a tuple, as a Dataset labelled like `result`.
 
-    `outputs` describes the tuple's first arrays, and any others are dropped.
-    `sizes` has the dimensions that are not the result's. The function is handed `notify`, for its
-    warnings: each is issued once, or when a lazy output is computed.
+    `outputs` describes the tuple's first arrays, and any others are dropped. `sizes` has the
+    dimensions that are not the result's. The function is handed `notify`, for its warnings: each
+    is issued once, or when a lazy output is computed.
     """
     check_free(result, *outputs, *(sizes.keys() - {"breakpoint"}))
     dims = {dim for output in outputs.values() for dim in output.dims}
@@ -139,7 +139,7 @@ def per_chunk(
 def in_parts(function: Callable, recordings: Recordings) -> tuple[Callable, Inputs]:
     """`function` of (trial, time, variable) values, and the inputs that stand for those.
 
-    It may only slice them along time, and so reads a long recording a part at a time.
+    The function may only slice them along time, and so reads a long recording a part at a time.
     """
     length = max(_VALUES_AT_ONCE * recordings.n_samples // math.prod(recordings.shape), 1)
     stream = streaming.Stream(readable_in_spans(recordings, length), partial(Progress, False))

@@ -25,8 +25,8 @@ from xbreaks._inputs.stored import as_made, batch_dims
 from xbreaks._result import FIELDS, field_variable
 
 _DRAWS_PER_TASK = 50  # each task reads the recording for itself
-# Of how a variable is stored. The rest, such as its chunks, does not fit one more dimension.
-_KEPT = {"fill_value", "units", "calendar", "dtype"}
+# The rest of a variable's encoding, such as its chunks, does not fit one more dimension.
+_KEPT_ENCODING = {"fill_value", "units", "calendar", "dtype"}
 
 
 def bootstrap(
@@ -55,9 +55,8 @@ def bootstrap(
     if models["coefficients"].chunks is not None:
         draws = draws.chunk({DRAW: models["coefficients"].chunksizes[DRAW]})
     for variable in draws.variables.values():
-        variable.encoding = {
-            key: variable.encoding[key] for key in variable.encoding.keys() & _KEPT
-        }
+        kept = variable.encoding.keys() & _KEPT_ENCODING
+        variable.encoding = {key: variable.encoding[key] for key in kept}
     for name, drawn in models.items():
         batch = (DRAW, *batch_dims(rest))
         draws[name] = field_variable(str(name), drawn.transpose(*batch, ...).data, batch, "")

@@ -57,7 +57,7 @@ def confidence_band(draws: xr.DataArray, level: float = 0.95) -> xr.Dataset:
         others = others.chunk(dict.fromkeys(others.dims, "auto") | {DRAW: -1})
     bias = others.mean(DRAW, skipna=False) - fit
     lower, upper = xr.apply_ufunc(
-        _ends,
+        _quantiles,
         others,
         input_core_dims=[[DRAW]],
         output_core_dims=[[], []],
@@ -70,6 +70,6 @@ def confidence_band(draws: xr.DataArray, level: float = 0.95) -> xr.Dataset:
     return with_leaf_layers(xr.Dataset(variables, attrs={"level": float(level)}))
 
 
-def _ends(draws: np.ndarray, level: float) -> tuple[np.ndarray, ...]:
+def _quantiles(draws: np.ndarray, level: float) -> tuple[np.ndarray, ...]:
     # With this rule, one more draw falls between the two with the chance `level`, however few.
     return tuple(np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], axis=-1, method="weibull"))

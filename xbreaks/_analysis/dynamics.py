@@ -1,7 +1,4 @@
-"""Spectra of a result, with their axis of frequencies.
-
-Impulse responses of a result, with their axis.
-"""
+"""The spectra and impulse responses of a result's models, with their axes of frequency and step."""
 
 from collections.abc import Hashable, Sequence
 from functools import partial
@@ -16,9 +13,9 @@ from xbreaks._analysis.times import Span
 from xbreaks._core.inference.dynamics import impulse_responses, spectra
 from xbreaks._inputs.options import checked_integer
 from xbreaks._inputs.stored import batch_dims
+from xbreaks._inputs.time import SECONDS_PER_UNIT
 
-N_FREQUENCIES = 257
-
+_N_FREQUENCIES = 257  # by default, from zero to the Nyquist frequency
 _PAIRS = ("segment", "frequency", "target", "source")
 _SPECTRA = {
     "power": Output(_PAIRS[:-1], "power spectral density"),
@@ -27,14 +24,12 @@ _SPECTRA = {
     "gpdc": Output(_PAIRS, "squared generalised partial directed coherence"),
     "dtf": Output(_PAIRS, "squared directed transfer function"),
 }
-_SECONDS = ("s", "sec", "secs", "second", "seconds")
-_DAY, _YEAR = 86_400.0, 365.25 * 86_400.0
-
-
 _RESPONSES = {
     "response": Output(("segment", "step", "target", "source"), "response to a unit shock"),
     "variance_share": Output(("segment", "target", "source"), "share of forecast error variance"),
 }
+_DAY = 86_400.0  # seconds
+_YEAR = 365.25 * _DAY
 
 
 def spectrum(
@@ -49,7 +44,7 @@ def spectrum(
     axis = _checked_frequencies(frequencies, rate, unit)
     channels = np.arange(result.sizes["target"]) if shown is None else np.array(shown)
     labels = result if shown is None else result.isel(target=channels, source=channels)
-    inputs = [_apart(array, dims) for array, dims in fields(result, "lags", *DYNAMICS)]
+    inputs = [_with_private_dims(array, dims) for array, dims in fields(result, "lags", *DYNAMICS)]
     # Apart, so that computing the power of a lazy study makes none of its pairs.
     groups = [[name] for name in measures] if any_lazy(inputs) else [measures]
     is_draw = SEED in result.attrs
@@ -63,7 +58,18 @@ def spectrum(
     return found.assign_coords(frequency=("frequency", axis, attrs))
 
 
-def _apart(array: xr.DataArray, dims: Sequence[Hashable]) -> Input:
+def impulse_response(result: xr.Dataset, steps: int) -> xr.Dataset:
+    """See ``SegmentMethods.impulse_response``."""
+    checked_integer("steps", steps, 1)
+    result = select(result, *DYNAMICS)
+    function = partial(impulse_responses, steps=steps, is_draw=SEED in result.attrs)
+    inputs = fields(result, "lags", *DYNAMICS)
+    found = labelled(function, inputs, _RESPONSES, result, {"step": steps})
+    attrs = {"long_name": "samples after the shock"}
+    return found.assign_coords(step=("step", np.arange(steps), attrs))
+
+
+def _with_private_dims(array: xr.DataArray, dims: Sequence[Hashable]) -> Input:
     """An input with its dimensions renamed, as the output may have fewer channels."""
     names: dict[Hashable, Hashable] = {dim: f"<{dim}>" for dim in dims}
     return xr.DataArray(array.variable).rename(names), list(names.values())
@@ -95,7 +101,8 @@ def _rate(count: int, span: Span) -> tuple[float, str]:
         rate, unit = count / span.length, span.unit
         if not unit:
             unit = "sample" if rate == 1 else "unit of time"
-        return float(f"{rate:.7g}"), "Hz" if unit.lower() in _SECONDS else f"1/{unit}"
+        is_seconds = SECONDS_PER_UNIT.get(unit.lower()) == 1
+        return float(f"{rate:.7g}"), "Hz" if is_seconds else f"1/{unit}"
     step = span.length / count
     if step < 27 * _DAY:
         return (1 / step, "Hz") if step < 60 else (_DAY / step, "1/day")
@@ -106,7 +113,7 @@ def _rate(count: int, span: Span) -> tuple[float, str]:
 
 def _checked_frequencies(frequencies: Any, rate: float, unit: str) -> np.ndarray:
     if frequencies is None:
-        return np.linspace(0, np.nan_to_num(rate, nan=1.0) / 2, N_FREQUENCIES)
+        return np.linspace(0, np.nan_to_num(rate, nan=1.0) / 2, _N_FREQUENCIES)
     axis = np.atleast_1d(np.asarray(frequencies))
     if axis.dtype.kind not in "iuf" or axis.ndim > 1 or not axis.size:
         raise TypeError(f"frequencies must be a flat list of numbers, not {frequencies!r}.")
@@ -117,15 +124,3 @@ def _checked_frequencies(frequencies: Any, rate: float, unit: str) -> np.ndarray
             f"so they cannot hold {outside[0]:g}. If that rate is wrong, check the time coordinate."
         )
     return axis.astype(float)
-
-
-def impulse_response(result: xr.Dataset, steps: int) -> xr.Dataset:
-    """See ``SegmentMethods.impulse_response``."""
-    checked_integer("steps", steps, 1)
-    result = select(result, *DYNAMICS)
-    function = partial(impulse_responses, steps=steps, is_draw=SEED in result.attrs)
-    found = labelled(
-        function, fields(result, "lags", *DYNAMICS), _RESPONSES, result, {"step": steps}
-    )
-    attrs = {"long_name": "samples after the shock"}
-    return found.assign_coords(step=("step", np.arange(steps), attrs))

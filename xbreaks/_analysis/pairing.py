@@ -307,7 +307,7 @@ def _as_detected(result: xr.Dataset, data: Data) -> Recordings:
 
 
 def _with_checked_rate(result: xr.Dataset, recordings: Recordings) -> xr.Dataset:
-    """Refuse too short a recording, and warn of another sampling rate.
+    """`result`, with too short a recording refused, and a warning of another sampling rate.
 
     A lazy batch stays lazy, and warns when its `lags` is computed.
     """

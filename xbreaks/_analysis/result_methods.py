@@ -20,8 +20,6 @@ if TYPE_CHECKING:
 class ResultMethods(PredictionMethods, SegmentMethods):
     """What can be done with a result of ``detect`` or ``fit``, fresh or reopened."""
 
-    _obj: xr.Dataset
-
     def summary(self) -> pd.DataFrame:
         """Tabulate the breaks.
 

@@ -1,9 +1,4 @@
-"""The segment or the state of each sample.
-
-The labels of samples, as runs of one label.
-
-The breaks or the states as MNE's annotations.
-"""
+"""The segment or state of each sample: as labels, as runs of one label, and as MNE annotations."""
 
 from functools import partial
 from typing import Any
@@ -37,7 +32,8 @@ def labels(
     result = select(result, *EDGES, *(() if renumber else NUMBERING))
     check_is_data(result, data)
     result = match_times(match_recordings(result, data), data)
-    dim, name = option(result, "dim"), "segment" if states is None else "state"
+    dim = option(result, "dim")
+    name = "segment" if states is None else "state"
     inputs = fields(result, "segment_start", "segment_stop")
     starts = inputs[0][0]
     if states is not None:
@@ -64,6 +60,31 @@ def labels(
         if coord.dims and name not in data.coords
     }
     return numbers.assign_coords(of_batch).rename(name).assign_attrs(long_name=name)
+
+
+def to_annotations(result: xr.Dataset, raw: Any, keep: bool = False, states: Any = None) -> Any:
+    """A mark at each break, or a span for each state. See ``ResultMethods.to_annotations``."""
+    mne = require("mne", "mne")
+    if not isinstance(raw, mne.io.BaseRaw):
+        raise TypeError(
+            f"raw must be the MNE Raw that the result came from, not {type(raw).__name__}."
+        )
+    result = select(result, "break_index", "break_time", *EDGES)
+    if states is None:
+        result = one_recording(result)
+        samples = _samples_in(raw, result, "break_index", "break_time")
+        samples = samples[(samples >= 0) & (samples < raw.n_times)]
+        lengths, texts = np.zeros(len(samples)), ["break"] * len(samples)
+    else:
+        samples, lengths, texts = _spans(result, raw, states)
+    start, rate = raw.info["meas_date"], raw.info["sfreq"]
+    onsets = (raw.first_samp + samples) / rate
+    marks = mne.Annotations(onsets, lengths / rate, texts, orig_time=start)
+    marks = raw.annotations + marks if keep else marks
+    # A Raw counts its own annotations from before any crop. Without a date of measurement,
+    # `set_annotations` counts from the first sample kept.
+    marks.onset -= raw.first_time if start is None else 0
+    return marks
 
 
 def state_of_each_segment(result: xr.Dataset, states: Any) -> xr.DataArray:
@@ -98,56 +119,16 @@ def state_of_each_segment(result: xr.Dataset, states: Any) -> xr.DataArray:
     return xr.DataArray(lazily_checked(partial(_if_enough, sizes=sizes), *inputs))
 
 
-def _if_enough(names: np.ndarray, starts: np.ndarray, *, sizes: dict) -> np.ndarray:
-    if sizes["segment"] < n_segments(starts):
-        raise _other_states(sizes, n_segments(starts))
-    return np.broadcast_to(names, np.broadcast_shapes(names.shape, starts.shape))
-
-
-def _other_states(sizes: dict, count: int) -> ValueError:
-    return ValueError(
-        f"states has the sizes {sizes}, and the result has {count} segment(s). "
-        "Pass one state for each: the states of this result, with the same selection."
-    )
-
-
 def kept_numbers(result: xr.Dataset) -> xr.DataArray:
-    """`segment_numbers` as (batch..., segment), for ``renumber=False``."""
+    """Each segment's number in the whole result, as (batch..., segment), for ``renumber=False``."""
     inputs = fields(result, "segment_start", *NUMBERING)
     return per_recording(_known_numbers, inputs, {"segment": inputs[0][0].sizes["segment"]}, int)
-
-
-def _known_numbers(start: np.ndarray, n_breaks: int, breaks: np.ndarray) -> np.ndarray:
-    numbers = segment_numbers(start, n_breaks, breaks)
-    if numbers is None:
-        raise ValueError(
-            "renumber=False counts the breaks before each segment, and some have been dropped. "
-            "Select along 'segment' alone, and not along 'breakpoint'."
-        )
-    return numbers
 
 
 def states_without_padding(recording: xr.Dataset, states: Any) -> np.ndarray:
     """The states of the segments that `one_recording` keeps of this padded `recording`."""
     is_there = recording["segment_start"].values >= 0
     return state_of_each_segment(recording, states).values[is_there]
-
-
-def _chunks_of_long(data: Data, dim: str) -> tuple[int, ...]:
-    """The chunks along time, if the labels are too many for one. ``groupby`` needs them whole."""
-    if 8 * data.sizes[dim] <= chunk_bytes():
-        return ()
-    variables = data.variables.values() if isinstance(data, xr.Dataset) else [data.variable]
-    return next((one.chunksizes[dim] for one in variables if dim in one.chunksizes), ())
-
-
-def _number_samples(
-    start: np.ndarray, stop: np.ndarray, names: np.ndarray, first: int, last: int
-) -> np.ndarray:
-    numbers = np.full(last - first, -1)
-    for segment in np.flatnonzero((start >= 0) & (start < last) & (stop > first)):
-        numbers[max(start[segment] - first, 0) : stop[segment] - first] = names[segment]
-    return numbers
 
 
 def are_labels(states: Any, dim: str) -> bool:
@@ -176,29 +157,44 @@ def label_name(labels: xr.DataArray) -> str:
     return "segment" if labels.name == "segment" else "state"
 
 
-def to_annotations(result: xr.Dataset, raw: Any, keep: bool = False, states: Any = None) -> Any:
-    """A mark at each break, or a span for each state. See ``ResultMethods.to_annotations``."""
-    mne = require("mne", "mne")
-    if not isinstance(raw, mne.io.BaseRaw):
-        raise TypeError(
-            f"raw must be the MNE Raw that the result came from, not {type(raw).__name__}."
+def _chunks_of_long(data: Data, dim: str) -> tuple[int, ...]:
+    """The chunks along time, if the labels are too many for one. ``groupby`` needs them whole."""
+    if 8 * data.sizes[dim] <= chunk_bytes():
+        return ()
+    variables = data.variables.values() if isinstance(data, xr.Dataset) else [data.variable]
+    return next((one.chunksizes[dim] for one in variables if dim in one.chunksizes), ())
+
+
+def _number_samples(
+    start: np.ndarray, stop: np.ndarray, names: np.ndarray, first: int, last: int
+) -> np.ndarray:
+    numbers = np.full(last - first, -1)
+    for segment in np.flatnonzero((start >= 0) & (start < last) & (stop > first)):
+        numbers[max(start[segment] - first, 0) : stop[segment] - first] = names[segment]
+    return numbers
+
+
+def _known_numbers(start: np.ndarray, n_breaks: int, breaks: np.ndarray) -> np.ndarray:
+    numbers = segment_numbers(start, n_breaks, breaks)
+    if numbers is None:
+        raise ValueError(
+            "renumber=False counts the breaks before each segment, and some have been dropped. "
+            "Select along 'segment' alone, and not along 'breakpoint'."
         )
-    result = select(result, "break_index", "break_time", *EDGES)
-    if states is None:
-        result = one_recording(result)
-        samples = _samples_in(raw, result, "break_index", "break_time")
-        samples = samples[(samples >= 0) & (samples < raw.n_times)]
-        lengths, texts = np.zeros(len(samples)), ["break"] * len(samples)
-    else:
-        samples, lengths, texts = _spans(result, raw, states)
-    start, rate = raw.info["meas_date"], raw.info["sfreq"]
-    onsets = (raw.first_samp + samples) / rate
-    marks = mne.Annotations(onsets, lengths / rate, texts, orig_time=start)
-    marks = raw.annotations + marks if keep else marks
-    # A Raw counts its own annotations from before any crop. Without a date of measurement,
-    # `set_annotations` counts from the first sample kept.
-    marks.onset -= raw.first_time if start is None else 0
-    return marks
+    return numbers
+
+
+def _if_enough(names: np.ndarray, starts: np.ndarray, *, sizes: dict) -> np.ndarray:
+    if sizes["segment"] < n_segments(starts):
+        raise _other_states(sizes, n_segments(starts))
+    return np.broadcast_to(names, np.broadcast_shapes(names.shape, starts.shape))
+
+
+def _other_states(sizes: dict, count: int) -> ValueError:
+    return ValueError(
+        f"states has the sizes {sizes}, and the result has {count} segment(s). "
+        "Pass one state for each: the states of this result, with the same selection."
+    )
 
 
 def _spans(result: xr.Dataset, raw: Any, states: Any) -> tuple[np.ndarray, np.ndarray, list[str]]:
@@ -212,9 +208,8 @@ def _spans(result: xr.Dataset, raw: Any, states: Any) -> tuple[np.ndarray, np.nd
     if not len(numbers):
         return numbers, numbers, []
     start = _samples_in(raw, segments, "segment_start", "segment_start_time")
-    stop = _samples_in(raw, segments, "segment_stop", "segment_end_time") + _is_by_time(
-        raw, segments
-    )
+    stop = _samples_in(raw, segments, "segment_stop", "segment_end_time")
+    stop = stop + _is_by_time(raw, segments)  # that time is of the segment's last sample
     # In decimated data, a segment's last sample is not next to the first of the one after it.
     touches = segments["segment_stop"].values[:-1] == segments["segment_start"].values[1:]
     stop[:-1] = np.where(touches, start[1:], stop[:-1])
@@ -230,9 +225,8 @@ def _as_segments(labels: xr.DataArray, dim: str) -> tuple[xr.Dataset, np.ndarray
     """Each run of one label with the edges that a result's segment has, and that label."""
     start, stop, numbers = runs_of(labels, dim)
     times = labels[dim].variable.to_base_variable()
-    first, last = (
-        xr.Variable("segment", times.values[at], times.attrs) for at in (start, stop - 1)
-    )
+    first = xr.Variable("segment", times.values[start], times.attrs)
+    last = xr.Variable("segment", times.values[stop - 1], times.attrs)
     edges = dict(zip(EDGES, [("segment", start), ("segment", stop), first, last], strict=True))
     scalars = {name: coord.variable for name, coord in labels.coords.items() if not coord.ndim}
     return xr.Dataset(edges, scalars, {"xbreaks_samples": labels.sizes[dim]}), numbers

@@ -13,14 +13,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xbreaks._analysis.apply import (
-    Inputs,
-    Output,
-    fields,
-    labelled,
-    nonempty,
-    per_recording,
-)
+from xbreaks._analysis.apply import Inputs, Output, fields, labelled, nonempty, per_recording
 from xbreaks._analysis.pairing import RefitInputs
 from xbreaks._analysis.reading import n_segments, segment_number, up_to_last_segment
 from xbreaks._core.inference import hypotheses

@@ -1,7 +1,4 @@
-"""Which segments share one model.
-
-The segment or state whose model fits each sample of any recording.
-"""
+"""Recurring states: which segments share one model, and which model fits each sample."""
 
 from functools import partial
 from numbers import Real
@@ -34,10 +31,8 @@ from xbreaks._inputs.recordings import Data, Recordings
 from xbreaks._inputs.stored import batch_dims
 
 _MODEL = ("noise_covariance", "coefficients", "intercept")
-_MATRICES = 28  # besides one for each segment: its pieces twice, and its halves
-
-
-_MEMORY = "residual_autocorrelation"  # which results of 0.1.0 lack
+_AUTOCORRELATION = "residual_autocorrelation"  # which results of 0.1.0 lack
+_MATRICES = 28  # of cross-products, besides one for each segment: its pieces twice, and its halves
 
 
 def states(result: xr.Dataset, data: Data, n_states: int | None, exog: Data | None) -> xr.DataArray:
@@ -55,7 +50,7 @@ def states(result: xr.Dataset, data: Data, n_states: int | None, exog: Data | No
     if result.attrs.get("xbreaks_channels", result.sizes["target"]) > result.sizes["target"]:
         find, inputs = refit.bind(partial(find_states, n_states=n_states))
     else:
-        work = partial(_of_own_data, n_states=n_states, own_offset=has_offsets(result))
+        work = partial(_states_if_models_fit, n_states=n_states, own_offset=has_offsets(result))
         find, inputs = refit.bind(work)
         inputs += fields(result, *_MODEL)
         if exog is not None:
@@ -66,39 +61,20 @@ def states(result: xr.Dataset, data: Data, n_states: int | None, exog: Data | No
     return numbers.rename("state").assign_attrs(long_name="state")
 
 
-def _of_own_data(
-    values: np.ndarray,
-    lags: int,
-    start: np.ndarray,
-    stop: np.ndarray,
-    used: np.ndarray,
-    covariance: np.ndarray,
-    coefficients: np.ndarray,
-    intercept: np.ndarray,
-    effects: np.ndarray | None = None,
-    *,
-    n_states: int | None,
-    own_offset: bool,
-) -> np.ndarray:
-    model = FittedVar(lags, start, stop, coefficients, intercept, used, effects)
-    check_fits(values, covariance, model, own_offset=own_offset)
-    return find_states(values, lags, start, stop, used, n_states=n_states)
-
-
 def classify(
     result: xr.Dataset, data: Data, states: Any, penalty: float, exog: Data | None
 ) -> xr.DataArray:
     """Labels (batch..., time). See ``PredictionMethods.classify``."""
     if not isinstance(penalty, Real) or not 0 <= float(penalty) < np.inf:
         raise ValueError(f"penalty must be a finite number, 0 or more, not {penalty!r}.")
-    result, recordings = matched_anew(result, data, *MODEL, optional=[_MEMORY])
+    result, recordings = matched_anew(result, data, *MODEL, optional=[_AUTOCORRELATION])
     recordings = with_own_drivers(result, recordings, exog)
-    if _MEMORY not in result.data_vars:
-        result = result.drop_vars(_MEMORY, errors="ignore")
-        result[_MEMORY] = xr.zeros_like(result["segment_start"], float)
+    if _AUTOCORRELATION not in result.data_vars:
+        result = result.drop_vars(_AUTOCORRELATION, errors="ignore")
+        result[_AUTOCORRELATION] = xr.zeros_like(result["segment_start"], float)
     inputs = [
-        (_names(result, states), ["segment"]),
-        *fields(result, "noise_covariance", _MEMORY),
+        (_segment_labels(result, states), ["segment"]),
+        *fields(result, "noise_covariance", _AUTOCORRELATION),
         *model_inputs(result, recordings),
     ]
     options = {"penalty": float(penalty), "own_offset": has_offsets(result), "notify": warn}
@@ -116,7 +92,30 @@ def classify(
     return labels.rename(name).assign_attrs(long_name=name)
 
 
-def _names(result: xr.Dataset, states: Any) -> xr.DataArray:
+def _states_if_models_fit(
+    values: np.ndarray,
+    lags: int,
+    start: np.ndarray,
+    stop: np.ndarray,
+    used: np.ndarray,
+    covariance: np.ndarray,
+    coefficients: np.ndarray,
+    intercept: np.ndarray,
+    effects: np.ndarray | None = None,
+    *,
+    n_states: int | None,
+    own_offset: bool,
+) -> np.ndarray:
+    """The states (segment,) of one recording, once its models are seen to fit its `values`.
+
+    `values` is (trial, time, variable), and the others are the result's variables.
+    """
+    model = FittedVar(lags, start, stop, coefficients, intercept, used, effects)
+    check_fits(values, covariance, model, own_offset=own_offset)
+    return find_states(values, lags, start, stop, used, n_states=n_states)
+
+
+def _segment_labels(result: xr.Dataset, states: Any) -> xr.DataArray:
     """What each segment is called, along `segment` and any of the batch dimensions."""
     if states is not None:
         return state_of_each_segment(result, states)

@@ -1,11 +1,4 @@
-"""The breaks as a table.
-
-A result whose padding xarray knows to be missing.
-
-Granger networks: the non-zero coefficients as edges.
-"""
-
-from __future__ import annotations
+"""A result as tables: its breaks, and the edges of each segment's Granger network."""
 
 from collections.abc import Collection, Hashable, Sequence
 from functools import partial
@@ -34,26 +27,25 @@ if TYPE_CHECKING:
     import networkx as nx
 
 
-COLUMNS = ("break_index", "break_time", "break_lower", "break_upper", "break_score")
+_COLUMNS = ("break_index", "break_time", "break_lower", "break_upper", "break_score")
 # Older results lack these. They follow the other columns, which so keep their places.
-LATER_COLUMNS = ("break_kind", "break_lower_time", "break_upper_time")
+_LATER_COLUMNS = ("break_kind", "break_lower_time", "break_upper_time")
 
-
-Edges = dict[str, np.ndarray]  # columns of equal length; channels are given by position
+_Edges = dict[str, np.ndarray]  # columns of equal length; channels are given by position
 
 
 def summary(result: xr.Dataset) -> pd.DataFrame:
     """A row per break. See ``ResultMethods.summary``."""
-    result = select(result, "break_index", "break_contribution", optional=COLUMNS + LATER_COLUMNS)
+    result = select(result, "break_index", "break_contribution", optional=_COLUMNS + _LATER_COLUMNS)
     dims = [*batch_dims(result), "breakpoint"]
     if not result.sizes["breakpoint"]:
         result = result.compute()  # dask cannot take the maximum of an empty array
     # Reduced before it is computed, since a study's padded contributions can be large.
     shares = result["break_contribution"].fillna(-np.inf)
-    table = result[[name for name in COLUMNS if name in result]].assign(
+    table = result[[name for name in _COLUMNS if name in result]].assign(
         top_channel=shares.argmax("target"), top_contribution=shares.max("target")
     )
-    table = table.assign({name: result[name] for name in LATER_COLUMNS if name in result})
+    table = table.assign({name: result[name] for name in _LATER_COLUMNS if name in result})
     table = table.compute().transpose(*dims)
 
     rows = np.nonzero(table["break_index"].values >= 0)
@@ -75,31 +67,14 @@ def summary(result: xr.Dataset) -> pd.DataFrame:
     return frame
 
 
-def _meanings(flag: xr.DataArray) -> dict[int, str]:
-    values = np.ravel(flag.attrs["flag_values"]).tolist()
-    return dict(zip(values, flag.attrs["flag_meanings"].split(), strict=True))
-
-
-def sparse_part(result: xr.Dataset) -> xr.Dataset:
-    """The result with only its links in ``coefficients``: any low-rank part is taken out."""
-    name = "low_rank_coefficients"
-    if name not in result or "coefficients" not in result:
-        return result
-    whole = result["coefficients"].variable
-    links = whole - result[name].variable
-    # The parts were rescaled apart, so where there is no link they may differ by rounding.
-    links = links.where(~(abs(links) <= 1e-12 * abs(whole)), 0.0)
-    return result.assign(coefficients=whole.copy(data=links.data)).drop_vars(name)
-
-
 def network(
     result: xr.Dataset, threshold: float, standardize: bool, self_loops: bool, renumber: bool
 ) -> pd.DataFrame:
     """A row per edge and lag. See ``ResultMethods.network``."""
     numbering = () if renumber else ("segment_start", *NUMBERING)
     result = select(sparse_part(result), "coefficients", "noise_covariance", *numbering)
-    check_threshold(threshold)
-    find = partial(find_edges, threshold=threshold, standardize=standardize, self_loops=self_loops)
+    _check_threshold(threshold)
+    find = partial(_find_edges, threshold=threshold, standardize=standardize, self_loops=self_loops)
     # Recording by recording, so that a study's padded coefficients are never all in memory.
     found = per_recording(find, fields(result, "coefficients", "noise_covariance"), {}, object)
     parts = found.transpose(*batch_dims(result)).values
@@ -141,12 +116,24 @@ def to_networkx(
     return graph
 
 
+def sparse_part(result: xr.Dataset) -> xr.Dataset:
+    """The result with only its links in ``coefficients``: any low-rank part is taken out."""
+    name = "low_rank_coefficients"
+    if name not in result or "coefficients" not in result:
+        return result
+    whole = result["coefficients"].variable
+    links = whole - result[name].variable
+    # The parts were rescaled apart, so where there is no link they may differ by rounding.
+    links = links.where(~(abs(links) <= 1e-12 * abs(whole)), 0.0)
+    return result.assign(coefficients=whole.copy(data=links.data)).drop_vars(name)
+
+
 def strongest_edges(
     recording: xr.Dataset, segment: int, threshold: float, standardize: bool, self_loops: bool
 ) -> pd.DataFrame:
     """A row per linked pair of channel positions, for its strongest lag; weakest first."""
-    check_threshold(threshold)
-    edges = find_edges(
+    _check_threshold(threshold)
+    edges = _find_edges(
         recording["coefficients"].values[[segment]],
         recording["noise_covariance"].values[[segment]],
         threshold=threshold,
@@ -155,30 +142,6 @@ def strongest_edges(
     )
     by_size = pd.DataFrame(edges).sort_values(weight_name(standardize), key=abs, kind="stable")
     return by_size.drop_duplicates(["source", "target"], keep="last").drop(columns="segment")
-
-
-def find_edges(
-    coefficients: np.ndarray,
-    noise_covariance: np.ndarray,
-    *,
-    threshold: float,
-    standardize: bool,
-    self_loops: bool,
-) -> Edges:
-    """The edges of one recording, in order of segment, source, target and lag."""
-    scaled = standardized(coefficients, noise_covariance)
-    kept = np.abs(scaled if standardize else coefficients) > threshold
-    if not self_loops:
-        kept &= ~np.eye(kept.shape[-1], dtype=bool)
-    segment, source, target, lag = np.nonzero(kept.transpose(0, 3, 2, 1))
-    return {
-        "segment": segment,
-        "source": source,
-        "target": target,
-        "lag": lag + 1,
-        "weight": coefficients[segment, lag, target, source],
-        "standardized_weight": scaled[segment, lag, target, source],
-    }
 
 
 def standardized(coefficients: np.ndarray, noise_covariance: np.ndarray) -> np.ndarray:
@@ -198,14 +161,6 @@ def weight_name(standardize: bool) -> str:
     return "standardized_weight" if standardize else "weight"
 
 
-def check_threshold(threshold: float) -> None:
-    """Raise unless `threshold` is a size."""
-    if not isinstance(threshold, Real):
-        raise TypeError(f"threshold must be a number, not {threshold!r}.")
-    if not threshold >= 0:
-        raise ValueError(f"threshold applies to magnitudes, so it is 0 or more, not {threshold}.")
-
-
 def _batch_columns(
     result: xr.Dataset, rows: Sequence[np.ndarray], taken: Collection[Hashable]
 ) -> dict[Hashable, pd.Index]:
@@ -220,3 +175,39 @@ def _batch_columns(
             labels = pd.Index(values.tolist() if values.dtype.kind in "OUT" else values)
             columns[f"{name}_" if name in taken else name] = in_own_zone(labels, coord.attrs)
     return columns
+
+
+def _check_threshold(threshold: float) -> None:
+    if not isinstance(threshold, Real):
+        raise TypeError(f"threshold must be a number, not {threshold!r}.")
+    if not threshold >= 0:
+        raise ValueError(f"threshold applies to magnitudes, so it is 0 or more, not {threshold}.")
+
+
+def _find_edges(
+    coefficients: np.ndarray,
+    noise_covariance: np.ndarray,
+    *,
+    threshold: float,
+    standardize: bool,
+    self_loops: bool,
+) -> _Edges:
+    """The edges of one recording, in order of segment, source, target and lag."""
+    scaled = standardized(coefficients, noise_covariance)
+    kept = np.abs(scaled if standardize else coefficients) > threshold
+    if not self_loops:
+        kept &= ~np.eye(kept.shape[-1], dtype=bool)
+    segment, source, target, lag = np.nonzero(kept.transpose(0, 3, 2, 1))
+    return {
+        "segment": segment,
+        "source": source,
+        "target": target,
+        "lag": lag + 1,
+        "weight": coefficients[segment, lag, target, source],
+        "standardized_weight": scaled[segment, lag, target, source],
+    }
+
+
+def _meanings(flag: xr.DataArray) -> dict[int, str]:
+    values = np.ravel(flag.attrs["flag_values"]).tolist()
+    return dict(zip(values, flag.attrs["flag_meanings"].split(), strict=True))

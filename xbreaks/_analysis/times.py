@@ -87,6 +87,25 @@ def extended(
     return times.append(future)
 
 
+def in_readable_unit(durations: pd.Index) -> tuple[np.ndarray, str]:
+    """Durations as numbers of the largest unit that the longest holds five times, and that unit."""
+    seconds = np.asarray(durations / pd.Timedelta(seconds=1))
+    unit, size = readable_unit(np.abs(seconds).max())
+    return seconds / size, unit
+
+
+def as_text(times: pd.Index, attrs: Mapping[Any, Any]) -> tuple[list[str], str]:
+    """Short texts for times of one recording, and the unit that they are in, if any."""
+    if isinstance(times, pd.TimedeltaIndex):
+        numbers, unit = in_readable_unit(times)
+        return _numbers_as_text(numbers), unit
+    if isinstance(times, pd.DatetimeIndex | xr.CFTimeIndex):
+        return _dates_as_text(in_own_zone(times, attrs)), ""
+    if times.dtype.kind == "f":
+        return _numbers_as_text(times.to_numpy()), attrs.get("units", "")
+    return [str(time) for time in times], attrs.get("units", "")
+
+
 def _with_room(dates: pd.Index, steps: int) -> pd.Index:
     """In microseconds, if `steps` more would pass the year 2262, where nanoseconds end."""
     if getattr(dates, "unit", None) != "ns" or len(dates) < 2:
@@ -197,6 +216,7 @@ def _start_of_month(like: Any, month: int) -> Any:
 def _trading_days_after(
     times: pd.DatetimeIndex, week: list[bool], steps: int, calendar: pd.Index | None
 ) -> pd.Index:
+    """The next `steps` open days of the `week`, skipping the holidays that `calendar` lacks."""
     last = calendar_days(times[-1:])[0]
     holidays = np.array([], last.dtype)
     if isinstance(calendar, pd.DatetimeIndex) and len(calendar):
@@ -228,25 +248,6 @@ def _usual_gap(times: pd.Index) -> Any:
     if times.dtype.kind == "f" and gaps[-1] - gaps[0] < 0.5 * median:
         return (float(values[-1]) - float(values[0])) / len(gaps)  # averages the rounding away
     return median.item() if times.dtype.kind in "iuf" else median
-
-
-def in_readable_unit(durations: pd.Index) -> tuple[np.ndarray, str]:
-    """Durations as numbers of the largest unit that the longest holds five times, and that unit."""
-    seconds = np.asarray(durations / pd.Timedelta(seconds=1))
-    unit, size = readable_unit(np.abs(seconds).max())
-    return seconds / size, unit
-
-
-def as_text(times: pd.Index, attrs: Mapping[Any, Any]) -> tuple[list[str], str]:
-    """Short texts for times of one recording, and the unit that they are in, if any."""
-    if isinstance(times, pd.TimedeltaIndex):
-        numbers, unit = in_readable_unit(times)
-        return _numbers_as_text(numbers), unit
-    if isinstance(times, pd.DatetimeIndex | xr.CFTimeIndex):
-        return _dates_as_text(in_own_zone(times, attrs)), ""
-    if times.dtype.kind == "f":
-        return _numbers_as_text(times.to_numpy()), attrs.get("units", "")
-    return [str(time) for time in times], attrs.get("units", "")
 
 
 def _numbers_as_text(numbers: np.ndarray) -> list[str]:

@@ -116,6 +116,12 @@ def in_own_form(dates: np.ndarray, form: str) -> np.ndarray:
     return _in_common_form(dates).astype(form)
 
 
+def calendar_of(values: np.ndarray) -> str | None:
+    """That of cftime dates, among which some may be missing."""
+    dates = values.flat if values.dtype == object else ()
+    return next((date.calendar for date in dates if isinstance(date, cftime.datetime)), None)
+
+
 def _form(labels: xr.Variable) -> Any:
     """What two sets of dates must share to be compared as they are. None if these are no dates."""
     units = date_units(labels)
@@ -125,12 +131,6 @@ def _form(labels: xr.Variable) -> Any:
         return calendar_of(labels.values)
     # Dates in a time zone, which pandas holds, are compared with one another by pandas.
     return "numpy" if isinstance(labels.dtype, np.dtype) and labels.dtype.kind == "M" else None
-
-
-def calendar_of(values: np.ndarray) -> str | None:
-    """That of cftime dates, among which some may be missing."""
-    dates = values.flat if values.dtype == object else ()
-    return next((date.calendar for date in dates if isinstance(date, cftime.datetime)), None)
 
 
 def _decoded(labels: xr.Variable, units: str) -> np.ndarray:

@@ -94,11 +94,6 @@ def places_in(exog: Data, dim: str, times: pd.Index, attrs: Mapping[Any, Any]) -
     return np.append(np.flatnonzero(own.notna())[order], -1)[found]
 
 
-def _is_far(dates: pd.Index) -> bool:
-    """Whether pandas would overflow in matching these dates with others in nanoseconds."""
-    return is_beyond_nanoseconds(dates.tz_localize(None).to_numpy())
-
-
 def attached(recordings: Recordings, exog: Data, places: np.ndarray) -> Recordings:
     """`recordings` with the drivers at the `places` along time of `exog`. At -1 they are NaN."""
     dim, arrays = recordings.dim, _arrays(exog, recordings.dim)
@@ -120,6 +115,11 @@ def attached(recordings: Recordings, exog: Data, places: np.ndarray) -> Recordin
         drivers.append(variable if own else variable.set_dims((*dims, REGRESSOR)))
     _check_names(pd.Index(names))
     return replace(recordings, drivers=tuple(drivers), regressors=tuple(names))
+
+
+def _is_far(dates: pd.Index) -> bool:
+    """Whether pandas would overflow in matching these dates with others in nanoseconds."""
+    return is_beyond_nanoseconds(dates.tz_localize(None).to_numpy())
 
 
 def _arrays(exog: Data, dim: str) -> list[xr.DataArray]:

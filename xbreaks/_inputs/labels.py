@@ -12,7 +12,7 @@ import xarray as xr
 from xbreaks._inputs.dates import EPOCH_UNITS
 
 INPUT_NAME = "input_name"  # the attribute of a coordinate that a store holds under another name
-NOT_A_TIME = np.iinfo(np.int64).min
+_NOT_A_TIME = np.iinfo(np.int64).min  # NaT as an integer
 _UNIT_NAMES = {"s": "seconds", "ms": "milliseconds", "us": "microseconds", "ns": "nanoseconds"}
 UNIT_CODES = {name: code for code, name in _UNIT_NAMES.items()}
 
@@ -22,7 +22,7 @@ def storable(variable: xr.Variable) -> xr.Variable:
 
     Encoding that suited the input corrupts other values in silence, so it is never inherited.
     """
-    attrs = storable_attrs(variable.attrs)
+    attrs = _storable_attrs(variable.attrs)
     if variable.chunks is not None:
         return _storable_lazily(variable, attrs)
     zone = getattr(variable.dtype, "tz", None)
@@ -43,16 +43,6 @@ def renamed(coord: xr.Variable, dim: str) -> xr.Variable:
     return xr.Variable(dim, coord.data, coord.attrs, coord.encoding, fastpath=True)
 
 
-def storable_attrs(attrs: Mapping[Any, Any]) -> dict[str, Any]:
-    """The attributes that describe values, with what netCDF refuses turned into text."""
-    packing = {"_FillValue", "missing_value", "scale_factor", "add_offset", "dtype", "bounds"}
-    return {
-        str(name): value if _is_storable(value) else str(value)
-        for name, value in attrs.items()
-        if name not in packing and "/" not in str(name)
-    }
-
-
 def time_encoding(times: np.ndarray) -> dict[str, Any]:
     """Encoding that keeps datetimes, timedeltas or cftime dates exact, and NaT missing."""
     if times.dtype.kind == "O":
@@ -61,7 +51,7 @@ def time_encoding(times: np.ndarray) -> dict[str, Any]:
     # Counted in any unit but the array's own, the times would come back as NaT.
     unit = _UNIT_NAMES[np.datetime_data(times.dtype)[0]]
     units = unit if times.dtype.kind == "m" else f"{unit} since 1970-01-01"
-    return {"units": units, "dtype": "int64", "_FillValue": NOT_A_TIME}
+    return {"units": units, "dtype": "int64", "_FillValue": _NOT_A_TIME}
 
 
 def without_slashes(name: Hashable) -> str:
@@ -139,3 +129,13 @@ def _is_storable(value: Any) -> bool:
 
 def _is_number(value: Any) -> bool:
     return isinstance(value, Real) and not isinstance(value, bool)
+
+
+def _storable_attrs(attrs: Mapping[Any, Any]) -> dict[str, Any]:
+    """The attributes that describe values, with what netCDF refuses turned into text."""
+    packing = {"_FillValue", "missing_value", "scale_factor", "add_offset", "dtype", "bounds"}
+    return {
+        str(name): value if _is_storable(value) else str(value)
+        for name, value in attrs.items()
+        if name not in packing and "/" not in str(name)
+    }

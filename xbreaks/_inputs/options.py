@@ -195,6 +195,7 @@ def _lags(value: Any) -> Any:
 
 
 def _min_size(value: Any, time: TimeAxis) -> int | None:
+    """The option ``min_size`` in samples, where it may be given as a duration."""
     if value is None:
         return None
     if not isinstance(value, Duration):

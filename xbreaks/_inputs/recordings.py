@@ -157,6 +157,20 @@ class Recordings:
         return xr.Variable(dim, np.arange(self.data.sizes[dim])) if own is None else storable(own)
 
 
+def check_numbers(subject: str, variable: xr.Variable) -> None:
+    """Raise unless the values are real numbers."""
+    if variable.dtype.kind == "c":
+        raise TypeError(
+            f"{subject} is complex. Pass its real and imaginary parts apart, or its modulus."
+        )
+    if variable.dtype.kind not in "biuf":
+        what = "times" if variable.dtype.kind in "mM" else "text or objects"
+        raise TypeError(
+            f"{subject} holds {what} ({variable.dtype}), not numbers. "
+            "Convert it with .astype(float), or leave it out."
+        )
+
+
 def _check_time_dim(data: Data, dim: str) -> None:
     if not isinstance(data, xr.DataArray | xr.Dataset):
         raise TypeError(
@@ -231,20 +245,6 @@ def _check_channel_dims(channel_dim: Any, dim: str, others: list[Hashable]) -> t
     if len(set(names)) < len(names):
         raise ValueError(f"channel_dim={channel_dim!r} repeats a dimension. Name each one once.")
     return tuple(names)
-
-
-def check_numbers(subject: str, variable: xr.Variable) -> None:
-    """Raise unless the values are real numbers."""
-    if variable.dtype.kind == "c":
-        raise TypeError(
-            f"{subject} is complex. Pass its real and imaginary parts apart, or its modulus."
-        )
-    if variable.dtype.kind not in "biuf":
-        what = "times" if variable.dtype.kind in "mM" else "text or objects"
-        raise TypeError(
-            f"{subject} holds {what} ({variable.dtype}), not numbers. "
-            "Convert it with .astype(float), or leave it out."
-        )
 
 
 def _check_series(

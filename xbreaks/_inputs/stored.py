@@ -35,12 +35,13 @@ def as_made(result: xr.Dataset, names: Iterable[Hashable]) -> xr.Dataset:
     """
     part = result[[name for name in names if name in result.data_vars]]
     if "status" in result:
-        status, watch = result["status"].variable, _Watch()
+        status = result["status"].variable
+        warnings = _StoreWarnings()
         if status.chunks is None:
-            watch.check_finished(status.values)
+            warnings.check_finished(status.values)
         stored = [name for name in _ALWAYS_FILLED if name in part and _is_as_read(result, name)]
         if stored:
-            part = part.assign({name: watch.over(result, name) for name in stored})
+            part = part.assign({name: warnings.checked(result, name) for name in stored})
         part = _with_batch_labels(part, status.dims)
     dated = [name for name in TIME_FIELDS if name in part and DECODE_AS in part[name].attrs]
     dates = {name: with_own_dates(result[name].variable) for name in dated}
@@ -104,7 +105,7 @@ def _is_as_read(result: xr.Dataset, name: str) -> bool:
     return is_whole and variable.size > 0 and bool(variable.encoding.keys() & {"chunks", "source"})
 
 
-class _Watch:
+class _StoreWarnings:
     """Warns of what a store lacks, once for all the variables and chunks of one call.
 
     zarr reads a missing chunk as padding, which would pass for "no breaks" or "no links".
@@ -113,13 +114,13 @@ class _Watch:
     def __init__(self) -> None:
         self._said: set[str] = set()
 
-    def over(self, result: xr.Dataset, name: str) -> xr.Variable:
+    def checked(self, result: xr.Dataset, name: str) -> xr.Variable:
         """A stored variable, which is checked as it is read."""
         variable, status, dims = result[name].variable, result["status"].variable, FIELDS[name].dims
         is_due = (status <= int(Status.NOT_CONVERGED)) & ("chunks" in variable.encoding)  # zarr's
         for dim in dims:
             is_due = is_due & _has_real_place(result, variable, dim)
-        check = partial(self._checked, name=name)
+        check = partial(self._check_values, name=name)
         checked = lazily_checked(check, (variable, dims), (status, ()), (is_due, ()))
         return checked.transpose(*variable.dims)
 
@@ -130,7 +131,7 @@ class _Watch:
                 f"missing here. To finish it, {_RESUME}."
             )
 
-    def _checked(
+    def _check_values(
         self, values: np.ndarray, status: np.ndarray, is_due: np.ndarray, *, name: str
     ) -> np.ndarray:
         self.check_finished(status)

@@ -14,12 +14,12 @@ from xbreaks._environment import warn
 from xbreaks._inputs.dates import DECODE_AS, as_dates, differ_in_form, form_attrs
 from xbreaks._inputs.labels import coord_along, plain_index, storable, time_encoding, without_zone
 
-# Wide enough for calendar months and for days with a change of the clocks.
-_EVEN_WITHIN = 0.1
-# A label this close to a sample, in steps, means that sample: 0.1 + 0.2 is not 0.3.
-_ROUNDING = 1e-6
-# Exchanges close on up to a tenth of their weekdays in a year, and for two weeks at a stretch.
-_HOLIDAY_SHARE, _LONGEST_HOLIDAY = 0.15, 10
+# A step's share of the usual one by which it may differ: enough for calendar months, and for days
+# with a change of the clocks.
+_MAX_UNEVENNESS = 0.1
+_ROUNDING = 1e-6  # steps: a label this close to a sample means that sample, as 0.1 + 0.2 means 0.3
+_MAX_HOLIDAY_SHARE = 0.15  # of the weekdays: exchanges close on up to a tenth of them in a year
+_MAX_HOLIDAY = 10  # weekdays in a row: exchanges close for up to two weeks
 ONE_DAY = np.timedelta64(1, "D")
 _BLOCK = 2**20  # labels whose steps are held at once
 
@@ -158,6 +158,7 @@ class TimeAxis:
         return found
 
     def _search(self, labels: np.ndarray) -> np.ndarray:
+        """`positions` for labels in the form of the axis, by binary search."""
         if _is_numeric(self.index):
             return self._search_numbers(labels)
         if pd.Index(labels).inferred_type in ("integer", "floating", "mixed-integer-float"):
@@ -195,17 +196,8 @@ class TimeAxis:
         return np.array([bisect_left(times, label) for label in labels.tolist()], dtype=np.int64)
 
 
-def _without_copy(index: pd.Index) -> Any:
-    if isinstance(index, pd.RangeIndex):
-        return range(index.start, index.stop, index.step)
-    return without_zone(index)
-
-
-def _is_numeric(index: pd.Index) -> bool:
-    return index.dtype.kind in "iuf"
-
-
 def checked_index(index: pd.Index, dim: str) -> pd.Index:
+    """The time labels as a plain index, if they are finite and strictly increasing."""
     index = plain_index(index)
     if index.dtype.kind not in "iufmM" and not isinstance(index, xr.CFTimeIndex):
         raise TypeError(
@@ -229,41 +221,11 @@ def checked_index(index: pd.Index, dim: str) -> pd.Index:
     return index
 
 
-def _usual_step(index: pd.Index, dim: str) -> float:
-    if len(index) < 2:
-        return 1.0
-    least, most, total, rounding = math.inf, 0.0, 0.0, 0.0
-    share, some = math.ceil((len(index) - 1) / _BLOCK), []
-    for start in range(0, len(index) - 1, _BLOCK):
-        steps, error = _steps(index[start : start + _BLOCK + 1])
-        least, most = min(least, float(steps.min())), max(most, float(steps.max()))
-        total, rounding = total + float(steps.sum(dtype=np.float64)), max(rounding, error)
-        some.append(steps[: math.ceil(len(steps) / share)].copy())
-    if most - least <= max(2 * rounding, _ROUNDING * most):
-        return total / (len(index) - 1)
-    usual = float(np.median(np.concatenate(some), overwrite_input=True))
-    is_even = max(most - usual, usual - least) <= _EVEN_WITHIN * usual + rounding
-    if not is_even and trading_week(index) is None:
-        shortest, longest = (
-            f"{step:g}" if _is_numeric(index) else _in_words(step) for step in (least, most)
-        )
-        warn(
-            f"{dim!r} is unevenly sampled, with steps from {shortest} to {longest}, and is "
-            "treated as even. Reindex or resample it to an even grid, with NaN in the gaps."
-        )
-    return usual
-
-
 def readable_unit(seconds: float) -> tuple[str, float]:
     """The largest unit that fills so many seconds five times, and the seconds in that unit."""
     units = ("d", "h", "min", "s", "ms")
     unit = next((unit for unit in units if seconds >= 5 * SECONDS_PER_UNIT[unit]), "µs")
     return unit, SECONDS_PER_UNIT[unit]
-
-
-def _in_words(seconds: float) -> str:
-    unit, size = readable_unit(seconds)
-    return f"{seconds / size:g} {'days' if unit == 'd' else unit}"
 
 
 def trading_week(index: pd.Index) -> list[bool] | None:
@@ -277,7 +239,7 @@ def trading_week(index: pd.Index) -> list[bool] | None:
         return None
     week: list[bool] = is_open.tolist()
     closed = np.busday_count(days[:-1] + ONE_DAY, days[1:], weekmask=week)
-    return week if closed.mean() <= _HOLIDAY_SHARE and closed.max() <= _LONGEST_HOLIDAY else None
+    return week if closed.mean() <= _MAX_HOLIDAY_SHARE and closed.max() <= _MAX_HOLIDAY else None
 
 
 def days_spanned(dates: pd.Index) -> int:
@@ -292,6 +254,46 @@ def calendar_days(index: pd.DatetimeIndex) -> np.ndarray:
     return index.tz_localize(None).to_numpy().astype("datetime64[D]")
 
 
+def _without_copy(index: pd.Index) -> Any:
+    if isinstance(index, pd.RangeIndex):
+        return range(index.start, index.stop, index.step)
+    return without_zone(index)
+
+
+def _is_numeric(index: pd.Index) -> bool:
+    return index.dtype.kind in "iuf"
+
+
+def _usual_step(index: pd.Index, dim: str) -> float:
+    """The mean step of an even axis, or else the median of some steps. Warns if it is uneven.
+
+    It reads the labels in blocks, so that a long axis is never copied.
+    """
+    if len(index) < 2:
+        return 1.0
+    min_step, max_step, total, rounding = math.inf, 0.0, 0.0, 0.0
+    n_blocks = math.ceil((len(index) - 1) / _BLOCK)
+    some = []
+    for start in range(0, len(index) - 1, _BLOCK):
+        steps, error = _steps(index[start : start + _BLOCK + 1])
+        min_step, max_step = min(min_step, float(steps.min())), max(max_step, float(steps.max()))
+        total += float(steps.sum(dtype=np.float64))
+        rounding = max(rounding, error)
+        some.append(steps[: math.ceil(len(steps) / n_blocks)].copy())
+    if max_step - min_step <= max(2 * rounding, _ROUNDING * max_step):
+        return total / (len(index) - 1)
+    usual = float(np.median(np.concatenate(some), overwrite_input=True))
+    is_even = max(max_step - usual, usual - min_step) <= _MAX_UNEVENNESS * usual + rounding
+    if not is_even and trading_week(index) is None:
+        in_words = "{:g}".format if _is_numeric(index) else _in_words
+        shortest, longest = in_words(min_step), in_words(max_step)
+        warn(
+            f"{dim!r} is unevenly sampled, with steps from {shortest} to {longest}, and is "
+            "treated as even. Reindex or resample it to an even grid, with NaN in the gaps."
+        )
+    return usual
+
+
 def _steps(index: pd.Index) -> tuple[np.ndarray, float]:
     """The differences between labels, and the error that rounding the labels can put in them."""
     if isinstance(index, xr.CFTimeIndex):
@@ -302,3 +304,8 @@ def _steps(index: pd.Index) -> tuple[np.ndarray, float]:
     if times.dtype.kind == "f":
         return np.diff(times), float(np.spacing(np.abs(times[[0, -1]]).max()))
     return np.diff(times.astype(np.int64, copy=False)), 0.0
+
+
+def _in_words(seconds: float) -> str:
+    unit, size = readable_unit(seconds)
+    return f"{seconds / size:g} {'days' if unit == 'd' else unit}"

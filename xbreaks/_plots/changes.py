@@ -29,7 +29,7 @@ from xbreaks._inputs.stored import batch_dims
 from xbreaks._plots import figures
 from xbreaks._plots.network import Key, Panel, draw_panels, link_limit
 
-KEY = Key(
+_KEY = Key(
     "size of the change in standardised weights",
     lambda size: f"{abs(size):g}, {'stronger' if size > 0 else 'weaker'}",
     shading="own dynamics changed",
@@ -49,7 +49,7 @@ def plot_changes(
     col_wrap: int | None,
     ax: Any,
 ) -> np.ndarray:
-    """A panel per break. See ``ModelPlotMethods.plot_changes``. `options` go to the tests."""
+    """A panel per break. See ``PlotMethods.plot_changes``. `options` go to the tests."""
     if not isinstance(alpha, Real) or not 0 < float(alpha) < 1:
         raise ValueError(f"alpha is a share of false discoveries, such as 0.05, not {alpha!r}.")
     if between is not None and breaks is not None:
@@ -60,10 +60,10 @@ def plot_changes(
     subjects = Across.of(result, data, options["across"], options["groups"])
     if subjects:
         result = _one_study(result, subjects.dim)
-        recording = _typical(result, subjects.dim)
+        recording = _median_subject(result, subjects.dim)
     else:
         result = recording = one_recording(result)
-    most = link_limit(max_links, recording.sizes["target"])
+    max_links = link_limit(max_links, recording.sizes["target"])
 
     wanted = None if breaks is None else _chosen_breaks(recording, breaks)
     # In the result's order of channels, whatever that of the data.
@@ -84,17 +84,18 @@ def plot_changes(
         before, after = _squared_size(links.isel(segment=pair), pooled)
         rises = np.nansum(change["estimate"].values[0], axis=0) > 0 if groups else after > before
         weight, q_value = np.where(rises, size, -size), change["q_value"].values[0]
-        panel = _panel(title, weight, q_value, alpha, most, "differed" if groups else "changed")
+        panel = _panel(
+            title, weight, q_value, alpha, max_links, "differed" if groups else "changed"
+        )
         if panel.is_blank and between is None and not subjects:
             panel = replace(panel, note=panel.note + _on_kind(recording, test))
         panels.append(panel)
     if not panels:
         none = np.array([], dtype=int)
         panels = [Panel("No break", none, none, none, "no two segments to compare")]
-    key = _key_of_groups(*groups) if groups else KEY
-    draw = partial(
-        draw_panels, recording, key=key, positions=positions, head=head, col_wrap=col_wrap
-    )
+    key = _key_of_groups(*map(figures.literal, groups)) if groups else _KEY
+    layout: dict[str, Any] = {"positions": positions, "head": head, "col_wrap": col_wrap}
+    draw = partial(draw_panels, recording, key=key, **layout)
     if ax is not None or breaks is not None or len(panels) == 1:
         return draw(panels, ax=ax)
     return _with_lines_for_blanks(panels, draw)
@@ -147,7 +148,7 @@ def _one_study(result: xr.Dataset, dim: str) -> xr.Dataset:
     return result.squeeze(others).compute()
 
 
-def _typical(study: xr.Dataset, dim: str) -> xr.Dataset:
+def _median_subject(study: xr.Dataset, dim: str) -> xr.Dataset:
     """The subject whose breaks are nearest to the median ones, with the median noise of all."""
     n_models = (study["segment_start"] >= 0).sum("segment").values
     if not n_models.any():
@@ -159,12 +160,10 @@ def _typical(study: xr.Dataset, dim: str) -> xr.Dataset:
     return one_recording(nearest.assign(noise_covariance=noise))
 
 
-def _key_of_groups(first: Any, second: Any) -> Key:
+def _key_of_groups(first: str, second: str) -> Key:
     return Key(
         "difference of the changes in standardised weights",
-        lambda size: (
-            f"{abs(size):g}, rose more in {figures.literal(second if size > 0 else first)}"
-        ),
+        lambda size: f"{abs(size):g}, rose more in {second if size > 0 else first}",
         shading="own dynamics differed",
     )
 
@@ -188,7 +187,10 @@ def _comparisons(recording: xr.Dataset, between: Any) -> dict[int, tuple[list[in
 
 
 def _squared_size(tests: xr.Dataset, noise: np.ndarray) -> np.ndarray:
-    """The sum over lags of the squared standardised estimates, less what their errors add."""
+    """The sum over lags of the squared standardised estimates, less their variances.
+
+    That takes out the bias which the errors add to a square. Returns (test, target, source).
+    """
     estimate, error = (
         standardized(tests[name].values, noise) for name in ("estimate", "standard_error")
     )
@@ -196,16 +198,18 @@ def _squared_size(tests: xr.Dataset, noise: np.ndarray) -> np.ndarray:
 
 
 def _panel(
-    title: str, weight: np.ndarray, q_value: np.ndarray, alpha: float, most: int, verb: str
+    title: str, weight: np.ndarray, q_value: np.ndarray, alpha: float, max_links: int, verb: str
 ) -> Panel:
+    """The largest changes whose `q_value` is under `alpha`. Both arrays are (target, source)."""
     changed = q_value < alpha
     target, source = np.nonzero(changed & ~np.eye(len(changed), dtype=bool))
-    count, kept = len(target), np.argsort(np.abs(weight[target, source]), kind="stable")[-most:]
+    count = len(target)
+    kept = np.argsort(np.abs(weight[target, source]), kind="stable")[-max_links:]
     target, source = target[kept], source[kept]
     if np.isnan(q_value).all():
         note = "could not be tested"
-    elif count > most:
-        note = f"largest {most} of {count:,} changes at q < {alpha:g}"
+    elif count > max_links:
+        note = f"largest {max_links} of {count:,} changes at q < {alpha:g}"
     else:
         note = f"{count or 'no'} link{'s' * (count > 1)} {verb} at q < {alpha:g}"
     return Panel(title, source, target, weight[target, source], note, changed.diagonal())

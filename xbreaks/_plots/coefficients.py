@@ -12,10 +12,10 @@ from xbreaks._analysis.reading import EDGES, MODEL, NUMBERING, one_recording, se
 from xbreaks._analysis.tables import standardized
 from xbreaks._plots import figures
 
-TICK_ROOM = 0.115  # inches for a line of the smallest text
-LAG_ROOM = 0.5  # inches for "lag 10"
-PAGE_WIDTH = 11.0
-MAX_WRITTEN = 3  # with so few channels, there is room to write the weights in their cells
+_TICK_ROOM = 0.115  # inches for a line of the smallest text
+_LAG_ROOM = 0.5  # inches for "lag 10"
+_PAGE_WIDTH = 11.0  # inches
+_MAX_WRITTEN = 3  # channels: so few leave room to write the weights in their cells
 
 
 def plot_coefficients(
@@ -26,9 +26,10 @@ def plot_coefficients(
     col_wrap: int | None,
     ax: Any,
 ) -> np.ndarray:
-    """A panel per segment. See ``ModelPlotMethods.plot_coefficients``."""
+    """A panel per segment. See ``PlotMethods.plot_coefficients``."""
     recording = one_recording(select(result, *EDGES, *MODEL, optional=NUMBERING))
-    segments, lags = figures.chosen_segments(recording, segments), _chosen_lags(recording, lag)
+    segments = figures.chosen_segments(recording, segments)
+    lags = _chosen_lags(recording, lag)
     weights = _weights(recording, standardize)[segments][:, np.subtract(lags, 1)]
     limit = _colour_limit(weights)
     names = figures.channel_names(recording.coords)
@@ -66,27 +67,21 @@ def _colour_limit(weights: np.ndarray) -> float:
 def _panel_size(n_channels: int, n_lags: int, titles: list[str]) -> tuple[float, float]:
     """In inches: about square for each lag, and as wide as the title."""
     side = float(np.interp(n_channels, [1, 6, 20, 200], [1.1, 2.0, 2.6, 3.2]))
-    width = max(min(side * n_lags, PAGE_WIDTH), figures.title_width(titles))
+    width = max(min(side * n_lags, _PAGE_WIDTH), figures.title_width(titles))
     return width, side
 
 
 def _draw_cells(ax: Axes, cells: np.ndarray, limit: float) -> AxesImage:
+    """`cells` (target, lag and source) in colours from -`limit` to `limit`."""
     image = ax.imshow(
         cells, cmap=figures.DIVERGING, vmin=-limit, vmax=limit, interpolation="none", aspect="auto"
     )
-    if len(cells) <= MAX_WRITTEN and cells.shape[1] <= 4 * MAX_WRITTEN:
+    if len(cells) <= _MAX_WRITTEN and cells.shape[1] <= 4 * _MAX_WRITTEN:
+        style: dict[str, Any] = {"ha": "center", "va": "center", "size": "x-small"}
         for (row, column), weight in np.ndenumerate(cells):
             if abs(weight) > 0:
                 colour = "white" if abs(weight) > 0.6 * limit else "black"
-                ax.text(
-                    column,
-                    row,
-                    f"{weight:.2g}",
-                    color=colour,
-                    ha="center",
-                    va="center",
-                    size="x-small",
-                )
+                ax.text(column, row, f"{weight:.2g}", color=colour, **style)
     return image
 
 
@@ -108,7 +103,7 @@ def _weights(recording: xr.Dataset, standardize: bool) -> np.ndarray:
 
 
 def _label_targets(ax: Axes, names: list[str], height: float) -> None:
-    rows = figures.tick_positions(len(names), max(1, int(height / TICK_ROOM)))
+    rows = figures.tick_positions(len(names), max(1, int(height / _TICK_ROOM)))
     ax.set_yticks(rows, [names[row] for row in rows], fontsize="x-small")
     ax.tick_params(length=2)
     ax.set_ylabel("target")
@@ -117,9 +112,9 @@ def _label_targets(ax: Axes, names: list[str], height: float) -> None:
 def _label_sources(ax: Axes, names: list[str], n_lags: int, width: float) -> None:
     """Under each lag, as far as there is room."""
     room = width / n_lags
-    columns = figures.tick_positions(len(names), max(1, int(room / TICK_ROOM)))
+    columns = figures.tick_positions(len(names), max(1, int(room / _TICK_ROOM)))
     # The last name of one lag must also keep clear of the first of the next.
-    columns = columns[(len(names) - columns) * room / len(names) >= TICK_ROOM]
+    columns = columns[(len(names) - columns) * room / len(names) >= _TICK_ROOM]
     if len(columns) < min(len(names), 3):
         ax.set(xticks=[], xlabel="source, within each lag in the order of the targets")
         return
@@ -137,7 +132,7 @@ def _label_lags(ax: Axes, lags: list[int], n_channels: int, width: float) -> Non
     edges = n_channels * np.arange(len(lags) + 1) - 0.5
     for edge in edges[1:-1]:
         ax.axvline(edge, color=figures.INK, linewidth=0.8 if len(lags) <= 10 else 0.4)
-    shown = figures.tick_positions(len(lags), max(1, int(width / LAG_ROOM)))
+    shown = figures.tick_positions(len(lags), max(1, int(width / _LAG_ROOM)))
     top = ax.secondary_xaxis("top")
     labels = [f"lag {lags[one]}" for one in shown]
     top.set_xticks(edges[shown] + n_channels / 2, labels, fontsize="small")

@@ -1,6 +1,6 @@
-"""What the plots share: colours, scales and grids of panels.
+"""What the plots share: colours, scales, grids of panels, and the wording of labels.
 
-The wording of labels. Whatever a user wrote passes through `literal` on its way to a figure.
+Whatever a user wrote passes through `literal` on its way to a figure.
 """
 
 import math
@@ -42,8 +42,6 @@ KEY_ABOVE: dict[str, Any] = KEY | {
     "bbox_to_anchor": (1, 1),
     "borderaxespad": 0,
 }
-
-
 _HEMISPHERES = {"degrees_north": "NS", "degrees_east": "EW"}
 _PREFIXES = {"f": -15, "p": -12, "n": -9, "µ": -6, "m": -3, "": 0, "k": 3, "M": 6, "G": 9}
 _SI_UNIT = re.compile(r"([fpnuµμmkMG]?)((?:V|A|T|W|N|J|S|Pa|Hz|m)(?:/.+)?)")
@@ -80,13 +78,6 @@ def panels(
     return np.array([figure.add_subplot(grid[number]) for number in range(count)])
 
 
-def _columns(count: int, size: tuple[float, float]) -> int:
-    """One row while it fits a page, and then a grid about as wide as it is high."""
-    if count * size[0] <= 12:
-        return count
-    return math.ceil(math.sqrt(count * size[1] / size[0]))
-
-
 def lines_above(figure: Any, lines: list[str], width: float) -> list[Axes]:
     """Make room for `lines` of text, `width` inches long, each the title of bare axes."""
     old_width, old_height = figure.get_size_inches()
@@ -112,10 +103,10 @@ def chosen_segments(recording: xr.Dataset, segments: Any) -> list[int]:
     return [segment_number(recording, segment) for segment in np.ravel(segments).tolist()]
 
 
-def tick_positions(count: int, most: int) -> np.ndarray:
-    """Every position if there are at most `most`, and otherwise a round stride of them."""
+def tick_positions(count: int, max_ticks: int) -> np.ndarray:
+    """Every position if there are at most `max_ticks`, and otherwise a round stride of them."""
     strides = (factor * 10**power for power in range(9) for factor in (1, 2, 5))
-    return np.arange(0, count, next(stride for stride in strides if count <= stride * most))
+    return np.arange(0, count, next(one for one in strides if count <= one * max_ticks))
 
 
 def robust_limit(values: np.ndarray, share: float = 0.99) -> float:
@@ -228,6 +219,13 @@ def channel_names(coords: Mapping[Any, Any]) -> list[str]:
         columns = [_shortened(list(column), axes) for column in zip(*rows, strict=True)]
         rows = [list(row) for row in zip(*columns, strict=True)]
     return [literal(", ".join(row)) for row in rows]
+
+
+def _columns(count: int, size: tuple[float, float]) -> int:
+    """One row while it fits a page, and then a grid about as wide as it is high."""
+    if count * size[0] <= 12:
+        return count
+    return math.ceil(math.sqrt(count * size[1] / size[0]))
 
 
 def _shortened(texts: list[str], axes: list[Any]) -> list[str]:

@@ -1,7 +1,4 @@
-"""The results for the pixels of a grid, or for scattered stations, as a map.
-
-The colours of a map: a number for each recording that has a break, and its colour bar.
-"""
+"""The results for the pixels of a grid, or for scattered stations, as a map with a colour bar."""
 
 from collections.abc import Callable, Hashable
 from functools import partial
@@ -27,21 +24,19 @@ from xbreaks._inputs.stored import batch_dims
 from xbreaks._plots import figures
 from xbreaks._plots.placement import aspect_for
 
-NO_BREAK = "white"
+_NO_BREAK = "white"
 # The names, standard names and units by which a coordinate is taken for an axis.
 _EAST = {"lon", "long", "longitude", "degrees_east"}
 _NORTH = {"lat", "latitude", "degrees_north"}
-
-
 _VIRIDIS = {"cmap": "viridis"}
-_MAX_TICKS = 6
+_MAX_TICKS = 6  # on a colour bar of dates
 
 
 def plot_map(
     result: xr.Dataset, show: str, x: str | None, y: str | None, ax: Any, style: dict[str, Any]
 ) -> Axes:
-    """One colour for each recording. See ``BreakPlotMethods.plot_map``."""
-    choice("show", show, tuple(SHADINGS))
+    """One colour for each recording. See ``PlotMethods.plot_map``."""
+    choice("show", show, tuple(_SHADINGS))
     of_breaks = () if show == "n_breaks" else {"break_index", "break_score", show}
     result = select(result, "n_breaks", *of_breaks)
     across, up = _axes_of(result, x, y)
@@ -49,11 +44,11 @@ def plot_map(
     result = result.squeeze([dim for dim in batch_dims(result) if dim not in dims])
     result = result.transpose(*dims, ...).compute()
     counts = result["n_breaks"].where(result["status"] != Status.PENDING, -1).values
-    shading = SHADINGS[show](result, counts > 0) if (counts > 0).any() else NO_SHADING
+    shading = _SHADINGS[show](result, counts > 0) if (counts > 0).any() else _NO_SHADING
 
     east, north = _places(across), _places(up)
     width, height = (float(one.max() - one.min()) for one in (east, north))
-    squeeze = np.cos(np.radians(float(north.mean()))) if _is(up, _NORTH) else 1.0
+    squeeze = np.cos(np.radians(float(north.mean()))) if _is_marked(up, _NORTH) else 1.0
     aspect = aspect_for(width * squeeze, height) / squeeze
     shape = np.clip(aspect * height / width if width else 1.0, 0.3, 2.0)
     size = (4.5 / shape**0.5, 4.5 * shape**0.5)
@@ -65,7 +60,7 @@ def plot_map(
     grid = [one.set_dims(result["n_breaks"].sizes).values for one in (east, north)]
     # Recordings without a value lie on a layer of their own, so that any colour map will do.
     rest = np.where(counts > 0, np.nan, counts < 0)
-    blanks = {"cmap": ListedColormap([NO_BREAK, figures.MISSING]), "vmin": 0, "vmax": 1}
+    blanks = {"cmap": ListedColormap([_NO_BREAK, figures.MISSING]), "vmin": 0, "vmax": 1}
     placing = {name: style[name] for name in style.keys() & {"transform", "s"}}
     own = {"cmap": shading.style["cmap"]} if "norm" in style else shading.style
     shown = _draw(axes, grid, values, own | style)
@@ -76,9 +71,8 @@ def plot_map(
     for axis, coord in ((axes.xaxis, across), (axes.yaxis, up)):
         _label_axis(axis, coord)
     if shading.values.size:
-        bar = axes.figure.colorbar(
-            shown, cax=axes.inset_axes((1.03, 0, 0.04, 1)), label=shading.label
-        )
+        beside = axes.inset_axes((1.03, 0, 0.04, 1))
+        bar = axes.figure.colorbar(shown, cax=beside, label=shading.label)
         shading.set_ticks(bar.ax.yaxis)
     _add_key(axes, counts)
     return axes
@@ -102,7 +96,7 @@ def _axes_of(result: xr.Dataset, x: str | None, y: str | None) -> tuple[xr.DataA
         return next((name for group in groups for name in group if name != taken), None)
 
     def among(marks: set[str]) -> list[Hashable]:
-        return [name for name in known if _is(status[name], marks)]
+        return [name for name in known if _is_marked(status[name], marks)]
 
     spare = dims if len(dims) > 1 else []
     guess_y = y or first(x, among(_NORTH), among({"y"}))
@@ -119,7 +113,7 @@ def _axes_of(result: xr.Dataset, x: str | None, y: str | None) -> tuple[xr.DataA
     return status[x], status[y]
 
 
-def _is(coord: xr.DataArray, marks: set[str]) -> bool:
+def _is_marked(coord: xr.DataArray, marks: set[str]) -> bool:
     words = (coord.name, coord.attrs.get("standard_name"), coord.attrs.get("units"))
     return any(str(word).lower() in marks for word in words)
 
@@ -129,7 +123,7 @@ def _places(coord: xr.DataArray) -> xr.Variable:
     if coord.dtype.kind not in "iuf":
         return coord.variable.copy(data=pd.factorize(coord.values.ravel())[0].reshape(coord.shape))
     places = coord.variable.to_base_variable().compute().astype(float)
-    if _is(coord, _EAST) and coord.dims == (coord.name,):
+    if _is_marked(coord, _EAST) and coord.dims == (coord.name,):
         # A grid that crosses the date line, or Greenwich, stays in one piece.
         places = places.copy(data=np.unwrap(places.values, period=360))
     return places
@@ -152,7 +146,7 @@ def _label_axis(axis: Axis, coord: xr.DataArray) -> None:
 
 
 def _add_key(ax: Axes, counts: np.ndarray) -> None:
-    kinds = [("no break", NO_BREAK, counts == 0), ("no result", figures.MISSING, counts < 0)]
+    kinds = [("no break", _NO_BREAK, counts == 0), ("no result", figures.MISSING, counts < 0)]
     key = [
         Patch(facecolor=colour, edgecolor=figures.INK, linewidth=0.5, label=label)
         for label, colour, where in kinds
@@ -162,7 +156,7 @@ def _add_key(ax: Axes, counts: np.ndarray) -> None:
         ax.legend(handles=key, ncols=2, **figures.KEY_ABOVE)
 
 
-class Shading(NamedTuple):
+class _Shading(NamedTuple):
     """A number for each recording that has a break, and how to show them."""
 
     values: np.ndarray  # (recording with a break,)
@@ -171,34 +165,34 @@ class Shading(NamedTuple):
     set_ticks: Callable[[Axis], Any] = lambda axis: None
 
 
-NO_SHADING = Shading(np.array([]), "", _VIRIDIS)
+_NO_SHADING = _Shading(np.array([]), "", _VIRIDIS)
 
 
-def _counts(result: xr.Dataset, has_break: np.ndarray) -> Shading:
+def _counts(result: xr.Dataset, has_break: np.ndarray) -> _Shading:
     counts = result["n_breaks"].values[has_break]
-    most = int(counts.max())
-    shades = ListedColormap(plt.get_cmap("YlOrRd")(np.linspace(0.25, 1, most)))
-    style = {"cmap": shades, "vmin": 0.5, "vmax": most + 0.5}
+    max_count = int(counts.max())
+    shades = ListedColormap(plt.get_cmap("YlOrRd")(np.linspace(0.25, 1, max_count)))
+    style = {"cmap": shades, "vmin": 0.5, "vmax": max_count + 0.5}
     whole = MaxNLocator(integer=True, min_n_ticks=1)
-    return Shading(counts, "number of breaks", style, lambda axis: axis.set_major_locator(whole))
+    return _Shading(counts, "number of breaks", style, lambda axis: axis.set_major_locator(whole))
 
 
-def _scores(result: xr.Dataset, has_break: np.ndarray) -> Shading:
+def _scores(result: xr.Dataset, has_break: np.ndarray) -> _Shading:
     scores = _of_strongest(result, "break_score", has_break)
     if np.isnan(scores).any():
         raise ValueError(
             "These breaks were given to fit(), so they have no scores. "
             "Use a result of detect() or screen()."
         )
-    return Shading(scores, "score of the strongest break", {"cmap": "magma_r", "vmin": 0})
+    return _Shading(scores, "score of the strongest break", {"cmap": "magma_r", "vmin": 0})
 
 
-def _kinds(result: xr.Dataset, has_break: np.ndarray) -> Shading:
+def _kinds(result: xr.Dataset, has_break: np.ndarray) -> _Shading:
     kinds = _of_strongest(result, "break_kind", has_break)
     hues = ListedColormap(figures.PALETTE[: len(Kind)])
     style = {"cmap": hues, "vmin": -0.5, "vmax": len(Kind) - 0.5}
     names = [kind.name.lower() for kind in Kind]
-    return Shading(
+    return _Shading(
         np.where(kinds >= 0, kinds, np.nan),
         "kind of the strongest break",
         style,
@@ -206,7 +200,8 @@ def _kinds(result: xr.Dataset, has_break: np.ndarray) -> Shading:
     )
 
 
-def _times(result: xr.Dataset, has_break: np.ndarray) -> Shading:
+def _times(result: xr.Dataset, has_break: np.ndarray) -> _Shading:
+    """The time of each strongest break, with ticks that suit the kind of its labels."""
     attrs = result["break_time"].attrs
     times = xr.Variable("time", _of_strongest(result, "break_time", has_break)).to_index()
     name = f"{option(result, 'dim')} of the strongest break"
@@ -214,17 +209,22 @@ def _times(result: xr.Dataset, has_break: np.ndarray) -> Shading:
         zone = in_own_zone(times, attrs).tz
         days = mdates.date2num(without_zone(times))
         label = figures.axis_label(name, {"units": zone and str(zone)})
-        return Shading(days, label, _VIRIDIS, partial(_tick_dates, days, times, attrs))
+        return _Shading(days, label, _VIRIDIS, partial(_tick_dates, days, times, attrs))
     if isinstance(times, xr.CFTimeIndex):
         days = _in_days(times)
         ticks = partial(_tick_calendar, days, times, attrs)
-        return Shading(days, figures.literal(name), _VIRIDIS, ticks)
+        return _Shading(days, figures.literal(name), _VIRIDIS, ticks)
     is_duration = isinstance(times, pd.TimedeltaIndex)
     values, unit = in_readable_unit(times) if is_duration else (times.values, attrs.get("units"))
-    return Shading(values, figures.axis_label(name, {"units": unit}), _VIRIDIS)
+    return _Shading(values, figures.axis_label(name, {"units": unit}), _VIRIDIS)
 
 
-SHADINGS = {"n_breaks": _counts, "break_time": _times, "break_score": _scores, "break_kind": _kinds}
+_SHADINGS = {
+    "n_breaks": _counts,
+    "break_time": _times,
+    "break_score": _scores,
+    "break_kind": _kinds,
+}
 
 
 def _of_strongest(result: xr.Dataset, name: str, has_break: np.ndarray) -> np.ndarray:

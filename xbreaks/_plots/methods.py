@@ -1,8 +1,4 @@
-"""The methods of ``result.breaks`` that draw the breaks.
-
-Each imports its module when called, so that ``import xbreaks`` stays light and needs no extra.
-
-The methods of ``result.breaks`` that draw the segments' models.
+"""The methods of ``result.breaks`` that draw.
 
 Each imports its module when called, so that ``import xbreaks`` stays light and needs no extra.
 """
@@ -22,8 +18,8 @@ if TYPE_CHECKING:
     from numpy.typing import ArrayLike
 
 
-class BreakPlotMethods:
-    """The figures of where the breaks are, and of how they were chosen."""
+class PlotMethods:
+    """The figures of the breaks, of how they were chosen, and of the segments' models."""
 
     _obj: xr.Dataset
 
@@ -192,12 +188,6 @@ class BreakPlotMethods:
 
         return plot_diagnostics(self._obj, ax)
 
-
-class ModelPlotMethods:
-    """The figures of links and spectra."""
-
-    _obj: xr.Dataset
-
     def plot_coefficients(
         self,
         segments: int | Sequence[int] | None = None,
@@ -354,20 +344,9 @@ class ModelPlotMethods:
         require("matplotlib", "plot")
         from xbreaks._plots.changes import plot_changes
 
-        options = {"exog": exog, "across": across, "groups": groups}
-        return plot_changes(
-            self._obj,
-            data,
-            between,
-            breaks,
-            options,
-            alpha,
-            positions,
-            head,
-            max_links,
-            col_wrap,
-            ax,
-        )
+        tests = {"exog": exog, "across": across, "groups": groups}
+        drawing = (positions, head, max_links, col_wrap, ax)
+        return plot_changes(self._obj, data, between, breaks, tests, alpha, *drawing)
 
     def plot_spectrum(
         self,

@@ -1,7 +1,4 @@
-"""Each segment's Granger network as a drawing.
-
-Panels of nodes and arrows, for any kind of link.
-"""
+"""Each segment's Granger network as nodes and arrows, in panels that suit any kind of link."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -21,42 +18,12 @@ from xbreaks._analysis.tables import sparse_part, strongest_edges, weight_name
 from xbreaks._plots import figures
 from xbreaks._plots.placement import Layout, bare_name, lay_out, outline
 
-WIDEST = 2.2  # points; the more links there are, the thinner they get
-LEGEND_WIDTH = 3.2  # inches
-SHADED = "0.85"
-MAX_NAMES = 40
-MAX_LETTERS = 150  # more than these, between nodes on a map, would hide the links
-FONT_SIZES = (4.0, 7.0)  # points: the least that can be read, and the usual
-
-
-def plot_network(
-    result: xr.Dataset,
-    segments: Any,
-    threshold: float,
-    standardize: bool,
-    positions: Any,
-    head: bool | None,
-    max_links: Any,
-    col_wrap: int | None,
-    ax: Any,
-) -> np.ndarray:
-    """A panel per segment. See ``ModelPlotMethods.plot_network``."""
-    recording = one_recording(select(sparse_part(result), *EDGES, *MODEL, optional=NUMBERING))
-    most, titles = (
-        link_limit(max_links, recording.sizes["target"]),
-        figures.segment_titles(recording),
-    )
-    panels = []
-    for segment in figures.chosen_segments(recording, segments):
-        links = strongest_edges(recording, segment, threshold, standardize, False)
-        note = f"strongest {most} of {len(links):,} links" if len(links) > most else ""
-        columns = ("source", "target", weight_name(standardize))
-        source, target, weight = (links[name].to_numpy()[-most:] for name in columns)
-        panels.append(
-            Panel(titles[segment], source, target, weight, note if len(links) else "no link")
-        )
-    key = Key(figures.weight_label(standardize))
-    return draw_panels(recording, panels, key, positions, head, col_wrap, ax)
+_MAX_WIDTH = 2.2  # points, of a link; the more links there are, the thinner they get
+_LEGEND_WIDTH = 3.2  # inches
+_SHADED = "0.85"  # the grey of a node that stands out
+_MAX_NAMES = 40  # that are written beside the nodes
+_MAX_LETTERS = 150  # more than these, between nodes on a map, would hide the links
+_FONT_SIZES = (4.0, 7.0)  # points: the least that can be read, and the usual
 
 
 @dataclass(frozen=True)
@@ -83,13 +50,40 @@ class Key(NamedTuple):
     shading: str = ""
 
 
-class Name(NamedTuple):
+class _Name(NamedTuple):
     """A channel's name, where it starts, and which way it runs from there (0: centred)."""
 
     text: str
     anchor: complex
     side: complex
     size: float
+
+
+def plot_network(
+    result: xr.Dataset,
+    segments: Any,
+    threshold: float,
+    standardize: bool,
+    positions: Any,
+    head: bool | None,
+    max_links: Any,
+    col_wrap: int | None,
+    ax: Any,
+) -> np.ndarray:
+    """A panel per segment. See ``PlotMethods.plot_network``."""
+    recording = one_recording(select(sparse_part(result), *EDGES, *MODEL, optional=NUMBERING))
+    max_links = link_limit(max_links, recording.sizes["target"])
+    titles = figures.segment_titles(recording)
+    panels = []
+    for segment in figures.chosen_segments(recording, segments):
+        links = strongest_edges(recording, segment, threshold, standardize, False)
+        note = f"strongest {max_links} of {len(links):,} links" if len(links) > max_links else ""
+        columns = ("source", "target", weight_name(standardize))
+        source, target, weight = (links[name].to_numpy()[-max_links:] for name in columns)
+        note = note if len(links) else "no link"
+        panels.append(Panel(titles[segment], source, target, weight, note))
+    key = Key(figures.weight_label(standardize))
+    return draw_panels(recording, panels, key, positions, head, col_wrap, ax)
 
 
 def link_limit(max_links: Any, n_channels: int) -> int:
@@ -118,8 +112,8 @@ def draw_panels(
     stretch = not any(one.has_data() or one.get_aspect() != "auto" for one in given)
     layout = lay_out(recording, positions, head, stretch)
     limit = figures.robust_limit(np.concatenate([panel.weight for panel in panels]), share=0.95)
-    most = max(len(panel.weight) for panel in panels)
-    widest = float(np.interp(most, [30, 300, 3000], [WIDEST, 1.2, 0.4]))
+    n_links = max(len(panel.weight) for panel in panels)
+    max_width = float(np.interp(n_links, [30, 300, 3000], [_MAX_WIDTH, 1.2, 0.4]))
 
     side = float(np.interp(len(layout.points), [2, 20, 200], [2.0, 2.6, 4.0]))
     side *= (1.25 if layout.kind == "head" else 1) * (1.3 if len(panels) == 1 else 1)
@@ -130,13 +124,13 @@ def draw_panels(
     corners = _corners(layout, names, scale)
     span = scale * (corners[1] - corners[0])
     wording = [line for panel in panels for line in (panel.title, panel.note) if line]
-    legend_width = LEGEND_WIDTH + 0.06 * len(key.shading)
+    legend_width = _LEGEND_WIDTH + 0.06 * len(key.shading)
     width = max(span.real + 0.4, figures.title_width(wording) + 0.1, legend_width / len(panels))
     frame = 0.5 if layout.axis_labels else 0.0
     size = (width + frame, span.imag + 0.7 + frame)
     axes = figures.panels(len(panels), size, col_wrap, ax, margin=(0.0, 0.6), fixed_shape=True)
     for axis, panel in zip(axes, panels, strict=True):
-        _draw_links(axis, layout, panel, limit, widest)
+        _draw_links(axis, layout, panel, limit, max_width)
         _draw_nodes(axis, layout, recording["channel_used"].values, panel.shaded)
         for name in names:
             _write(axis, layout, name)
@@ -147,24 +141,24 @@ def draw_panels(
         _frame(axis, layout, panel.note, is_own=ax is None)
     if ax is None:
         is_shaded = any(panel.shaded is not None and panel.shaded.any() for panel in panels)
-        _add_legend(axes[0], key, limit if most else None, widest, is_shaded)
+        _add_legend(axes[0], key, limit if n_links else None, max_width, is_shaded)
     return axes
 
 
-def _link_style(strength: np.ndarray, widest: float) -> tuple[np.ndarray, np.ndarray]:
+def _link_style(strength: np.ndarray, max_width: float) -> tuple[np.ndarray, np.ndarray]:
     """The colours and widths of links whose `strength` runs from -1 to 1."""
     colours = to_rgba_array([figures.BLUE, figures.VERMILION])[(strength > 0).astype(int)]
     colours[:, 3] = 0.35 + 0.55 * np.abs(strength)
-    return colours, widest * (0.15 + 0.85 * np.abs(strength))
+    return colours, max_width * (0.15 + 0.85 * np.abs(strength))
 
 
-def _draw_links(ax: Axes, layout: Layout, panel: Panel, limit: float, widest: float) -> None:
+def _draw_links(ax: Axes, layout: Layout, panel: Panel, limit: float, max_width: float) -> None:
     """As two collections: a patch per arrow would take minutes for a dense network."""
     strength = np.clip(panel.weight / limit, -1, 1)
-    head_length = layout.extent * (0.018 + 0.022 * np.abs(strength)) * widest / WIDEST
+    head_length = layout.extent * (0.018 + 0.022 * np.abs(strength)) * max_width / _MAX_WIDTH
     head_length = head_length.clip(max=max(1.6 * layout.radius, 0.018 * layout.extent))
     shafts, heads = layout.arrows(panel.source, panel.target, head_length)
-    colours, widths = _link_style(strength, widest)
+    colours, widths = _link_style(strength, max_width)
     ax.add_collection(
         LineCollection(list(shafts), colors=colours, linewidths=widths, label="edges")
     )
@@ -177,7 +171,7 @@ def _draw_nodes(ax: Axes, layout: Layout, used: np.ndarray, shaded: np.ndarray |
     width, height = 2 * layout.radius, 2 * layout.radius / layout.aspect
     nodes = PatchCollection(
         [Ellipse(centre, width, height) for centre in layout.xy(layout.points)],
-        facecolor="white" if shaded is None else np.where(shaded, SHADED, "white").tolist(),
+        facecolor="white" if shaded is None else np.where(shaded, _SHADED, "white").tolist(),
         edgecolor=np.where(used, figures.INK, figures.MISSING).tolist(),
         linewidth=0.6,
         zorder=3,
@@ -189,31 +183,31 @@ def _draw_nodes(ax: Axes, layout: Layout, used: np.ndarray, shaded: np.ndarray |
         ax.add_collection(LineCollection(lines, color="0.55", linewidth=1, zorder=1, label="head"))
 
 
-def _place_names(layout: Layout, names: list[str], scale: float) -> list[Name]:
+def _place_names(layout: Layout, names: list[str], scale: float) -> list[_Name]:
     """Inside the nodes if they fit, and otherwise on the side that faces away from the rest."""
     if layout.kind == "head":
         names = [bare_name(name) for name in names]
-    longest, crowded = max(map(len, names)), len(names) > MAX_NAMES
-    smallest, usual = FONT_SIZES
+    longest, crowded = max(map(len, names)), len(names) > _MAX_NAMES
+    smallest, usual = _FONT_SIZES
     # A letter is about 0.7 of the font's size wide.
     fitting = 72 * scale * 2 * layout.radius / (0.7 * max(longest, 2.5))
     if fitting >= (smallest if layout.kind == "head" and longest <= 4 else 0.8 * usual):
         size = min(fitting, usual)
-        return [Name(*pair, 0, size) for pair in zip(names, layout.points, strict=True)]
+        return [_Name(*pair, 0, size) for pair in zip(names, layout.points, strict=True)]
     if layout.kind == "circle":
-        nodes = figures.tick_positions(len(names), MAX_NAMES // 2 if crowded else MAX_NAMES)
+        nodes = figures.tick_positions(len(names), _MAX_NAMES // 2 if crowded else _MAX_NAMES)
         sides = layout.points[nodes]
-    elif crowded or (layout.kind == "plane" and len(names) * longest > MAX_LETTERS):
+    elif crowded or (layout.kind == "plane" and len(names) * longest > _MAX_LETTERS):
         return []
     else:
         side = 1j if np.ptp(layout.points.real) else 1 + 0j
         nodes, sides = np.arange(len(names)), np.full(len(names), side)
     anchors = layout.points[nodes] + (layout.radius + 0.015 * layout.extent) * sides
     places = zip(nodes, anchors, sides, strict=True)
-    return [Name(names[node], anchor, side, usual) for node, anchor, side in places]
+    return [_Name(names[node], anchor, side, usual) for node, anchor, side in places]
 
 
-def _write(ax: Axes, layout: Layout, name: Name) -> None:
+def _write(ax: Axes, layout: Layout, name: _Name) -> None:
     x, y = layout.xy(np.array(name.anchor))
     ax.text(
         x,
@@ -226,7 +220,7 @@ def _write(ax: Axes, layout: Layout, name: Name) -> None:
     )
 
 
-def _corners(layout: Layout, names: list[Name], scale: float) -> np.ndarray:
+def _corners(layout: Layout, names: list[_Name], scale: float) -> np.ndarray:
     """The lower left and upper right point of a panel, at `scale` inches per unit."""
     letters = max((len(name.text) for name in names if name.side), default=0)
     across = 0.1 + 0.06 * letters * (1 if any(name.side.real for name in names) else 0.5)
@@ -266,18 +260,16 @@ def _frame(ax: Axes, layout: Layout, note: str, is_own: bool) -> None:
         )
 
 
-def _add_legend(ax: Axes, key: Key, limit: float | None, widest: float, is_shaded: bool) -> None:
+def _add_legend(ax: Axes, key: Key, limit: float | None, max_width: float, is_shaded: bool) -> None:
+    """Under the figure: sample links up to the weight `limit`, if any, and a shaded node."""
     handles = []
     if limit is not None:
         weights = np.array([float(f"{share * limit:.2g}") for share in (-1, -0.3, 0.3, 1)])
-        handles = [
-            Line2D([], [], color=colour, linewidth=width, label=key.weight(weight))
-            for weight, colour, width in zip(
-                weights, *_link_style(weights / limit, widest), strict=True
-            )
-        ]
+        colours, widths = _link_style(weights / limit, max_width)
+        for weight, colour, width in zip(weights, colours, widths, strict=True):
+            handles.append(Line2D([], [], color=colour, linewidth=width, label=key.weight(weight)))
     if is_shaded:
-        node: dict[str, Any] = {"mfc": SHADED, "mec": figures.INK, "mew": 0.6, "markersize": 9}
+        node: dict[str, Any] = {"mfc": _SHADED, "mec": figures.INK, "mew": 0.6, "markersize": 9}
         handles.append(Line2D([], [], linestyle="", marker="o", label=key.shading, **node))
     if handles:
         letters = sum(len(str(handle.get_label())) + 6 for handle in handles)

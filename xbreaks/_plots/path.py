@@ -1,7 +1,4 @@
-"""A recording, and under it the penalty that each break survives.
-
-How each of the three stages made its choice.
-"""
+"""Figures of how the breaks were chosen: the path of penalties, and each stage's diagnostics."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -10,6 +7,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
 from xbreaks._analysis.pairing import check_is_data, match_recordings, recordings_of
@@ -18,21 +16,13 @@ from xbreaks._inputs.matching import checked_times
 from xbreaks._inputs.options import choice, option
 from xbreaks._inputs.recordings import Data
 from xbreaks._plots import figures
-from xbreaks._plots.recording import (
-    KINDS,
-    LINE_COLOURS,
-    WIDTH,
-    draw_recording,
-    kind_and_height,
-)
+from xbreaks._plots.recording import KINDS, LINE_COLOURS, WIDTH, draw_recording, kind_and_height
 from xbreaks._plots.traces import Place, set_time_axis
 from xbreaks._result import check_format
 
-_HEIGHT = 2.6  # inches
-_LOWEST_SHOWN = 0.05  # unless no break is above it
-_MAX_COUNTS = 12  # that are written on the right
-
-
+_HEIGHT = 2.6  # inches, of the panel of penalties
+_MIN_SHOWN = 0.05  # the penalty at the bottom of that panel, unless no break is above it
+_MAX_COUNTS = 12  # numbers of breaks that are written on its right
 _CURVES = ("cv_lambda1", "cv_error", "ic_n_breaks", "ic", "bic_rho", "bic")
 _CHOICES = ("lambda1", "n_breaks", "rho", "candidate_index", "break_index", "segment_stop")
 
@@ -59,13 +49,14 @@ class _Line:
 
 
 def plot_path(path: xr.Dataset, data: Data, kind: str, ax: Any) -> np.ndarray:
-    """Two panels. See ``BreakPlotMethods.plot_path``."""
+    """Two panels. See ``PlotMethods.plot_path``."""
     choice("kind", kind, KINDS)
     check_format(path)
     if "penalty_lower" not in path or "step" not in path.dims:
         raise ValueError("This is not a path. Use the whole of what penalty_path() returns.")
     check_is_data(path, data)
-    path, title = match_recordings(path, data), ""
+    path = match_recordings(path, data)
+    title = ""
     shared = option(path, "share")
     if shared in path["status"].dims and path["status"].ndim == 1:
         # All have the same path, so the first that was used stands for the study.
@@ -106,70 +97,8 @@ def plot_path(path: xr.Dataset, data: Data, kind: str, ax: Any) -> np.ndarray:
     return axes
 
 
-def _lines(
-    steps: list[np.ndarray], lower: np.ndarray, upper: np.ndarray, n_samples: int
-) -> list[_Line]:
-    """Follow each break from the highest penalty down.
-
-    A break moves a little when its neighbours change. It goes on the nearest line, unless another
-    break is nearer to that, or the move is large beside both its segments and the whole figure.
-    """
-    lines: list[_Line] = []
-    latest: dict[int, _Line] = {}  # by where its break was last
-    for breaks, low, high in zip(steps[1:], lower[1:], upper[1:], strict=True):
-        lengths = np.diff([0, *breaks, n_samples])
-        reach = np.maximum(np.minimum(lengths[:-1], lengths[1:]) / 10, n_samples / 200)
-        for position, most in zip(breaks.tolist(), reach.tolist(), strict=True):
-            if position not in latest:
-                old = min(latest, key=lambda other: abs(other - position), default=-n_samples)
-                if abs(old - position) <= min(most, np.abs(breaks - old).min()):
-                    latest[position] = latest.pop(old)
-                else:
-                    latest[position] = _Line(position, [])
-                    lines.append(latest[position])
-            latest[position].extend(position, low, high)
-    return lines
-
-
-def _draw_penalties(ax: Axes, place: Place, lines: list[_Line]) -> None:
-    for at_default, colour, label in (
-        (False, "0.55", "at other penalties"),
-        (True, figures.VERMILION, "break at the default"),
-    ):
-        chosen = [line for line in lines if line.is_at_default == at_default]
-        if chosen:
-            x = place(np.array([line.position for line in chosen]))
-            low, high = np.vstack([line.ranges for line in chosen]).T
-            repeated = x.repeat([len(line.ranges) for line in chosen])
-            ax.vlines(repeated, low, high, color=colour, linewidth=1.2, label=label, zorder=2)
-            ax.plot(x, [line.ranges[0][1] for line in chosen], "o", color=colour, markersize=3)
-    ax.axhline(1, color=figures.INK, linewidth=0.8, linestyle="--", label="default penalty")
-    highest = lines[0].ranges[0][1] if lines else 1.0
-    bottom, top = min(_LOWEST_SHOWN, highest / 2), 1.8 * max(highest, 1.0)
-    ax.set(yscale="log", ylim=(bottom, top), ylabel="penalty")
-    ax.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if top < 1000 * bottom else (1,)))
-    ax.yaxis.set_major_formatter("{x:g}")
-    ax.yaxis.set_minor_formatter(NullFormatter())
-    ax.legend(ncols=3, **figures.KEY_ABOVE)
-
-
-def _write_counts(ax: Axes, counts: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> None:
-    """On the right, the number of breaks in the widest ranges of penalties."""
-    bottom, top = np.log(ax.get_ylim())
-    low, high = (np.clip(np.log(one), bottom, top) for one in (lower, upper))
-    ticks: dict[float, int] = {}
-    for step in np.argsort(low - high, kind="stable")[: np.count_nonzero(high > low)]:
-        middle = (low[step] + high[step]) / 2
-        if all(abs(middle - other) > (top - bottom) / _MAX_COUNTS for other in ticks):
-            ticks[middle] = counts[step]
-    right = ax.secondary_yaxis("right")
-    right.set_yticks(np.exp(list(ticks)), list(map(str, ticks.values())), fontsize="small")
-    right.minorticks_off()
-    right.set_ylabel("breaks")
-
-
 def plot_diagnostics(result: xr.Dataset, ax: Any) -> np.ndarray:
-    """Four panels. See ``BreakPlotMethods.plot_diagnostics``."""
+    """Four panels. See ``PlotMethods.plot_diagnostics``."""
     result = select(result, optional=(*_CURVES, *_CHOICES))
     if not any(name in result for name in _CURVES):
         raise ValueError("This result has no diagnostics. Run detect() with diagnostics=True.")
@@ -188,7 +117,69 @@ def plot_diagnostics(result: xr.Dataset, ax: Any) -> np.ndarray:
     return axes
 
 
+def _lines(
+    steps: list[np.ndarray], lower: np.ndarray, upper: np.ndarray, n_samples: int
+) -> list[_Line]:
+    """Follow each break from the highest penalty down.
+
+    A break moves a little when its neighbours change. It goes on the nearest line, unless another
+    break is nearer to that, or the move is large beside both its segments and the whole figure.
+    """
+    lines: list[_Line] = []
+    latest: dict[int, _Line] = {}  # by where its break was last
+    for breaks, low, high in zip(steps[1:], lower[1:], upper[1:], strict=True):
+        lengths = np.diff([0, *breaks, n_samples])
+        reach = np.maximum(np.minimum(lengths[:-1], lengths[1:]) / 10, n_samples / 200)
+        for position, max_move in zip(breaks.tolist(), reach.tolist(), strict=True):
+            if position not in latest:
+                old = min(latest, key=lambda other: abs(other - position), default=-n_samples)
+                if abs(old - position) <= min(max_move, np.abs(breaks - old).min()):
+                    latest[position] = latest.pop(old)
+                else:
+                    latest[position] = _Line(position, [])
+                    lines.append(latest[position])
+            latest[position].extend(position, low, high)
+    return lines
+
+
+def _draw_penalties(ax: Axes, place: Place, lines: list[_Line]) -> None:
+    """Each break as a vertical line over the penalties that give it, on a log scale."""
+    for at_default, colour, label in (
+        (False, "0.55", "at other penalties"),
+        (True, figures.VERMILION, "break at the default"),
+    ):
+        chosen = [line for line in lines if line.is_at_default == at_default]
+        if chosen:
+            x = place(np.array([line.position for line in chosen]))
+            low, high = np.vstack([line.ranges for line in chosen]).T
+            repeated = x.repeat([len(line.ranges) for line in chosen])
+            ax.vlines(repeated, low, high, color=colour, linewidth=1.2, label=label, zorder=2)
+            ax.plot(x, [line.ranges[0][1] for line in chosen], "o", color=colour, markersize=3)
+    ax.axhline(1, color=figures.INK, linewidth=0.8, linestyle="--", label="default penalty")
+    highest = lines[0].ranges[0][1] if lines else 1.0
+    bottom, top = min(_MIN_SHOWN, highest / 2), 1.8 * max(highest, 1.0)
+    ax.set(yscale="log", ylim=(bottom, top), ylabel="penalty")
+    _set_log_ticks(ax.yaxis, is_narrow=top < 1000 * bottom)
+    ax.legend(ncols=3, **figures.KEY_ABOVE)
+
+
+def _write_counts(ax: Axes, counts: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> None:
+    """On the right, the number of breaks in the widest ranges of penalties."""
+    bottom, top = np.log(ax.get_ylim())
+    low, high = (np.clip(np.log(one), bottom, top) for one in (lower, upper))
+    ticks: dict[float, int] = {}
+    for step in np.argsort(low - high, kind="stable")[: np.count_nonzero(high > low)]:
+        middle = (low[step] + high[step]) / 2
+        if all(abs(middle - other) > (top - bottom) / _MAX_COUNTS for other in ticks):
+            ticks[middle] = counts[step]
+    right = ax.secondary_yaxis("right")
+    right.set_yticks(np.exp(list(ticks)), list(map(str, ticks.values())), fontsize="small")
+    right.minorticks_off()
+    right.set_ylabel("breaks")
+
+
 def _draw_curve(ax: Axes, recording: xr.Dataset, grid: str, value: str, choice: str) -> None:
+    """The variable `value` against `grid`, with a line at the variable `choice`."""
     if value not in recording or not np.isfinite(recording[value]).any():
         ax.text(0.5, 0.5, "not searched", transform=ax.transAxes, ha="center", color=figures.INK)
         ax.set(xticks=[], yticks=[])
@@ -203,13 +194,12 @@ def _draw_curve(ax: Axes, recording: xr.Dataset, grid: str, value: str, choice: 
         ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     elif 0 < 10 * x.min() < x.max():
         ax.set_xscale("log")
-        ax.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if x.max() < 100 * x.min() else (1,)))
-        ax.xaxis.set_major_formatter("{x:g}")
-        ax.xaxis.set_minor_formatter(NullFormatter())
+        _set_log_ticks(ax.xaxis, is_narrow=x.max() < 100 * x.min())
     ax.legend(fontsize="small", framealpha=1, edgecolor="none")
 
 
 def _draw_candidates(ax: Axes, recording: xr.Dataset) -> None:
+    """A row of marks for the candidates, and one for the breaks that were kept."""
     rows = [
         ("candidate_index", "candidates", figures.INK),
         ("break_index", "breaks", figures.VERMILION),
@@ -224,3 +214,9 @@ def _draw_candidates(ax: Axes, recording: xr.Dataset) -> None:
     ax.tick_params(axis="y", length=0)
     if "segment_stop" in recording:
         ax.set_xlim(0, int(recording["segment_stop"].max()))
+
+
+def _set_log_ticks(axis: Axis, is_narrow: bool) -> None:
+    axis.set_major_locator(LogLocator(subs=(1, 2, 5) if is_narrow else (1,)))
+    axis.set_major_formatter("{x:g}")
+    axis.set_minor_formatter(NullFormatter())

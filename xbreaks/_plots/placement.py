@@ -1,9 +1,8 @@
-"""Where the nodes and arrows of a network go. A point is the complex number x + iy.
+"""Where the nodes and arrows of a network go: on a circle, a plane or a head.
 
-Electrodes on a head, seen from above with the nose up.
-
-A point is x + iy. Distance from the centre is the angle from the top of the head, and 1 on the
-ring through Fpz, T7, Oz and T8.
+A point is the complex number x + iy. A head is seen from above with the nose up, in the azimuthal
+equidistant projection: distance from the centre is the angle from the top of the head, and 1 on
+the ring through Fpz, T7, Oz and T8.
 """
 
 import re
@@ -17,18 +16,18 @@ import xarray as xr
 from xbreaks._analysis.reading import labels_along
 from xbreaks._plots.figures import axis_label
 
-# Always to the right, which keeps the two directions of a link apart.
-BENDS = (0.12, 0.05, 0.2, 0.28, 0.36, 0.44)
-MAX_TO_ROUTE = 10_000  # links times nodes; in a greater crowd no way is clear
-NARROWEST = 0.6  # a drawing's shorter side over its longer, below which it is stretched
-
-
-RIM = 1.25  # the ring through the nasion and the ears
-MAX_UNPLACED = 0.25  # the share of other channels, such as EOG, that a head's recording may have
+# An arrow's bends over its length. Always to the right, to keep a link's two directions apart.
+_BENDS = (0.12, 0.05, 0.2, 0.28, 0.36, 0.44)
+_MAX_TO_ROUTE = 10_000  # links times nodes; in a greater crowd no way is clear
+_MIN_SIDE_RATIO = 0.6  # a drawing's shorter side over its longer, below which it is stretched
+_RIM = 1.25  # the radius of the ring through the nasion and the ears
+_MAX_UNPLACED = 0.25  # the share of other channels, such as EOG, that a head's recording may have
 
 # Rows of the 10-10 system, in steps of 10% from Cz towards the nose.
 _ROWS = {"n": 5, "fp": 4, "af": 3, "f": 2, "fc": 1, "ft": 1, "c": 0, "t": 0}
+_ROWS |= {"cp": -1, "tp": -1, "p": -2, "po": -3, "o": -4, "i": -5}
 _SYNONYMS = {"t3": "t7", "t4": "t8", "t5": "p7", "t6": "p8", "a1": "t9", "a2": "t10"}
+_SYNONYMS |= {"m1": "tp9", "m2": "tp10", "t1": "ft9", "t2": "ft10", "i1": "o9", "i2": "o10"}
 _ADDITIONS = re.compile(r"^eeg[ _]*|\s*-\s*(ref|le|re|ar|avg?|[am][12])$|\.+$", re.IGNORECASE)
 
 # Head coordinates start between the ears, in metres. The skull's centre is above and before that.
@@ -63,28 +62,24 @@ class Layout:
         if self.kind == "circle":
             # Short links curve inwards, or they would run behind the nodes in between.
             inwards = np.sign((start.conj() * chord).imag)
-            bend = inwards * 0.6 * np.sqrt(np.clip(1 - length / 2, 0, 1)) - BENDS[0]
+            bend = inwards * 0.6 * np.sqrt(np.clip(1 - length / 2, 0, 1)) - _BENDS[0]
         else:
             bend = self._clear_bends(source, target)
-        shafts = _along(start, chord, bend, np.linspace(rim, 1 - rim - head, 16))
-        base, tip = shafts[-1], _along(start, chord, bend, 1 - rim)
+        shafts = _on_parabola(start, chord, bend, np.linspace(rim, 1 - rim - head, 16))
+        base, tip = shafts[-1], _on_parabola(start, chord, bend, 1 - rim)
         heads = np.stack([tip, base + 0.4j * (tip - base), base - 0.4j * (tip - base)])
         return self.xy(shafts.T), self.xy(heads.T)
 
     def _clear_bends(self, source: np.ndarray, target: np.ndarray) -> np.ndarray:
         """For each link, the slightest bend that takes it behind the fewest other nodes."""
-        if len(source) * len(self.points) > MAX_TO_ROUTE:
-            return np.full(len(source), -BENDS[0])
+        if len(source) * len(self.points) > _MAX_TO_ROUTE:
+            return np.full(len(source), -_BENDS[0])
         start, chord = self.points[source], self.points[target] - self.points[source]
         shares, hits = np.linspace(0, 1, 40)[:, None], []
-        for bend in BENDS:
-            distance = np.abs(_along(start, chord, -bend, shares)[..., None] - self.points)
+        for bend in _BENDS:
+            distance = np.abs(_on_parabola(start, chord, -bend, shares)[..., None] - self.points)
             hits.append((distance.min(axis=0) < 1.2 * self.radius).sum(axis=1))
-        return -np.array(BENDS)[np.argmin(hits, axis=0)]
-
-
-def _along(start: np.ndarray, chord: np.ndarray, bend: Any, share: np.ndarray) -> np.ndarray:
-    return start + chord * (share + 2j * bend * share * (1 - share))
+        return -np.array(_BENDS)[np.argmin(hits, axis=0)]
 
 
 def lay_out(recording: xr.Dataset, positions: Any, head: bool | None, stretch: bool) -> Layout:
@@ -100,7 +95,7 @@ def lay_out(recording: xr.Dataset, positions: Any, head: bool | None, stretch: b
         aspect = aspect_for(np.ptp(points.real), np.ptp(points.imag)) if stretch else 1.0
         points = points.real + 1j * aspect * points.imag
     else:
-        on_head = electrodes(recording, bool(head)) if head in (None, True) else None
+        on_head = _electrodes(recording, bool(head)) if head in (None, True) else None
         on_circle = 1j * np.exp(-2j * np.pi * np.arange(count) / count)
         kind, points = ("circle", on_circle) if on_head is None else ("head", on_head)
     extent = float(max(np.ptp(points.real), np.ptp(points.imag))) or 1.0
@@ -109,7 +104,7 @@ def lay_out(recording: xr.Dataset, positions: Any, head: bool | None, stretch: b
     share = 0.3 if count <= 40 else 0.22
     largest = 0.055 * extent
     if kind == "head":  # with room for the names inside the nodes
-        extent, share, largest = 2 * RIM, 0.34, 0.1
+        extent, share, largest = 2 * _RIM, 0.34, 0.1
     radius = min(share * float(np.median(nearest)), largest)
     return Layout(points, kind, aspect, extent, radius, labels)
 
@@ -118,7 +113,25 @@ def aspect_for(width: float, height: float) -> float:
     """The length of a unit of y over that of x: 1, unless that would leave a sliver."""
     if min(width, height) <= 1e-9 * max(width, height):  # a line stays one
         return 1.0
-    return float(np.clip(1.0, NARROWEST * width / height, width / height / NARROWEST))
+    return float(np.clip(1.0, _MIN_SIDE_RATIO * width / height, width / height / _MIN_SIDE_RATIO))
+
+
+def bare_name(name: str) -> str:
+    """An electrode's name without what files add to it, as in "EEG Fp1-REF" or "Fc5."."""
+    return _ADDITIONS.sub("", name.strip()) or name
+
+
+def outline() -> list[np.ndarray]:
+    """The skull, the nose and the ears, as lines."""
+    skull = _RIM * np.exp(1j * np.linspace(0, 2 * np.pi, 121))
+    nose = 1j * _RIM * np.array([np.exp(0.12j), 1.11, np.exp(-0.12j)])
+    arc = np.linspace(-1.75, 1.75, 21)
+    ear = _RIM * (1 + 0.06 * np.cos(arc) + 0.15j * np.sin(arc))
+    return [skull, nose, ear, -ear]
+
+
+def _on_parabola(start: np.ndarray, chord: np.ndarray, bend: Any, share: np.ndarray) -> np.ndarray:
+    return start + chord * (share + 2j * bend * share * (1 - share))
 
 
 def _given(recording: xr.Dataset, positions: Any) -> tuple[np.ndarray, list[str]]:
@@ -166,11 +179,7 @@ def _coordinate(recording: xr.Dataset, name: str) -> xr.DataArray:
     return known[name]
 
 
-_ROWS |= {"cp": -1, "tp": -1, "p": -2, "po": -3, "o": -4, "i": -5}
-_SYNONYMS |= {"m1": "tp9", "m2": "tp10", "t1": "ft9", "t2": "ft10", "i1": "o9", "i2": "o10"}
-
-
-def electrodes(recording: xr.Dataset, insist: bool) -> np.ndarray | None:
+def _electrodes(recording: xr.Dataset, insist: bool) -> np.ndarray | None:
     """The channels on a head by their positions or names, or None if they look like no head's.
 
     Channels with no place on it go in a row below.
@@ -188,26 +197,12 @@ def electrodes(recording: xr.Dataset, insist: bool) -> np.ndarray | None:
     rows = {re.sub(r"[\dz]", "", name) for name in np.array(names)[~unplaced]}
     is_varied = points is measured or len(rows) >= 3
     is_apart = len(np.unique(points[~unplaced].round(3))) == (~unplaced).sum()
-    if not (insist or (is_varied and is_apart and unplaced.mean() <= MAX_UNPLACED)):
+    if not (insist or (is_varied and is_apart and unplaced.mean() <= _MAX_UNPLACED)):
         return None
     count = unplaced.sum()
-    across = (np.arange(count) - (count - 1) / 2) * min(0.5, 2 * RIM / max(count, 1))
-    points[unplaced] = across - 1j * (RIM + 0.35)
+    across = (np.arange(count) - (count - 1) / 2) * min(0.5, 2 * _RIM / max(count, 1))
+    points[unplaced] = across - 1j * (_RIM + 0.35)
     return points
-
-
-def bare_name(name: str) -> str:
-    """An electrode's name without what files add to it, as in "EEG Fp1-REF" or "Fc5."."""
-    return _ADDITIONS.sub("", name.strip()) or name
-
-
-def outline() -> list[np.ndarray]:
-    """The skull, the nose and the ears, as lines."""
-    skull = RIM * np.exp(1j * np.linspace(0, 2 * np.pi, 121))
-    nose = 1j * RIM * np.array([np.exp(0.12j), 1.11, np.exp(-0.12j)])
-    arc = np.linspace(-1.75, 1.75, 21)
-    ear = RIM * (1 + 0.06 * np.cos(arc) + 0.15j * np.sin(arc))
-    return [skull, nose, ear, -ear]
 
 
 def _from_positions(recording: xr.Dataset) -> np.ndarray:
@@ -229,6 +224,7 @@ def _from_name(name: str) -> complex:
 
 
 def _ten_ten(name: str) -> complex:
+    """The point of an electrode of the 10-10 system, such as "fc3", or NaN for any other name."""
     parts = re.fullmatch(r"([a-z]+?)(z|10|[1-9])", _SYNONYMS.get(name, name))
     if not parts or parts[1] not in _ROWS:
         return complex(np.nan)
@@ -239,7 +235,7 @@ def _ten_ten(name: str) -> complex:
     steps, is_left = (int(parts[2]) + 1) // 2, int(parts[2]) % 2
     ring = np.exp(1j * np.pi * row / 10)
     if steps == 5:
-        point = RIM * ring
+        point = _RIM * ring
     elif abs(row) == 4:  # these rows are so short that their first step reaches the ring
         point = ring if steps == 1 else np.nan
     else:

@@ -1,7 +1,4 @@
-"""A recording with its breaks.
-
-What a result adds to a drawing of its recording: breaks, segments, states, and their key.
-"""
+"""A recording with what a result adds to it: breaks, segments, states, and their key."""
 
 import textwrap
 from dataclasses import dataclass
@@ -24,30 +21,29 @@ from xbreaks._analysis.pairing import (
 )
 from xbreaks._analysis.reading import EDGES, one_recording, only_recording, select
 from xbreaks._analysis.sample_labels import are_labels, label_name, runs_of, states_without_padding
+from xbreaks._inputs.dates import comparable
+from xbreaks._inputs.labels import storable
 from xbreaks._inputs.matching import paired
 from xbreaks._inputs.options import choice, option
 from xbreaks._inputs.recordings import Data, Recordings
 from xbreaks._plots import figures, traces
-from xbreaks._plots.figures import shown_numbers
-from xbreaks._plots.traces import Place, first_position, set_time_axis
+from xbreaks._plots.traces import Place, set_time_axis
 from xbreaks._result import check_format
 
 KINDS = ("auto", "traces", "heatmap")
-MAX_TRACES = 32  # channels that "auto" draws as traces
+_MAX_TRACES = 32  # channels that "auto" draws as traces
 WIDTH = 9.0  # inches
 LINE_COLOURS = {"traces": figures.VERMILION, "heatmap": "black"}
-
+_BAND_ALPHA = 0.2  # the opacity of a break's interval
+_STRIP = 0.18  # inches: the height of the row of numbers along the top
 
 Runs = tuple[np.ndarray, np.ndarray, np.ndarray]  # the start, stop and state of each
-
-BAND_ALPHA = 0.2
-STRIP = 0.18  # inches: the height of the row of numbers along the top
 
 
 def plot_recording(
     result: xr.Dataset, data: Data, kind: str, states: Any, exog: Data | None, ax: Axes | None
 ) -> Axes:
-    """Traces or a heat map, with the breaks. See ``BreakPlotMethods.plot``."""
+    """Traces or a heat map, with the breaks. See ``PlotMethods.plot``."""
     choice("kind", kind, KINDS)
     check_format(result)
     if are_labels(states, option(result, "dim")):
@@ -58,17 +54,15 @@ def plot_recording(
     padded, recording, first = _match(result, data)
     result = one_recording(padded)
     numbers = None if states is False else _states(padded, recording, states, exog)
-    kind, height = kind_and_height(recording, kind)
-    (axes,) = figures.panels(1, (WIDTH, height), None, ax)
-    place = draw_recording(axes, recording, kind)
-    mark(axes, View(first, recording.n_samples, place), result, numbers, LINE_COLOURS[kind])
+    axes, view, colour = _draw_alone(recording, first, kind, ax)
+    _mark_breaks(axes, view, result, numbers, colour)
     return axes
 
 
 def kind_and_height(recording: Recordings, kind: str) -> tuple[str, float]:
     """How the recording is drawn, and the inches that this takes."""
     if kind == "auto":
-        kind = "traces" if recording.n_channels <= MAX_TRACES else "heatmap"
+        kind = "traces" if recording.n_channels <= _MAX_TRACES else "heatmap"
     return kind, 5.0 if kind == "heatmap" else min(2.4 + 0.17 * recording.n_channels, 12.0)
 
 
@@ -82,10 +76,10 @@ def draw_recording(axes: Axes, recording: Recordings, kind: str) -> Place:
         quantity = f"{mean}: {quantity}" if quantity else mean
     if kind == "heatmap":
         traces.draw_heatmap(axes, place, values, quantity.partition(" [")[0])
-        _name_channels(axes, recording, most=20)
+        _name_channels(axes, recording, max_ticks=20)
     elif recording.n_channels > 1:
         traces.draw_stacked(axes, place, values, _units(recording))
-        _name_channels(axes, recording, most=2 * MAX_TRACES)
+        _name_channels(axes, recording, max_ticks=2 * _MAX_TRACES)
         axes.set_ylabel(textwrap.fill(quantity, 15 + 2 * recording.n_channels))
     else:
         traces.draw_line(axes, place, values)
@@ -112,11 +106,17 @@ def _plot_labels(
             "Pass the labels of this recording, with the same selection."
         )
     runs = runs_of(labels, dim)
+    axes, view, colour = _draw_alone(recording, 0, kind, ax)
+    _mark_runs(axes, view, runs, label_name(labels), colour)
+    return axes
+
+
+def _draw_alone(recording: Recordings, first: int, kind: str, ax: Any) -> tuple[Axes, _View, str]:
+    """Draw the values in a single panel. Returns that, its view, and the colour for marks."""
     kind, height = kind_and_height(recording, kind)
     (axes,) = figures.panels(1, (WIDTH, height), None, ax)
-    view = View(0, recording.n_samples, draw_recording(axes, recording, kind))
-    mark_runs(axes, view, runs, label_name(labels), LINE_COLOURS[kind])
-    return axes
+    place = draw_recording(axes, recording, kind)
+    return axes, _View(first, recording.n_samples, place), LINE_COLOURS[kind]
 
 
 def _match(result: xr.Dataset, data: Data) -> tuple[xr.Dataset, Recordings, int]:
@@ -128,9 +128,67 @@ def _match(result: xr.Dataset, data: Data) -> tuple[xr.Dataset, Recordings, int]
     result = one_recording(padded)
     recording = recordings_of(result, data)
     if size < whole:
-        return padded, recording, first_position(result, recording.data, dim)
+        return padded, recording, _first_position(result, recording.data, dim)
     match_times(result, recording.data)
     return padded, recording, 0
+
+
+def _first_position(recording: xr.Dataset, data: Data, dim: str) -> int:
+    """The position in the whole recording of the first sample of `data`, a slice of it.
+
+    That is exact if the slice holds an end of a segment. Otherwise the sampling is taken to be
+    even within the segment.
+    """
+    size, whole = data.sizes[dim], recording.attrs["xbreaks_samples"]
+    if size < 2:
+        raise ValueError(f"data has {size} sample(s). Select a longer slice of {dim!r}.")
+    if dim not in data.coords:
+        raise ValueError(
+            f"data has {size} samples, but the result came from {whole}, and with no coordinate "
+            f"{dim!r} it could be any of them. Label the slice with its positions, as in "
+            f"data.isel({dim}=slice(a, b)).assign_coords({dim}=range(a, b))."
+        )
+    positions, labels = _known_times(recording)
+    known = xr.Variable(dim, labels, recording["segment_start_time"].attrs, fastpath=True)
+    times, labels = comparable(storable(data[dim].variable), known)
+    try:
+        first = _locate(times, positions, labels)
+    except TypeError:  # a date and a number, or dates of two calendars
+        first = None
+    if first is None or not 0 <= first <= whole - size:
+        raise ValueError(
+            f"data has {size} samples from {times[0]} to {times[-1]}, which are no slice of the "
+            f"recording: its segments hold {positions[-1] - positions[0] + 1} from {labels[0]} to "
+            f"{labels[-1]}. To zoom in, pass consecutive samples, as in "
+            f"data.sel({dim}=slice(start, end))."
+        )
+    return first
+
+
+def _known_times(recording: xr.Dataset) -> tuple[np.ndarray, np.ndarray]:
+    """The positions of the segments' ends in order, and their times."""
+    ends = np.concatenate([recording["segment_start"], recording["segment_stop"] - 1])
+    labels = np.concatenate([recording["segment_start_time"], recording["segment_end_time"]])
+    positions, order = np.unique(ends, return_index=True)
+    return positions, labels[order]
+
+
+def _locate(times: np.ndarray, positions: np.ndarray, labels: np.ndarray) -> int | None:
+    """The position of ``times[0]``, or None if `times` contradict the `labels` at `positions`."""
+    inside = (labels >= times[0]) & (labels <= times[-1])
+    after = int(np.sum(labels < times[0]))
+    if inside.any():
+        first = positions[after] - np.searchsorted(times, labels[after])
+    elif 0 < after < len(labels) and times[0] < times[-1]:
+        low, high = positions[after - 1 : after + 1]
+        share = (times[0] - labels[after - 1]) / (labels[after] - labels[after - 1])
+        first = np.clip(low + round(share * (high - low)), low + 1, high - len(times))
+    else:
+        return None
+    covered = (positions >= first) & (positions < first + len(times))
+    if (covered != inside).any() or (times[positions[inside] - first] != labels[inside]).any():
+        return None
+    return int(first)
 
 
 def _states(
@@ -173,15 +231,15 @@ def _units(recording: Recordings) -> list[str] | None:
     return [figures.literal(unit) for unit in units]
 
 
-def _name_channels(ax: Axes, recording: Recordings, most: int) -> None:
+def _name_channels(ax: Axes, recording: Recordings, max_ticks: int) -> None:
     names = figures.channel_names(recording.channel_coords("target"))
-    ticks = figures.tick_positions(len(names), most)
+    ticks = figures.tick_positions(len(names), max_ticks)
     ax.set_yticks(ticks, [names[tick] for tick in ticks], fontsize="small")
     ax.set_ylabel(figures.literal(", ".join(recording.channel_dims)))
 
 
 @dataclass(frozen=True)
-class View:
+class _View:
     """The samples of a recording that the axes show."""
 
     first: int
@@ -195,13 +253,13 @@ class View:
         return seen, self.place(ends.clip(0, self.size - 1).ravel()).reshape(-1, 2)
 
 
-def mark(
-    ax: Axes, view: View, recording: xr.Dataset, states: np.ndarray | None, colour: str
+def _mark_breaks(
+    ax: Axes, view: _View, recording: xr.Dataset, states: np.ndarray | None, colour: str
 ) -> None:
     """Draw the breaks that are in view, number the segments or states, and add a key."""
     key = _draw_breaks(ax, view, recording, colour)
     start, stop = recording["segment_start"].values, recording["segment_stop"].values
-    numbers = shown_numbers(recording)
+    numbers = figures.shown_numbers(recording)
     if states is not None:
         key += _draw_states(ax, view, (start, stop, states), "state")
     elif recording.sizes["breakpoint"] and numbers is not None:
@@ -209,7 +267,7 @@ def mark(
     _add_key(ax, key, rows=1 if recording.sizes["breakpoint"] or states is not None else 0)
 
 
-def mark_runs(ax: Axes, view: View, runs: Runs, name: str, colour: str) -> None:
+def _mark_runs(ax: Axes, view: _View, runs: Runs, name: str, colour: str) -> None:
     """Draw runs of one label, which is a `name` such as "state", and the switches between them."""
     start, _, labels = runs
     switches = view.place(start[1:][labels[1:] != labels[:-1]])
@@ -223,19 +281,20 @@ def _add_key(ax: Axes, key: list[Any], rows: int) -> None:
     """Above the axes, and above so many `rows` of strips."""
     ax.legend(
         handles=key,
-        bbox_transform=ax.transAxes + ScaledTranslation(0, rows * STRIP, ax.figure.dpi_scale_trans),
+        bbox_transform=ax.transAxes
+        + ScaledTranslation(0, rows * _STRIP, ax.figure.dpi_scale_trans),
         ncols=min(len(key), max(2, int(figures.inches(ax)[0] / 1.1))),
         **figures.KEY_ABOVE,
     )
 
 
-def _draw_breaks(ax: Axes, view: View, recording: xr.Dataset, colour: str) -> list[Any]:
+def _draw_breaks(ax: Axes, view: _View, recording: xr.Dataset, colour: str) -> list[Any]:
     """Returns the entries for the key."""
     index = recording["break_index"].values
     lines = view.spans(index, index)[1][:, 0]
     bands = view.spans(recording["break_lower"].values, recording["break_upper"].values)[1]
     whole_height = ax.get_xaxis_transform()
-    band: dict[str, Any] = {"facecolor": colour, "alpha": BAND_ALPHA, "label": "95% interval"}
+    band: dict[str, Any] = {"facecolor": colour, "alpha": _BAND_ALPHA, "label": "95% interval"}
     line: dict[str, Any] = {"color": colour, "linewidth": 1.2, "label": "break"}
     ax.broken_barh(_left_and_width(bands), (0, 1), transform=whole_height, **band)
     ax.vlines(lines, 0, 1, transform=whole_height, zorder=3, **line)
@@ -246,7 +305,7 @@ def _draw_breaks(ax: Axes, view: View, recording: xr.Dataset, colour: str) -> li
     return [*key, Patch(**band)] if len(bands) else key
 
 
-def _write_numbers(ax: Axes, view: View, runs: Runs, name: str) -> None:
+def _write_numbers(ax: Axes, view: _View, runs: Runs, name: str) -> None:
     """Along the top, wherever there is room. The longest runs come first."""
     start, stop, numbers = runs
     seen, spans = view.spans(start, stop - 1)
@@ -263,7 +322,7 @@ def _write_numbers(ax: Axes, view: View, runs: Runs, name: str) -> None:
     top.set_xlabel(name, fontsize="small", loc="left")
 
 
-def _draw_states(ax: Axes, view: View, runs: Runs, name: str) -> list[Any]:
+def _draw_states(ax: Axes, view: _View, runs: Runs, name: str) -> list[Any]:
     """As a strip of colours behind the states' numbers. Returns the entries for the key."""
     # Each reaches to the first sample of the next, so that the strip has no gaps.
     start, stop, states = runs
@@ -276,7 +335,7 @@ def _draw_states(ax: Axes, view: View, runs: Runs, name: str) -> list[Any]:
         colour = figures.state_colour(state)
         style: dict[str, Any] = {"facecolor": colour, "alpha": 0.55, "label": f"{name} {state}"}
         bars = _left_and_width(spans[states[seen] == state])
-        ax.broken_barh(bars, (0, STRIP), transform=above, clip_on=False, zorder=-1, **style)
+        ax.broken_barh(bars, (0, _STRIP), transform=above, clip_on=False, zorder=-1, **style)
         key.append(Patch(**style))
     _write_numbers(ax, view, runs, name)
     return key

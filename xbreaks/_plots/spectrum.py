@@ -25,15 +25,15 @@ from xbreaks._inputs.options import check_level, choice
 from xbreaks._inputs.stored import batch_dims
 from xbreaks._plots import figures
 
-LABELS = {
+_LABELS = {
     "power": "power density",
     "coherence": "squared coherence",
     "pdc": "squared PDC",
     "gpdc": "squared generalised PDC",
     "dtf": "squared DTF",
 }
-MAX_PANELS = 36  # unless the channels are named
-KEY_ROW = 0.22  # inches
+_MAX_PANELS = 36  # that are drawn, unless the channels are named
+_KEY_ROW = 0.22  # inches for a row of the key
 
 
 def plot_spectrum(
@@ -46,16 +46,17 @@ def plot_spectrum(
     col_wrap: int | None,
     ax: Any,
 ) -> np.ndarray:
-    """A line per segment. See ``ModelPlotMethods.plot_spectrum``."""
-    choice("measure", measure, tuple(LABELS))
+    """A line per segment. See ``PlotMethods.plot_spectrum``."""
+    choice("measure", measure, tuple(_LABELS))
     check_level(level)
     result = select(result, *EDGES, *MODEL, optional=NUMBERING)
     has_bands = is_bootstrap(result)
     result = only_recording(result, but=[DRAW] if has_bands else [])
     recording = one_recording(result.isel({DRAW: 0}) if has_bands else result)
-    segments, is_power = figures.chosen_segments(recording, segments), measure == "power"
-    most = MAX_PANELS if is_power else math.isqrt(MAX_PANELS)
-    shown, note = _chosen_channels(recording, channels, most)
+    segments = figures.chosen_segments(recording, segments)
+    is_power = measure == "power"
+    max_channels = _MAX_PANELS if is_power else math.isqrt(_MAX_PANELS)
+    shown, note = _chosen_channels(recording, channels, max_channels)
     titles = _titles(figures.channel_names(recording.coords), shown, measure)
     spectra = _spectra(result, segments, frequencies, measure, shown).sortby("frequency")
     lines = _band(spectra, level, is_power) if has_bands else [spectra] * 3
@@ -69,7 +70,7 @@ def plot_spectrum(
     columns = min(len(shown), math.ceil((1.5 * len(shown)) ** 0.5)) if is_power else len(shown)
     width = max(float(np.interp(columns, [1, 3, 6], [4.5, 2.4, 1.7])), figures.title_width(titles))
     key_columns = max(1, int(columns * width / (0.85 * figures.title_width(names or [note]) + 0.4)))
-    margin = (0.8, 0.5 + KEY_ROW * (math.ceil(len(names) / key_columns) + bool(note)))
+    margin = (0.8, 0.5 + _KEY_ROW * (math.ceil(len(names) / key_columns) + bool(note)))
     wrap = columns if col_wrap is None else col_wrap
     axes = figures.panels(len(titles), (width, 0.6 * width + 0.3), wrap, ax, margin)
     frequency, colours = spectra["frequency"], figures.colours(len(names))
@@ -81,7 +82,7 @@ def plot_spectrum(
         _set_scales(axis, curves[..., panel], is_power)
         axis.set_title(title, fontsize="medium")
         axis.set_xlabel(figures.axis_label("frequency", frequency.attrs), fontsize="small")
-        axis.set_ylabel(LABELS[measure], fontsize="small")
+        axis.set_ylabel(_LABELS[measure], fontsize="small")
     if ax is not None:
         axes[0].legend(handles=list(axes[0].lines), title=note, **figures.KEY)
         return axes
@@ -130,11 +131,14 @@ def _shade(ax: Axes, frequency: np.ndarray, lower: np.ndarray, upper: np.ndarray
         ax.fill_between(frequency, low, high, color=colour, alpha=0.22, linewidth=0)
 
 
-def _chosen_channels(recording: xr.Dataset, channels: Any, most: int) -> tuple[list[int], str]:
+def _chosen_channels(
+    recording: xr.Dataset, channels: Any, max_channels: int
+) -> tuple[list[int], str]:
     """Their positions, and a note if some had to be left out."""
     if channels is None:
         used = np.flatnonzero(recording["channel_used"].values).tolist()
-        return used[:most], f"first {most} of {len(used)} channels" if len(used) > most else ""
+        note = f"first {max_channels} of {len(used)} channels" if len(used) > max_channels else ""
+        return used[:max_channels], note
     known = labels_along(recording, "target").tolist()
     wanted = np.ravel(np.asarray(channels, dtype=object)).tolist()
     if not wanted:

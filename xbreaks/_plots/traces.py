@@ -1,12 +1,7 @@
-"""A recording's values as lines, or as a heat map.
+"""A recording's values (time, channel) as lines or as a heat map, on its own time axis.
 
-A recording (time, channel) of any length, reduced to what a figure can show.
-
-Each chunk is read once and reduced alone, so the recording is never gathered.
-
-Where a slice of a recording lies in the whole, of which a result knows only a few times.
-
-A recording's own time as a matplotlib axis.
+A long recording is drawn by min-max decimation: each bin of samples shows only its extremes. Each
+chunk is read once and reduced alone, so the recording is never gathered.
 """
 
 import math
@@ -23,20 +18,14 @@ import xarray as xr
 from matplotlib.axes import Axes
 
 from xbreaks._analysis.times import as_text, in_readable_unit
-from xbreaks._inputs.dates import comparable
-from xbreaks._inputs.labels import plain_index, storable, without_zone
-from xbreaks._inputs.recordings import Data
+from xbreaks._inputs.labels import plain_index, without_zone
 from xbreaks._plots import figures
-from xbreaks._plots.figures import amount, axis_label, tick_positions
 
-TRACE_BINS = 3000  # a bin per dot, on a page-wide figure at 300 dots per inch
-MAX_SIGNED = 4  # with more samples in a cell, the sign of their extreme is mere noise
-LANE_FILL = 0.8  # the share of its lane that the bulk of a trace spans
-ALIKE = 4  # traces in one unit share a scale unless one would be this many times flatter
-
-
+_TRACE_BINS = 3000  # a bin per dot, on a page-wide figure at 300 dots per inch
+_MAX_SIGNED = 4  # samples in a cell: with more, the sign of their extreme is mere noise
+_LANE_FILL = 0.8  # the share of its lane that the bulk of a trace spans
+_MAX_SPAN_RATIO = 4  # between traces in one unit that share a scale
 _SLAB = 2**20  # values of an array in memory that are worked on at once
-
 
 # From positions of samples to places on the x axis. A long recording has too many to convert all.
 Place = Callable[[np.ndarray], np.ndarray]
@@ -44,20 +33,20 @@ Place = Callable[[np.ndarray], np.ndarray]
 
 def draw_line(ax: Axes, place: Place, values: Any) -> None:
     """One channel in its own units."""
-    ax.plot(*_outline(place, values), color=figures.INK, linewidth=0.7)
+    ax.plot(*_decimated(place, values), color=figures.INK, linewidth=0.7)
     ax.set_xlim(*place(np.array([0, len(values) - 1])))
 
 
 def draw_stacked(ax: Axes, place: Place, values: Any, units: list[str] | None) -> None:
     """A lane per channel, with bars for scale. Without `units` they are not known to be alike."""
-    x, lines = _outline(place, values)
+    x, lines = _decimated(place, values)
     centres, spans = np.transpose([_bulk(line) for line in lines.T])
     moving = spans[spans > 0]
     alike = units is not None and len(set(units)) == 1
-    shared = alike and moving.size > 0 and moving.max() <= ALIKE * moving.min()
+    shared = alike and moving.size > 0 and moving.max() <= _MAX_SPAN_RATIO * moving.min()
     if shared:
         spans[:] = moving.max()
-    gains = LANE_FILL / np.where(spans > 0, spans, np.inf)
+    gains = _LANE_FILL / np.where(spans > 0, spans, np.inf)
     ax.set(xlim=place(np.array([0, len(values) - 1])), ylim=(len(gains), -1))
     for lane, line in enumerate(((lines - centres) * gains).T):
         # A spike reaches at most the next lane.
@@ -73,11 +62,11 @@ def draw_heatmap(ax: Axes, place: Place, values: Any, quantity: str) -> None:
     """A row of z-scores per channel."""
     n_samples, n_channels = values.shape
     # A cell smaller than a dot might not be drawn, and its spike with it.
-    columns = bin_starts(n_samples, 0.8 * ax.bbox.width)
-    rows = bin_starts(n_channels, 0.9 * ax.bbox.height)
-    scores = extreme_z_scores(values, columns)
+    columns = _bin_starts(n_samples, 0.8 * ax.bbox.width)
+    rows = _bin_starts(n_channels, 0.9 * ax.bbox.height)
+    scores = _extreme_z_scores(values, columns)
     style: dict[str, Any]
-    if n_samples <= MAX_SIGNED * len(columns) and len(rows) == n_channels:
+    if n_samples <= _MAX_SIGNED * len(columns) and len(rows) == n_channels:
         low, high = scores[:, 0], scores[:, 1]
         cells, label, extend = np.where(-low > high, low, high), "z-score", "both"
         style = {"cmap": figures.DIVERGING, "vmin": -4, "vmax": 4}
@@ -95,15 +84,42 @@ def draw_heatmap(ax: Axes, place: Place, values: Any, quantity: str) -> None:
     ax.figure.colorbar(mesh, ax=ax, label=label, extend=extend, pad=0.02, aspect=30)
 
 
-def _outline(place: Place, values: Any) -> tuple[np.ndarray, np.ndarray]:
+def set_time_axis(ax: Axes, data: xr.DataArray | xr.Dataset, dim: str) -> Place:
+    """Give the x axis its ticks and label, and return the function that puts samples on it."""
+    times = plain_index(data.get_index(dim))
+    attrs = dict(data[dim].attrs) if dim in data.coords else {"units": "samples"}
+    if isinstance(times, pd.DatetimeIndex):
+        locator = mdates.AutoDateLocator(tz=times.tz)
+        ax.xaxis_date(times.tz)
+        ax.xaxis.set_major_locator(locator)
+        ax.xaxis.set_major_formatter(mdates.ConciseDateFormatter(locator, tz=times.tz))
+        attrs["units"] = times.tz and str(times.tz)
+    elif isinstance(times, pd.TimedeltaIndex):
+        attrs["units"] = in_readable_unit(times[[0, -1]])[1]
+    elif times.dtype.kind not in "iuf":
+        # Matplotlib knows no other calendars, so these label the samples' positions.
+        ax.set_xticks(*_calendar_ticks(times))
+    ax.set_xlabel(figures.axis_label(dim, attrs))
+
+    def place(positions: np.ndarray) -> np.ndarray:
+        if isinstance(times, pd.DatetimeIndex):
+            return mdates.date2num(without_zone(times[positions]))
+        if isinstance(times, pd.TimedeltaIndex):
+            return in_readable_unit(times[np.r_[0, -1, positions]])[0][2:]  # the ends set the unit
+        return np.asarray(times[positions] if times.dtype.kind in "iuf" else positions, dtype=float)
+
+    return place
+
+
+def _decimated(place: Place, values: Any) -> tuple[np.ndarray, np.ndarray]:
     """Short lines that cover the same dots as the whole ones, spikes included."""
     count = len(values)
-    if count <= 2 * TRACE_BINS:
+    if count <= 2 * _TRACE_BINS:
         whole = np.asarray(values, dtype=float)
         return place(np.arange(count)), np.where(np.isfinite(whole), whole, np.nan)
-    starts = bin_starts(count, TRACE_BINS)
+    starts = _bin_starts(count, _TRACE_BINS)
     middles = (starts + np.append(starts[1:], count)) // 2
-    return place(middles).repeat(2), extremes(values, starts).reshape(-1, values.shape[1])
+    return place(middles).repeat(2), _bin_extremes(values, starts).reshape(-1, values.shape[1])
 
 
 def _bulk(line: np.ndarray) -> tuple[float, float]:
@@ -117,36 +133,36 @@ def _bulk(line: np.ndarray) -> tuple[float, float]:
 
 def _draw_scale_bar(ax: Axes, lane: int, gain: float, unit: str) -> None:
     """In the right margin: the largest round amplitude that fits the lane."""
-    power = 10 ** np.floor(np.log10(LANE_FILL / gain))
+    power = 10 ** np.floor(np.log10(_LANE_FILL / gain))
     size = power * max(
-        factor for factor in (1, 2, 5) if factor == 1 or factor * power * gain <= LANE_FILL
+        factor for factor in (1, 2, 5) if factor == 1 or factor * power * gain <= _LANE_FILL
     )
     margin: dict[str, Any] = {"transform": ax.get_yaxis_transform(), "clip_on": False}
     ends = lane + size * gain * np.array([-0.5, 0.5])
     ax.vlines(1.01, *ends, color=figures.INK, linewidth=1.5, label="scale", **margin)
-    ax.text(1.018, lane, amount(size, unit), va="center", fontsize="x-small", **margin)
+    ax.text(1.018, lane, figures.amount(size, unit), va="center", fontsize="x-small", **margin)
 
 
-def bin_starts(count: int, most: float) -> np.ndarray:
-    """The first positions of at most `most` bins of equal size."""
-    return np.arange(0, count, math.ceil(count / max(most, 1)))
+def _bin_starts(count: int, max_bins: float) -> np.ndarray:
+    """The first positions of at most `max_bins` bins of equal size."""
+    return np.arange(0, count, math.ceil(count / max(max_bins, 1)))
 
 
-def extremes(values: Any, starts: np.ndarray) -> np.ndarray:
+def _bin_extremes(values: Any, starts: np.ndarray) -> np.ndarray:
     """The least and greatest finite value of each bin, as (bin, 2, channel); else NaN."""
-    found = _no_extremes(len(starts), values.shape[1])
+    found = np.full((len(starts), 2, values.shape[1]), np.nan)
     for channels, part in _each_block(_block_extremes, values, starts):
-        _widen(found[..., channels], *part)
+        _merge_extremes(found[..., channels], *part)
     return found
 
 
-def extreme_z_scores(values: Any, starts: np.ndarray) -> np.ndarray:
-    """The `extremes`, in deviations from each channel's mean. A constant channel is zero."""
-    found = _no_extremes(len(starts), values.shape[1])
+def _extreme_z_scores(values: Any, starts: np.ndarray) -> np.ndarray:
+    """The `_bin_extremes`, in deviations from each channel's mean. A constant channel is zero."""
+    found = np.full((len(starts), 2, values.shape[1]), np.nan)
     moments = np.zeros((3, values.shape[1]))
     for channels, (part, more) in _each_block(_block_extremes_and_moments, values, starts):
-        _widen(found[..., channels], *part)
-        _pool(moments[:, channels], more)
+        _merge_extremes(found[..., channels], *part)
+        _merge_moments(moments[:, channels], more)
     count, mean, scatter = moments
     varies = np.fmax.reduce(found[:, 1]) > np.fmin.reduce(found[:, 0])
     return (found - mean) / np.where(varies, np.sqrt(scatter / np.maximum(count, 1)), np.inf)
@@ -169,10 +185,6 @@ def _each_block(reduce: Callable, values: Any, starts: np.ndarray) -> Iterator[t
     yield from zip(columns, dask.compute(*tasks), strict=True)
 
 
-def _no_extremes(n_bins: int, n_channels: int) -> np.ndarray:
-    return np.full((n_bins, 2, n_channels), np.nan)
-
-
 def _block_extremes(block: np.ndarray, first: int, starts: np.ndarray) -> tuple[int, np.ndarray]:
     """The first bin that the block reaches into, and its extremes in each of those it does."""
     begin, end = np.searchsorted(starts, [first, first + len(block) - 1], side="right")
@@ -192,14 +204,17 @@ def _block_extremes_and_moments(block: np.ndarray, first: int, starts: np.ndarra
     return _block_extremes(block, first, starts), np.array([count, mean, scatter])
 
 
-def _widen(found: np.ndarray, first_bin: int, part: np.ndarray) -> None:
+def _merge_extremes(found: np.ndarray, first_bin: int, part: np.ndarray) -> None:
     reached = found[first_bin : first_bin + len(part)]
     np.fmin(reached[:, 0], part[:, 0], out=reached[:, 0])
     np.fmax(reached[:, 1], part[:, 1], out=reached[:, 1])
 
 
-def _pool(moments: np.ndarray, more: np.ndarray) -> None:
-    """Add to (count, mean, scatter) by differences of means, which large offsets do not spoil."""
+def _merge_moments(moments: np.ndarray, more: np.ndarray) -> None:
+    """Add `more` to `moments` in place, each (count, mean, sum of squared deviations).
+
+    This is the pairwise update of Chan, Golub and LeVeque (1979), which large offsets do not spoil.
+    """
     count, mean, scatter = moments
     share, shift = more[0] / np.maximum(count + more[0], 1), more[1] - mean
     scatter += more[2] + shift**2 * count * share
@@ -207,102 +222,17 @@ def _pool(moments: np.ndarray, more: np.ndarray) -> None:
     count += more[0]
 
 
-def first_position(recording: xr.Dataset, data: Data, dim: str) -> int:
-    """The position in the whole recording of the first sample of `data`, a slice of it.
-
-    That is exact if the slice holds an end of a segment. Otherwise the sampling is taken to be
-    even within the segment.
-    """
-    size, whole = data.sizes[dim], recording.attrs["xbreaks_samples"]
-    if size < 2:
-        raise ValueError(f"data has {size} sample(s). Select a longer slice of {dim!r}.")
-    if dim not in data.coords:
-        raise ValueError(
-            f"data has {size} samples, but the result came from {whole}, and with no coordinate "
-            f"{dim!r} it could be any of them. Label the slice with its positions, as in "
-            f"data.isel({dim}=slice(a, b)).assign_coords({dim}=range(a, b))."
-        )
-    positions, labels = _known_times(recording)
-    known = xr.Variable(dim, labels, recording["segment_start_time"].attrs, fastpath=True)
-    times, labels = comparable(storable(data[dim].variable), known)
-    try:
-        first = _locate(times, positions, labels)
-    except TypeError:  # a date and a number, or dates of two calendars
-        first = None
-    if first is None or not 0 <= first <= whole - size:
-        raise ValueError(
-            f"data has {size} samples from {times[0]} to {times[-1]}, which are no slice of the "
-            f"recording: its segments hold {positions[-1] - positions[0] + 1} from {labels[0]} to "
-            f"{labels[-1]}. To zoom in, pass consecutive samples, as in "
-            f"data.sel({dim}=slice(start, end))."
-        )
-    return first
-
-
-def _known_times(recording: xr.Dataset) -> tuple[np.ndarray, np.ndarray]:
-    """The positions of the segments' ends in order, and their times."""
-    ends = np.concatenate([recording["segment_start"], recording["segment_stop"] - 1])
-    labels = np.concatenate([recording["segment_start_time"], recording["segment_end_time"]])
-    positions, order = np.unique(ends, return_index=True)
-    return positions, labels[order]
-
-
-def _locate(times: np.ndarray, positions: np.ndarray, labels: np.ndarray) -> int | None:
-    """The position of ``times[0]``, or None if `times` contradict the `labels` at `positions`."""
-    inside = (labels >= times[0]) & (labels <= times[-1])
-    after = int(np.sum(labels < times[0]))
-    if inside.any():
-        first = positions[after] - np.searchsorted(times, labels[after])
-    elif 0 < after < len(labels) and times[0] < times[-1]:
-        low, high = positions[after - 1 : after + 1]
-        share = (times[0] - labels[after - 1]) / (labels[after] - labels[after - 1])
-        first = np.clip(low + round(share * (high - low)), low + 1, high - len(times))
-    else:
-        return None
-    covered = (positions >= first) & (positions < first + len(times))
-    if (covered != inside).any() or (times[positions[inside] - first] != labels[inside]).any():
-        return None
-    return int(first)
-
-
-def set_time_axis(ax: Axes, data: xr.DataArray | xr.Dataset, dim: str) -> Place:
-    """Give the x axis its ticks and label, and return the function that puts samples on it."""
-    times = plain_index(data.get_index(dim))
-    attrs = dict(data[dim].attrs) if dim in data.coords else {"units": "samples"}
-    if isinstance(times, pd.DatetimeIndex):
-        locator = mdates.AutoDateLocator(tz=times.tz)
-        ax.xaxis_date(times.tz)
-        ax.xaxis.set_major_locator(locator)
-        ax.xaxis.set_major_formatter(mdates.ConciseDateFormatter(locator, tz=times.tz))
-        attrs["units"] = times.tz and str(times.tz)
-    elif isinstance(times, pd.TimedeltaIndex):
-        attrs["units"] = in_readable_unit(times[[0, -1]])[1]
-    elif times.dtype.kind not in "iuf":
-        # Matplotlib knows no other calendars, so these label the samples' positions.
-        ax.set_xticks(*_calendar_ticks(times))
-    ax.set_xlabel(axis_label(dim, attrs))
-
-    def place(positions: np.ndarray) -> np.ndarray:
-        if isinstance(times, pd.DatetimeIndex):
-            return mdates.date2num(without_zone(times[positions]))
-        if isinstance(times, pd.TimedeltaIndex):
-            return in_readable_unit(times[np.r_[0, -1, positions]])[0][2:]  # the ends set the unit
-        return np.asarray(times[positions] if times.dtype.kind in "iuf" else positions, dtype=float)
-
-    return place
-
-
 def _calendar_ticks(dates: xr.CFTimeIndex) -> tuple[np.ndarray, list[str]]:
     """The first samples of some round years, or of the largest unit that begins three times."""
     new_years = np.flatnonzero(np.diff(dates.year)) + 1
     if len(new_years) >= 3:
-        stride = tick_positions(dates[-1].year - dates[0].year, 6)[1]
+        stride = figures.tick_positions(dates[-1].year - dates[0].year, 6)[1]
         ticks = new_years[np.diff(dates.year // stride)[new_years - 1] > 0]
         return ticks, [str(date.year) for date in dates[ticks]]
-    ticks = tick_positions(len(dates), 4)
+    ticks = figures.tick_positions(len(dates), 4)
     for field in ("month", "day", "hour", "minute"):
         starts = np.flatnonzero(np.diff(getattr(dates, field))) + 1
         if len(starts) >= 3:
-            ticks = starts[tick_positions(len(starts), 6)]
+            ticks = starts[figures.tick_positions(len(starts), 6)]
             break
     return ticks, as_text(dates[ticks], {})[0]
