@@ -361,6 +361,9 @@ class _Parts:
         self._source, self._length, self.shape = source, length, source.shape
         self._start, self._values = 0, np.empty((self.shape[0], 0, self.shape[2]))
 
+    def __len__(self) -> int:
+        return self.shape[0]
+
     def __getitem__(self, key: tuple[slice, slice]) -> np.ndarray:
         start, stop, _ = key[1].indices(self.shape[1])
         if start < self._start or stop > self._start + self._values.shape[1]:
