@@ -1,6 +1,6 @@
 """The paper's simulation tables, for both methods and its comparator.
 
-python benchmarks/paper_tables.py [--runs 100] [--methods sbs-mvts paper adaptive]
+python benchmarks/paper_tables.py [--runs 100] [--methods sbs-mvts paper adaptive] [--no-break]
 """
 
 import argparse
@@ -94,14 +94,37 @@ def rows(scenario: int, methods: list[str], n_runs: int) -> str:
     return "\n".join([*published, *(row(scenario, method, n_runs) for method in methods)])
 
 
+def false_alarms(scenario: int, method: str, n_runs: int) -> float:
+    """The share of runs with a break, when the scenario's first segment lasts throughout."""
+    name, counts = f"paper{scenario}", []
+    for seed in range(n_runs):
+        first = xbreaks.simulate(name, seed=seed)["coefficients"].values[:1]
+        steady = xbreaks.simulate(name, coefficients=first, breaks=[], seed=seed)
+        counts.append(result_of(steady["data"], method)["n_breaks"].item())
+    return np.count_nonzero(counts) / n_runs
+
+
+def false_alarm_rows(scenario: int, methods: list[str], n_runs: int) -> str:
+    return "\n".join(
+        f"| {scenario} | {method} | {false_alarms(scenario, method, n_runs):.0%} |"
+        for method in methods
+    )
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--runs", type=int, default=100)
     parser.add_argument("--methods", nargs="+", choices=METHODS, default=METHODS)
+    parser.add_argument("--no-break", action="store_true", help="count false alarms instead")
     args = parser.parse_args()
-    print(HEADER, "|---|---|--:|--:|---|" + "--:|" * 5, sep="\n")
+    if args.no_break:
+        print("| Scenario | Method | Runs with a false break |", "|---|---|--:|", sep="\n")
+    else:
+        print(HEADER, "|---|---|--:|--:|---|" + "--:|" * 5, sep="\n")
+    table = false_alarm_rows if args.no_break else rows
     with ProcessPoolExecutor() as pool:
-        print(*pool.map(partial(rows, methods=args.methods, n_runs=args.runs), PUBLISHED), sep="\n")
+        parts = pool.map(partial(table, methods=args.methods, n_runs=args.runs), PUBLISHED)
+        print(*parts, sep="\n")
 
 
 if __name__ == "__main__":
