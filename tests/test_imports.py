@@ -12,7 +12,7 @@ import pytest
 import xbreaks
 
 PACKAGE = Path(xbreaks.__file__).parent
-STORED = Path(__file__).parent / "released" / "data" / "format_1_single.nc"
+STORED = Path(__file__).parent / "data" / "format_1_single.nc"
 
 EXTRAS = {"matplotlib", "networkx", "mne", "edfio", "distributed"}
 NOT_FOR_A_SEARCH = {

@@ -1,4 +1,3 @@
-import subprocess
 import sys
 
 import networkx as nx
@@ -120,11 +119,6 @@ def test_a_missing_extra_gives_the_install_command(result, data, monkeypatch, pa
         patch.setitem(sys.modules, package, None)
         with pytest.raises(ImportError, match=rf'pip install "\.\[{extra}\]"'):
             call(result.breaks, data)
-
-
-def test_importing_xbreaks_imports_no_extra():
-    code = "import sys, xbreaks; print(sorted({'matplotlib', 'networkx'} & set(sys.modules)))"
-    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "[]"
 
 
 def test_a_selection_can_keep_the_numbers_of_its_segments(data, study, study_result):

@@ -1,7 +1,5 @@
 import datetime
 import inspect
-import subprocess
-import sys
 
 import dask
 import numpy as np
@@ -136,14 +134,3 @@ def test_the_memory_limit_counts_the_padding_and_the_path():
         data.breaks.detect(max_breaks=100_000)
     with pytest.raises(ValueError, match="leave out return_path"):
         data.breaks.candidates(return_path=True)
-
-
-def test_importing_xbreaks_leaves_the_heavy_libraries_for_later():
-    heavy = {"numba", "scipy.linalg", "matplotlib", "zarr", "tqdm", "distributed"}
-    code = (
-        "import sys, xarray, dask.array; before = set(sys.modules); import xbreaks; "
-        "print(*set(sys.modules) - before)"
-    )
-    loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout
-    assert "xbreaks" in loaded.split()
-    assert not heavy & set(loaded.split())

@@ -94,7 +94,7 @@ def test_a_later_version_finishes_the_store_with_a_warning(unfinished, tmp_path)
     metadata.write_text("Metadata-Version: 2.1\nName: xbreaks\nVersion: 9.0.0\n")
     script = tmp_path / "resume.py"
     script.write_text(
-        f"import sys; sys.path.append({str(Path(__file__).parent)!r})\n"
+        f"import sys; sys.path.append({str(Path(__file__).parents[1])!r})\n"
         "import xbreaks; from data.make_0_3_0 import calls\n"
         "xbreaks.detect_to_store(calls()['batch'][0], sys.argv[1], max_breaks=3)\n"
     )

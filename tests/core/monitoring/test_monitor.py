@@ -2,7 +2,6 @@ import itertools
 import math
 import pickle
 import runpy
-import subprocess
 import sys
 from pathlib import Path
 
@@ -399,11 +398,6 @@ def test_the_inflation_follows_the_long_run_variance():
     assert of_levels(0.5) == pytest.approx(5, rel=0.25)
 
 
-def test_importing_xbreaks_loads_none_of_it():
-    code = "import sys, xbreaks; sys.exit('xbreaks._core.monitoring' in sys.modules)"
-    assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
-
-
 def test_the_eeg_example(tmp_path, monkeypatch, capsys):
     data = stepped(1500, (850,))
     data.assign_coords(time=("time", np.arange(1500) / 10, {"units": "s"})).to_netcdf(
@@ -411,7 +405,7 @@ def test_the_eeg_example(tmp_path, monkeypatch, capsys):
     )
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "argv", ["monitor_eeg.py", "eeg.nc"])
-    runpy.run_path(str(Path(__file__).parents[1] / "examples/monitor_eeg.py"), run_name="__main__")
+    runpy.run_path(str(Path(__file__).parents[3] / "examples/monitor_eeg.py"), run_name="__main__")
     (row,) = [line.split() for line in capsys.readouterr().out.splitlines() if "c2" in line]
     assert 85 <= float(row[1]) < 87
     assert (tmp_path / "output" / "monitor_eeg.png").exists()

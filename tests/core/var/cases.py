@@ -7,7 +7,7 @@ import xarray as xr
 
 import xbreaks  # noqa: F401  (registers the accessor)
 
-SCENARIOS = runpy.run_path(str(Path(__file__).parents[2] / "benchmarks" / "scenarios.py"))
+SCENARIOS = runpy.run_path(str(Path(__file__).parents[3] / "benchmarks" / "scenarios.py"))
 chain, gaussian, own, run = (SCENARIOS[name] for name in ("chain", "gaussian", "own", "run"))
 
 

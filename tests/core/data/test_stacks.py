@@ -8,7 +8,8 @@ from scipy.signal import lfilter
 import xbreaks
 from xbreaks._core.arrays import nanquantile, ragged_arange, rank_within, unique_rows
 from xbreaks._core.data.samples import Numbering
-from xbreaks._core.var import models, stages
+from xbreaks._core.var import models
+from xbreaks._core.var.adaptive import cost_model
 
 TIME = np.arange(240)
 
@@ -62,13 +63,13 @@ def test_a_stack_changes_no_digit(call, n_channels, monkeypatch):
 
 
 def test_like_recordings_take_each_step_once(monkeypatch):
-    sizes, choose_costs = [], stages.choose_costs
+    sizes, choose = [], cost_model._choose_equations
 
-    def counted(stack, *rest):
-        sizes.append(stack.numbering.n_recordings)
-        return choose_costs(stack, *rest)
+    def counted(signals, *rest):
+        sizes.append(len(signals.values))
+        return choose(signals, *rest)
 
-    monkeypatch.setattr(stages, "choose_costs", counted)
+    monkeypatch.setattr(cost_model, "_choose_equations", counted)
     pixels = np.random.default_rng(0).standard_normal((200, 40))
     pixels[:, ::4] = np.nan
     xr.DataArray(pixels, dims=("time", "pixel")).breaks.detect(channel_dim=[])

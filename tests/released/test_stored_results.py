@@ -11,7 +11,7 @@ from data.make_format_1 import study
 from data.make_monitor import SEEN, stream
 from support import options_of, status_of
 
-DATA = Path(__file__).parent / "data"
+DATA = Path(__file__).parents[1] / "data"
 
 
 @pytest.fixture(scope="module")

@@ -1,8 +1,5 @@
 """`structure=`, as a user meets it."""
 
-import subprocess
-import sys
-
 import numpy as np
 import pytest
 import xarray as xr
@@ -114,12 +111,3 @@ def test_a_low_rank_fit_that_gives_up_says_so(monkeypatch):
     monkeypatch.setattr("xbreaks._core.var.structures._MAX_ROUNDS", 1)
     with pytest.warns(RuntimeWarning, match="iteration limit"):
         recording().breaks.fit([], structure="low_rank")
-
-
-def test_the_default_loads_none_of_the_structured_solvers():
-    code = (
-        "import sys, xbreaks; xbreaks.simulate('paper1').data.breaks.fit([]); print(*sys.modules)"
-    )
-    loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout
-    assert "xbreaks._core.pipeline" in loaded.split()
-    assert "xbreaks._core.solvers.group_selection" not in loaded.split()

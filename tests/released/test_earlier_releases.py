@@ -21,7 +21,7 @@ import xbreaks
 @pytest.fixture
 def unfinished(tmp_path, monkeypatch):
     monkeypatch.setattr("xbreaks._execution.call.version", lambda: "9.0.0")
-    shutil.unpack_archive(Path(__file__).with_name("made_by_0.1.0.zip"), tmp_path)
+    shutil.unpack_archive(Path(__file__).parents[1] / "data" / "made_by_0.1.0.zip", tmp_path)
     return tmp_path / "unfinished.zarr"
 
 

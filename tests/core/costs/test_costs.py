@@ -1,4 +1,4 @@
-"""The search's parts, against explicit regressions and brute force."""
+"""Running sums, their deviances and merging, against explicit regressions and brute force."""
 
 from itertools import pairwise
 
@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 from scipy.optimize import isotonic_regression
 from scipy.signal import lfilter
-from scipy.stats import chi2
 from statsmodels.api import WLS
 
 from xbreaks._core.costs.deviance import least_squares, range_deviances
@@ -20,12 +19,8 @@ from xbreaks._core.costs.equations import (
 )
 from xbreaks._core.costs.segment_costs import without_ranges
 from xbreaks._core.costs.sums import block_edges, running_sums
-from xbreaks._core.data.cycles import find_cycles
 from xbreaks._core.data.samples import Numbering
 from xbreaks._core.search.bottom_up import merge_blocks
-from xbreaks._core.search.location import locate
-from xbreaks._core.search.penalty import MAX_PENALTY_RATIO, break_penalty, min_penalty
-from xbreaks._core.var.adaptive.weights import Volatility, outlier_weights
 
 RNG = np.random.default_rng(0)
 VALUES = np.vstack([np.ones(300), RNG.standard_normal((2, 300)).cumsum(axis=0)])
@@ -52,10 +47,6 @@ def of_first(items):
 def sums_at(edges, weights=WEIGHTS, signals=SIGNALS, equations=EQUATIONS):
     edges, weights = np.array(edges), weights[None].astype(STORED)
     return running_sums(signals, equations, weights, of_first(edges), edges)
-
-
-def penalty_of(gains, n_parameters, n_samples):
-    return break_penalty(gains, of_first(gains), np.array([n_parameters]), n_samples, 5).item()
 
 
 @pytest.mark.parametrize("n_trials", [1, 3])
@@ -119,35 +110,6 @@ def test_merging_always_takes_the_pair_that_loses_least(n_blocks):
     np.testing.assert_allclose(merges.isotonic_gains()[0], expected)
 
 
-@pytest.mark.parametrize("n_parameters", [2, 30, 1000])
-def test_gaussian_noise_seldom_pays_the_least_penalty(n_parameters):
-    gain = min_penalty(n_parameters, 500) + n_parameters
-    assert 500 * chi2.sf(gain, n_parameters) < 0.02
-
-
-@pytest.mark.parametrize("count", [0, 1, 20, 300])
-def test_more_breaks_do_not_raise_the_penalty(count):
-    least = min_penalty(30, 10_000)
-    gains = np.concatenate([np.full(count, 3 * least), np.linspace(0.1 * least, -3, 2000)])
-    assert penalty_of(gains, 30, 10_000) == least
-
-
-def test_many_near_misses_raise_the_penalty_up_to_a_limit():
-    def ratio(n_samples):
-        least = min_penalty(10, n_samples)
-        return penalty_of(least * np.linspace(2, 0, 100), 10, n_samples) / least
-
-    assert ratio(100_000) == pytest.approx(MAX_PENALTY_RATIO)
-    assert 1 < ratio(500) < MAX_PENALTY_RATIO / 2
-
-
-def test_the_penalty_never_jumps():
-    gains = 1 / np.arange(1, 300) ** 1.5
-    penalties = [penalty_of(top * gains, 10, 10_000) for top in np.geomspace(5, 1e5, 4000)]
-    assert max(penalties) > 4 * min(penalties)
-    assert np.abs(np.diff(np.log(penalties))).max() < 0.03
-
-
 def test_blocks_stay_where_they_are_when_the_start_is_cut():
     surprise, length = np.random.default_rng(0).chisquare(3, (1, 3000)), np.array([11])
     whole, cropped = block_edges(surprise, length)[1], block_edges(surprise[:, 37:], length)[1] + 37
@@ -162,40 +124,6 @@ def test_an_innovation_is_what_the_common_memory_leaves():
     np.testing.assert_allclose(innovations[0], noise[:, 1:])
 
 
-def test_volatility_is_damped_where_it_clusters_and_not_at_a_lasting_change():
-    rng = np.random.default_rng(0)
-    noise, weights = rng.standard_normal((3, 3000)), np.ones((2, 3, 3000), STORED)
-    clustered = noise * np.exp(lfilter([0.15], [1, -0.95], rng.standard_normal((3, 3000))))
-    stepped = noise * np.repeat([1, 1.5], 1500)
-    power = Volatility.of(np.array([clustered, stepped]), weights, np.full((2, 3), 1e-9), 1).power
-    assert power[0] > 0.1
-    assert power[1] == 0
-
-
-def test_an_outlier_is_set_aside_but_not_the_start_of_a_loud_stretch():
-    errors = np.resize([1.0, -1.0], (1, 200)) * np.where(np.arange(200) < 120, 1, 30)
-    errors[0, 50] = 30
-    known = np.arange(200)[None] != 10
-    weights = outlier_weights(errors, known, np.array([1e-9]))[0]
-    assert np.flatnonzero(weights < 1).tolist() == [10, 50]
-    assert weights[[10, 50]].max() < 0.01
-
-
-def test_cycles_are_found_across_holes_and_taken_out():
-    position = np.delete(np.arange(2000), np.arange(700, 760))
-    noise = np.random.default_rng(0).standard_normal((2, len(position)))
-    cycles = 3 * np.sin(2 * np.pi * position / 24.3) + np.cos(2 * np.pi * position / 5.1)
-    [frequencies], [left] = find_cycles((noise + cycles)[None], position[None])
-    np.testing.assert_allclose(np.sort(1 / frequencies), [5.1, 24.3], rtol=1e-3)
-    assert (left - noise).std() < 0.2
-
-
-def test_evenly_spaced_jumps_are_no_cycle():
-    position = np.arange(2000)
-    values = np.random.default_rng(0).standard_normal((1, 2000)) + 20 * (position // 50 % 2)
-    assert find_cycles(values[None], position[None])[0].size == 0
-
-
 def test_running_sums_can_leave_out_ranges_that_overlap():
     amounts, left_out = np.arange(1.0, 41), [[5, 12], [10, 14], [30, 33]]
     kept = amounts * [not any(a <= t < b for a, b in left_out) for t in range(40)]
@@ -205,13 +133,3 @@ def test_running_sums_can_leave_out_ranges_that_overlap():
         Numbering(40),
     )
     np.testing.assert_allclose(rest(np.arange(41))[:, 0], np.append(0, kept.cumsum()))
-
-
-def test_rounding_in_a_flat_stretch_does_not_move_an_interval():
-    before = np.append(1 + 4 * np.random.default_rng(0).standard_normal(59), 9)
-
-    def located(after):
-        return locate(lambda *_: np.append(before, after), np.array([[0, 60, 120]]))
-
-    flat = np.full(60, -2.0)
-    np.testing.assert_array_equal(located(flat), located(flat + np.resize([0, 4e-16], 60)))
