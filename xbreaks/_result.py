@@ -184,6 +184,13 @@ def field_variable(name: str, values: Any, batch: Iterable[Hashable], dim: str) 
     return variable
 
 
+def lag_coords(variables: Iterable[xr.Variable]) -> dict[Hashable, xr.Variable]:
+    """The coordinate that counts the lags from 1, if any of the `variables` has that dimension."""
+    sizes = {one.sizes["lag"] for one in variables if "lag" in one.dims}
+    attrs = {"long_name": "lag in samples"}
+    return {"lag": xr.Variable("lag", np.arange(1, size + 1), attrs) for size in sizes}
+
+
 def _compression(variable: xr.Variable) -> dict[str, Any]:
     """Padding compresses to next to nothing, but netCDF compresses only when asked."""
     encoding: dict[str, Any] = {"zlib": True, "complevel": 1}

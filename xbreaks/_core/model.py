@@ -52,7 +52,7 @@ class Model(Protocol):
         """The most recordings that go through the stages together."""
 
     def choices(self, records: Sequence[Record]) -> dict[str, Any]:
-        """The settings that it may leave to the data, as the recordings of `records` chose them."""
+        """The settings that it may leave to the data: as the `records` chose them, or as asked."""
 
     def min_size(self, choices: dict[str, Any]) -> int:
         """The samples in the shortest segment, under those `choices`."""

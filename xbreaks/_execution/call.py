@@ -162,7 +162,7 @@ def _handed_in(job: Job, breaks: Any, at: Any, recordings: Recordings, time: Tim
         (positions,) = from_labels(at, recordings, time).values()
         return from_positions(xr.DataArray(positions), job.stage, recordings)
     if isinstance(breaks, xr.Dataset):
-        return from_result(breaks, job.stage, recordings, job.settings.lags)
+        return from_result(breaks, job.stage, recordings, job.model.choices([]))
     return from_positions(breaks, job.stage, recordings)
 
 

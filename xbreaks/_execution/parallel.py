@@ -41,6 +41,7 @@ class DaskMap:
     progress: Progress
 
     def __call__(self, work: Callable[[Any], Any], pieces: Sequence[Any], stage: str) -> list:
+        """A single piece runs right here, which spares the scheduler."""
         if len(pieces) == 0:
             return []
         self.progress.begin(stage, len(pieces))

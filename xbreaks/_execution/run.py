@@ -31,7 +31,16 @@ from xbreaks._execution.streaming import Stream, is_streamed
 from xbreaks._execution.studies import after_search, lazy_search, search_now
 from xbreaks._inputs.dates import COUNTED_IN, DECODE_AS, date_units, decodes_with_gaps
 from xbreaks._inputs.time import TimeLabels
-from xbreaks._result import FIELDS, TIME, TIME_FIELDS, field_variable, longest, pad, result_bytes
+from xbreaks._result import (
+    FIELDS,
+    TIME,
+    TIME_FIELDS,
+    field_variable,
+    lag_coords,
+    longest,
+    pad,
+    result_bytes,
+)
 
 
 def run(call: Call) -> xr.Dataset:
@@ -55,11 +64,7 @@ def label(call: Call, arrays: Mapping[str, Any], time: TimeLabels) -> xr.Dataset
     # A name that is new since 0.1.0 may be one of the input's, and then gives way.
     for taken in (*coords, *call.recordings.batch):
         variables.pop(taken, None)
-    lagged = [one for one in variables.values() if "lag" in one.dims]
-    if lagged:
-        lags = np.arange(1, lagged[0].sizes["lag"] + 1)
-        coords["lag"] = xr.Variable("lag", lags, {"long_name": "lag in samples"})
-    return xr.Dataset(variables, coords, call.attrs)
+    return xr.Dataset(variables, coords | lag_coords(variables.values()), call.attrs)
 
 
 def warn_if_capped(statuses: Any) -> None:
@@ -145,10 +150,11 @@ def _require_room(call: Call, sizes: Mapping[str, int], n_copies: int) -> None:
 
 def _eager_records(call: Call) -> np.ndarray:
     """The records (*batch), computed now."""
-    if call.recordings.is_lazy and call.recordings.batch:
+    is_lazy = call.recordings.is_lazy
+    if is_lazy and call.recordings.batch:
         return np.asarray(_lazy_records(call).compute())  # group by group
     earlier = {name: variable.values for name, variable in call.earlier.items()}
-    if is_streamed(call):
+    if is_lazy and is_streamed(call):
         with Stream.of(call).sources() as sources:
             return call.job(Group(sources, {}, earlier))
     whole = Group(np.asarray(call.recordings.values()), call.names, earlier)

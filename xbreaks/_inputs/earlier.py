@@ -32,8 +32,12 @@ _BY_TIME = (
 )
 
 
-def from_result(result: xr.Dataset, stage: str, recordings: Recordings, lags: Any) -> Fields:
-    """The fields (*batch, ...) that `stage` takes from an earlier result."""
+def from_result(result: xr.Dataset, stage: str, recordings: Recordings, asked: Record) -> Fields:
+    """The fields (*batch, ...) that `stage` takes from an earlier result.
+
+    `asked` has the options that the model may leave to the data. What the earlier stage chose for
+    one of them holds only if it was asked for the same.
+    """
     result = _matched(as_made(result, _READ), recordings)
     wanted = _POSITIONS[stage]
     # The breaks of a screening or a detection can be screened again.
@@ -51,8 +55,7 @@ def from_result(result: xr.Dataset, stage: str, recordings: Recordings, lags: An
     is_same_study = recordings.share is not None and recordings.share == option(result, "share")
     if stage == "fit" and is_same_study:
         names |= {name for name in OF_SHARED_BREAKS if name in result}
-    if option(result, "lags") != lags:
-        names.discard("lags")
+    names -= {name for name, value in asked.items() if option(result, name) != value}
     if not _has_channels_of(result, recordings):
         names.discard("break_contribution")
     for name in sorted(names):

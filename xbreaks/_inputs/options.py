@@ -76,9 +76,10 @@ def checked_settings(options: Mapping[str, Any], time: TimeAxis) -> Settings:
 
 
 def recorded_settings(result: xr.Dataset) -> Settings:
-    """Those of the call that made `result`. An option that is newer than it has its default."""
+    """Those of the call that made `result`, as far as both its release and this one know them."""
     options = json.loads(result.attrs["xbreaks_options"])
-    options["tuning"] = Tuning(**options["tuning"])
+    known = options["tuning"].keys() & dataclasses.asdict(Tuning())
+    options["tuning"] = Tuning(**{name: options["tuning"][name] for name in known})
     return Settings(**{name: options[name] for name in _SETTINGS if name in options})
 
 

@@ -88,16 +88,16 @@ def square_layout(first_sum: np.ndarray, n_parameters: np.ndarray, size: int) ->
     return first_sum[..., None, None] + 1 + high * (high + 1) // 2 + low
 
 
-def block_edges(surprise: np.ndarray, length: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def block_edges(squared_errors: np.ndarray, length: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Cut samples into blocks of about each recording's `length`, which start at peaks.
 
-    The peaks are those of the (recording, sample) `surprise`. Such blocks move with the data, so
-    they stay the same when a recording is cropped. And no step falls inside a block, where it would
-    fit neither side. Returns the recording of each edge, and its sample.
+    The peaks are those of the (recording, sample) `squared_errors`. Such blocks move with the data,
+    so they stay the same when a recording is cropped. And no step falls inside a block, where it
+    would fit neither side. Returns the recording of each edge, and its sample.
     """
-    n_recordings, n_samples = surprise.shape
+    n_recordings, n_samples = squared_errors.shape
     # A faint ripple gives flat stretches peaks too, and keeps rounding from deciding a tie.
-    rippled = (surprise + 1e-3) * (1 + 1e-6 * np.sin(np.arange(n_samples)))
+    rippled = (squared_errors + 1e-3) * (1 + 1e-6 * np.sin(np.arange(n_samples)))
     is_edge = np.zeros((n_recordings, n_samples + 1), dtype=bool)
     is_edge[:, 0] = is_edge[:, -1] = True
     _mark_local_maxima(rippled, (length / 2).astype(np.int64), is_edge)

@@ -68,6 +68,7 @@ class BlockSearch[Costs: CostModel]:
         settings: Settings,
         run: Map,
     ) -> None:
+        """Set up the caches of the segments' costs and of the breaks' places. Use `of` to begin."""
         self.model, self.sums, self.proposals, self.penalty = model, sums, proposals, penalty
         self._settings, self._run = settings, run
         self.costs = segment_costs(sums, proposals.jumps, run)

@@ -18,7 +18,7 @@ from ..data.samples import Timeline, distinct_breaks, gain_of, parts_of
 from ..data.stack import Values
 from ..data.tiles import TILE_OVERLAP, Tiles
 from ..model import model_of
-from ..outcomes import Fields, Record, common, updated
+from ..outcomes import Fields, Record, Status, common, updated
 from ..search.bottom_up import is_promising
 from ..search.location import locate, placing_once
 from ..search.optimal import Cost, best_breaks
@@ -42,6 +42,7 @@ class Study:
     """The usable `subjects`, by their numbers among `values`, as a `model.Search`."""
 
     def __init__(self, values: Tiles, subjects: dict[int, Subject], settings: Settings) -> None:
+        """Join the subjects' timelines, and price their own breaks. This reads no values."""
         self._subjects, self._settings = subjects, settings
         each, model = subjects.values(), model_of(settings)
         self.timeline = Timeline.of(np.vstack([one.timeline.runs for one in each]))
@@ -70,7 +71,7 @@ class Study:
             [shared] = updated([{}], {"candidate_index": [np.unique(np.concatenate(given))]})
         else:
             [shared] = pipeline.stage_one(self, settings)
-        own: Fields = {}
+        own: Fields = {"status": [earlier[one].get("status", Status.OK) for one in self._subjects]}
         if stage == "penalty_path":
             [shared] = pipeline.stage_two_path(self, settings, [shared])
         elif stage != "candidates":
@@ -78,12 +79,13 @@ class Study:
             breaks = self.timeline.sample_at(shared["break_index"])
             intervals = self.timeline.interval_positions(self._refiner.intervals(breaks))
             shared["break_lower"], shared["break_upper"] = intervals.T
-            own = _shares(shared["break_contribution"], len(self._subjects))
+            own |= _shares(shared["break_contribution"], len(self._subjects))
 
-        fields = [shared | one.fields | self._choices for one in self._subjects.values()]
-        own |= {name: [one[name] for one in fields] for name in fields[0] if name not in own}
-        records = updated([earlier[number] for number in self._subjects], own)
-        return dict(zip(self._subjects, records, strict=True))
+        records = [
+            earlier[number] | shared | subject.fields | self._choices
+            for number, subject in self._subjects.items()
+        ]
+        return dict(zip(self._subjects, updated(records, own), strict=True))
 
     def candidates(self, *, return_path: bool) -> tuple[np.ndarray, Fields]:
         return self._proposed, {}

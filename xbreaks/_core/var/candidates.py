@@ -24,7 +24,8 @@ from ..solvers.fused_lasso import Workspace, solve_fused
 from . import sizes
 
 # Many collinear channels take thousands of sweeps, for candidates that hardly ever matter. So a
-# rough solution stops after this work, in sweeps times predictors squared. A few need no more.
+# rough solution stops after this work, in sweeps times predictors squared, which is enough
+# for few channels.
 _MAX_SWEEP_WORK, _MIN_SWEEPS = 30_000, 3
 _MAX_ROUGH_PREDICTORS = 32  # channels times lags in a rough solution, which has one lag at least
 # The possible links of the targets that are sampled, for a rough solution and for an exact one.
@@ -48,14 +49,13 @@ class StoppingRule(NamedTuple):
 
 
 _EXACT = StoppingRule(share=1e-4, min_lambda1=1e-6)
-_ROUGH = StoppingRule(
-    share=5e-2, min_lambda1=0.02
-)  # enough to rank the grid, and to see large moves
+# Enough to rank the grid, and to see large moves.
+_ROUGH = StoppingRule(share=5e-2, min_lambda1=0.02)
 
 
 @dataclass(frozen=True, kw_only=True)
 class FusedFit:
-    """Coefficients that move from one block to the next. Every field starts with the recording."""
+    """Coefficients that move from one block to the next. Every array starts with the recording."""
 
     starts: np.ndarray  # (block,) positions
     moves: np.ndarray  # (block,) the summed squares of the moves into each
@@ -112,8 +112,8 @@ def fit_fused_lasso(
     edges = np.append(starts, series.n_samples) * series.n_trials
     tuning = settings.tuning
     series = replace(series, exog=series.exog[:, :0].copy())
-    few = lags if exact else max(1, min(lags, _MAX_ROUGH_PREDICTORS // series.n_channels))
-    problem = FusedProblem.of(series, few, edges, tuning.lambda2 or 0.0)
+    n_lags = lags if exact else max(1, min(lags, _MAX_ROUGH_PREDICTORS // series.n_channels))
+    problem = FusedProblem.of(series, n_lags, edges, tuning.lambda2 or 0.0)
     every = np.tile(np.arange(series.n_channels), (len(noise), 1))
     n_sampled = (_EXACT_LINKS if exact else _ROUGH_LINKS) // problem.width
     sample = _sample_of_targets(series, every, n_sampled)
@@ -132,7 +132,7 @@ def fit_fused_lasso(
     targets, rule = (every, _EXACT) if exact else (sample, bounded)
     solution = fullest = problem.solve(targets, lambda1[:, None], rule, run)
     if keep_path:
-        if few < lags:
+        if n_lags < lags:
             problem = FusedProblem.of(series, lags, edges, problem.lambda2)
         fullest = problem.solve(every, lambda1[:, None], _EXACT, run, keep_paths=True)
     return FusedFit(

@@ -37,8 +37,8 @@ class VarCosts:
     pilot: Pilot
     volatility: Volatility
     equations: Equations
-    eta: float
-    block: np.ndarray
+    eta: float  # the deviance that a term had to gain
+    block: np.ndarray  # (recording,) samples
 
     @property
     def fields(self) -> Record:
@@ -147,11 +147,11 @@ def _block_length(n_parameters: np.ndarray, n_samples: int, n_trials: int) -> np
 def _jumps(
     signals: Signals, weights: np.ndarray, own: slice, floor: np.ndarray, n_tiles: int
 ) -> np.ndarray:
-    """The recording, target and row of each outlier among the rows `own` that is a lasting step."""
-    found, n_series = [np.empty((0, 3), dtype=np.int64)], floor.shape[1] * n_tiles
-    leaps = (
-        (weights[..., own] > 0) & (weights[..., own] < _MAX_JUMP_WEIGHT) & (signals.n_trials == 1)
-    )
+    """The (jump, 3) recording, target and row of each outlier among the rows `own` that lasts."""
+    found = [np.empty((0, 3), dtype=np.int64)]
+    n_series = floor.shape[1] * n_tiles
+    is_outlier = (weights[..., own] > 0) & (weights[..., own] < _MAX_JUMP_WEIGHT)
+    leaps = is_outlier & (signals.n_trials == 1)
     for recording, target in np.argwhere(leaps.any(axis=2)).tolist():
         rows = own.start + np.flatnonzero(leaps[recording, target])
         rows = rows[signals.known[recording, target, rows - 1]]

@@ -120,6 +120,7 @@ class PaperStages(VarStages):
 def _costs_and_convergence(
     design: Design, eta: float, max_sweeps: int, ranges: np.ndarray
 ) -> np.ndarray:
+    """Each target's lasso cost on each range, and in a last column whether they all converged."""
     costs, converged = lasso_costs(design, np.ascontiguousarray(ranges), eta, max_sweeps)
     return np.column_stack([costs, np.full(len(costs), converged)])
 
