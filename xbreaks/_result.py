@@ -186,9 +186,11 @@ def field_variable(name: str, values: Any, batch: Iterable[Hashable], dim: str) 
 
 def lag_coords(variables: Iterable[xr.Variable]) -> dict[Hashable, xr.Variable]:
     """The coordinate that counts the lags from 1, if any of the `variables` has that dimension."""
-    sizes = {one.sizes["lag"] for one in variables if "lag" in one.dims}
-    attrs = {"long_name": "lag in samples"}
-    return {"lag": xr.Variable("lag", np.arange(1, size + 1), attrs) for size in sizes}
+    for variable in variables:
+        if "lag" in variable.dims:
+            lags = np.arange(1, variable.sizes["lag"] + 1)
+            return {"lag": xr.Variable("lag", lags, {"long_name": "lag in samples"})}
+    return {}
 
 
 def _compression(variable: xr.Variable) -> dict[str, Any]:
