@@ -1,31 +1,20 @@
-"""The last step of every reader: names, units and the order of time.
-
-Recordings that stay on disk until they are needed.
-
-Numbers that stand for "missing": those that the caller names, and those that look so.
-"""
+"""The last steps of every reader: names, units, the order of time, and missing-value codes."""
 
 import re
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from xbreaks._environment import require_memory
 from xbreaks._readers.cells import decimal_marks
 from xbreaks._readers.request import Request, listing, locate, note, option
 
 _FLAG = re.compile(r"(^|[\W_])(qc|qa|qf|q?flags?)([\W_]|$)", re.IGNORECASE)
-
-
-_VALUES_IN_A_CHUNK = 2**22  # 32 MB
-
-
 _NINES = re.compile(r"-?(9\.9+|99+(\.9+)?|999\.25)|-0\.99+")
-_MIN_STEPS = 4.5  # between a code and the data. Among a few small counts, any stands apart.
+_MIN_STEPS = 4.5  # of the data, from them to a code. Among a few small counts, any stands apart.
 _MAX_CODES = 20  # in one piece of advice
-_PRECISION = 1e-7  # of a code that was stored in 32 bits, or packed
+_PRECISION = 1e-7  # relative, of a code that was stored in 32 bits, or packed
 
 
 def assemble(values: Any, names: Sequence[str], units: Sequence[str]) -> xr.DataArray:
@@ -36,11 +25,6 @@ def assemble(values: Any, names: Sequence[str], units: Sequence[str]) -> xr.Data
     if len(set(units)) > 1:
         return recording.assign_coords(units=("channel", np.array(units, dtype=object)))
     return recording.assign_attrs(units=units[0]) if units[0] else recording
-
-
-def in_seconds(recording: xr.DataArray, seconds: np.ndarray) -> xr.DataArray:
-    """`recording` with a time coordinate in seconds."""
-    return recording.assign_coords(time=("time", seconds, {"long_name": "time", "units": "s"}))
 
 
 def is_flag_name(name: str, names: Collection[object]) -> bool:
@@ -90,36 +74,6 @@ def oldest_first(recording: xr.DataArray) -> xr.DataArray:
     return recording.sortby("time")
 
 
-def chunk_length(chunks: int | str, n_channels: int, stored: int = 1) -> int:
-    """The samples in a chunk. "auto" takes whole blocks of `stored` samples, if one fits."""
-    if not isinstance(chunks, str):
-        return int(chunks)
-    length = max(1, _VALUES_IN_A_CHUNK // n_channels)
-    return length // stored * stored or length
-
-
-def require_room(n_bytes: int) -> None:
-    require_memory(n_bytes, "Reading the whole recording", "chunks='auto' leaves it on disk.")
-
-
-def read_in_chunks(
-    read: Callable[[int, int], np.ndarray], shape: tuple[int, int], chunks: int | str | None
-) -> Any:
-    """What ``read(start, stop)`` gives, (time, channel): at once, or as a dask array."""
-    n_samples, n_channels = shape
-    if chunks is None:
-        require_room(8 * n_samples * n_channels)
-        return read(0, n_samples)
-    import dask
-    import dask.array
-
-    length, task = chunk_length(chunks, n_channels), dask.delayed(read)
-    spans = [(start, min(start + length, n_samples)) for start in range(0, n_samples, length)]
-    return dask.array.concatenate(
-        [dask.array.from_delayed(task(a, b), (b - a, n_channels), float) for a, b in spans]
-    )
-
-
 def mask_codes(recording: xr.DataArray, request: Request) -> xr.DataArray:
     """NaN for the numbers in ``missing=``, with a note of any likely codes that remain."""
     names = [str(name) for name in recording["channel"].values]
@@ -131,7 +85,7 @@ def mask_codes(recording: xr.DataArray, request: Request) -> xr.DataArray:
     codes = [request.missing_numbers(name) for name in names]
     for code in sorted(set().union(*codes)):
         applies = np.array([code in own for own in codes])
-        gaps = _equals(recording.data, code) & applies
+        gaps = _is_close(recording.data, code) & applies
         if not is_lazy and applies.all():
             _note_ordinary_gaps(recording.values, names, code)
         if is_lazy or gaps.any():
@@ -141,17 +95,19 @@ def mask_codes(recording: xr.DataArray, request: Request) -> xr.DataArray:
     return recording
 
 
-def _equals(values: np.ndarray, code: float) -> np.ndarray:
+def _is_close(values: np.ndarray, code: float) -> np.ndarray:
     margin = _PRECISION * abs(code) if np.isfinite(code) else 0
     return (values >= code - margin) & (values <= code + margin)
 
 
-def _holders(values: np.ndarray, names: list[str], code: float) -> tuple[list[str], list[str]]:
+def _channels_with(
+    values: np.ndarray, names: list[str], code: float
+) -> tuple[list[str], list[str]]:
     """The channels in which `code` stands apart, and those that have it among their data."""
     apart: list[str] = []
     among: list[str] = []
     for name, column in zip(names, values.T, strict=True):
-        matches = _equals(column, code)
+        matches = _is_close(column, code)
         if matches.any():
             others = column[~matches & np.isfinite(column)]
             (apart if _stands_apart(code, others) else among).append(name)
@@ -160,9 +116,9 @@ def _holders(values: np.ndarray, names: list[str], code: float) -> tuple[list[st
 
 def _note_ordinary_gaps(values: np.ndarray, names: list[str], code: float) -> None:
     """Note where a code of some channels, such as 99, blanks the measurements of others."""
-    apart, among = _holders(values, names, code)
+    apart, among = _channels_with(values, names, code)
     if apart and among:
-        text = _spelled(code)
+        text = _as_text(code)
         cure = option("missing", [f"{name}={text}" for name in apart])
         note(
             f"{text} is now missing in {listing(among)} too, where it lies among the other values",
@@ -178,12 +134,12 @@ def _note_likely_codes(values: np.ndarray, names: list[str], request: Request) -
     for name, column in zip(names, values.T, strict=True):
         for extreme in sorted({np.fmin.reduce(column), np.fmax.reduce(column)}):
             if np.isfinite(extreme) and _is_code(float(extreme), column[np.isfinite(column)]):
-                holders.setdefault(_spelled(float(extreme)), []).append(name)
+                holders.setdefault(_as_text(float(extreme)), []).append(name)
     if not holders:
         return
     advised: list[object] = list(request.missing)
     for text, coded in list(holders.items())[:_MAX_CODES]:
-        _, among = _holders(values, names, float(text))
+        _, among = _channels_with(values, names, float(text))
         number = int(text) if text.lstrip("-").isdigit() else float(text)
         advised += [f"{name}={text}" for name in coded] if among else [number]
     places = "; ".join(f"{text} in {listing(coded, 4)}" for text, coded in holders.items())
@@ -193,9 +149,9 @@ def _note_likely_codes(values: np.ndarray, names: list[str], request: Request) -
     )
 
 
-def _spelled(code: float) -> str:
+def _as_text(code: float) -> str:
     short = f"{code:.7g}"
-    return short if _equals(np.array(code), float(short)) else f"{code:.10g}"
+    return short if _is_close(np.array(code), float(short)) else f"{code:.10g}"
 
 
 def _is_code(extreme: float, values: np.ndarray) -> bool:
@@ -211,7 +167,8 @@ def _stands_apart(code: float, others: np.ndarray) -> bool:
     if not others.size:
         return True
     others = others.astype(float)
-    distance, spread = np.abs(others - code).min(), np.ptp(others)
+    distance = np.abs(others - code).min()
+    spread = np.ptp(others)
     is_nines = bool(_NINES.fullmatch(f"{code:.7g}"))
     # Nines, or a negative code, need only be far for their size, however wide the data range.
     far = min(spread, abs(code) or spread) / 2 if is_nines or code <= 0 else spread

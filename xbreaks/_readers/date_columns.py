@@ -1,7 +1,4 @@
-"""Dates that are spread over several columns.
-
-Long tables, which have a row for each time and name.
-"""
+"""Dates that are spread over several columns, as year, month, day, hour and so on."""
 
 import re
 from collections.abc import Iterable, Sequence
@@ -11,11 +8,10 @@ import numpy as np
 import pandas as pd
 
 from xbreaks._readers import date_cells
-from xbreaks._readers.cells import MONTHS, Table, is_text
-from xbreaks._readers.date_cells import runs_one_way
-from xbreaks._readers.request import bad_rows_error, listing, note
+from xbreaks._readers.cells import MONTHS, SERIES_KEY, Table
+from xbreaks._readers.request import note
 
-_PARTS = {  # part: (short names, least, greatest, the parts that it divides)
+_PARTS = {  # part: (short names, min, max, the parts that it divides)
     "year": ("yyyy yy yr y", 0, 2999, ()),
     "quarter": ("qtr q", 1, 4, ("year",)),
     "month": ("mm mo mon mnth mn m", 1, 12, ("year",)),
@@ -36,14 +32,6 @@ _SPELLED = {  # months and quarters, by their first three characters
 _YEARS = (1600, 2200)  # that a column must hold to pass for years without that name
 
 
-is_key = re.compile(
-    r"(.*[ _])?(sensor|channel|station|site|device|node|variable|parameter|metric|series|tag|name"
-    r"|symbol|ticker|id)([ _]?(id|name|no|number))?",
-    re.IGNORECASE,
-).fullmatch
-_UNIT = re.compile(r"units?|uom", re.IGNORECASE)
-
-
 def find_parts(table: Table, names: Sequence[str], days: pd.Series | None = None) -> dict[str, str]:
     """The column of each part of a date, or of the time of day if the `days` are known."""
     spare = _spare_day_of_year(table, names) if days is None else None
@@ -57,62 +45,7 @@ def find_parts(table: Table, names: Sequence[str], days: pd.Series | None = None
     return parts or _find_parts(table, names, days, without_months)
 
 
-def _spare_day_of_year(table: Table, names: Sequence[str]) -> str | None:
-    """A day of the year beside the month and day, which in January would pass for another part."""
-    year = next((i for i, name in enumerate(names) if _spells(table, name, "year", {})), None)
-    if year is None or len(names) < year + 4:
-        return None
-    years, first, second, third = (_numbers(table, name) for name in names[year : year + 4])
-    for spare, month, day in ((first, second, third), (third, first, second)):
-        is_unknown = _bare(str(spare.name)) not in _NAMES
-        if is_unknown and (to_dates(years, month, day).dt.day_of_year == spare).all():
-            return str(spare.name)
-    return None
-
-
-def _find_parts(
-    table: Table, names: Sequence[str], days: pd.Series | None, sought: Iterable[str]
-) -> dict[str, str]:
-    """The columns of the `sought` parts, from the coarsest down, by their names or values."""
-    spelled = {} if days is None else {"day": days}
-    for part in sought:
-        short, _, _, divided = _PARTS[part]
-        if not (spelled.keys() & set(divided) if divided else days is None):
-            continue
-        free = [name for name in names if name not in [one.name for one in spelled.values()]]
-        # Short names also stand for measurements, as "mm" and "min" do.
-        own = [n for n in free if _bare(n) in (part, *short.split()) and _fits(table, n, part)]
-        own = own or [n for n in free if n.lower() == part and not _fits(table, n, "hhmm")]
-        unknown = [name for name in free if _bare(name) not in _NAMES]
-        own = own or [name for name in unknown if _spells(table, name, part, spelled)]
-        if own:
-            spelled[part] = _numbers(table, own[0])
-    found = {part: str(one.name) for part, one in spelled.items() if one is not days}
-    is_guess = _bare(found.get("year", "year")) not in _NAMES
-    return {} if is_guess and pd.DataFrame(spelled).duplicated().any() else found
-
-
-def _spells(table: Table, name: str, part: str, coarser: dict[str, pd.Series]) -> bool:
-    """Whether a column holds `part`, going by its values alone.
-
-    It must come right after `coarser` parts that rows share, and keep those rows in order.
-    """
-    if not coarser:
-        return _numbers(table, name).between(*_YEARS).all() and _fits(table, name, part)
-    (finest, above), (_, _, greatest, divided) = list(coarser.items())[-1], _PARTS[part]
-    follows = table.names.index(name) == table.names.index(str(above.name)) + 1
-    if is_key(name) or not (follows and finest in divided and _fits(table, name, part)):
-        return False
-    rows = pd.MultiIndex.from_arrays([*coarser.values(), _numbers(table, name)])
-    values = np.sort(rows.levels[-1])
-    step = np.diff(values).min() if len(values) > 1 else 1  # every ten minutes ends at 50
-    is_full = values[-1] + step - 1 >= 0.9 * greatest
-    # Within one year, small numbers are rather its first months or days.
-    is_likely = is_full if above.nunique() > 1 else part not in ("quarter", "week")
-    return is_likely and runs_one_way(rows) and rows.droplevel(-1).has_duplicates
-
-
-def report_guesses(parts: dict[str, str]) -> tuple[str, ...]:
+def note_guesses(parts: dict[str, str]) -> tuple[str, ...]:
     """The columns that may be asked for as channels. Those known by their values are noted."""
     guesses = [
         f"{name!r} as the {part.replace('_', ' ')}"
@@ -142,7 +75,7 @@ def from_parts(table: Table, used: dict[str, str]) -> pd.Series:
         written = table.columns[list(used.values())].astype(object).map(str).agg(" ".join, axis=1)
         date_cells.require_all(when, written.rename(label))
     if is_short:
-        date_cells.report_century(when, label)
+        date_cells.note_century(when, label)
     return when
 
 
@@ -187,11 +120,75 @@ def is_part_of(times: pd.Series, name: str, values: pd.Series, by_values: bool) 
     return False
 
 
-def _bare(name: str) -> str:
-    return re.sub(r"[\[(].*|[\W_]", "", name).lower()
+def _spare_day_of_year(table: Table, names: Sequence[str]) -> str | None:
+    """A day of the year beside the month and day, which in January would pass for another part."""
+    year = next((i for i, name in enumerate(names) if _spells(table, name, "year", {})), None)
+    if year is None or len(names) < year + 4:
+        return None
+    years, first, second, third = (_numbers(table, name) for name in names[year : year + 4])
+    for spare, month, day in ((first, second, third), (third, first, second)):
+        is_unknown = _bare(str(spare.name)) not in _NAMES
+        if is_unknown and (to_dates(years, month, day).dt.day_of_year == spare).all():
+            return str(spare.name)
+    return None
+
+
+def _find_parts(
+    table: Table, names: Sequence[str], days: pd.Series | None, sought: Iterable[str]
+) -> dict[str, str]:
+    """The columns of the `sought` parts, from the coarsest down, by their names or values."""
+    spelled = {} if days is None else {"day": days}
+    for part in sought:
+        short, _, _, divided = _PARTS[part]
+        if not (spelled.keys() & set(divided) if divided else days is None):
+            continue
+        free = [name for name in names if name not in [one.name for one in spelled.values()]]
+        # Short names also stand for measurements, as "mm" and "min" do.
+        own = [n for n in free if _bare(n) in (part, *short.split()) and _fits(table, n, part)]
+        own = own or [n for n in free if n.lower() == part and not _fits(table, n, "hhmm")]
+        unknown = [name for name in free if _bare(name) not in _NAMES]
+        own = own or [name for name in unknown if _spells(table, name, part, spelled)]
+        if own:
+            spelled[part] = _numbers(table, own[0])
+    found = {part: str(one.name) for part, one in spelled.items() if one is not days}
+    is_guess = _bare(found.get("year", "year")) not in _NAMES
+    return {} if is_guess and pd.DataFrame(spelled).duplicated().any() else found
+
+
+def _spells(table: Table, name: str, part: str, coarser: dict[str, pd.Series]) -> bool:
+    """Whether a column holds `part`, going by its values alone.
+
+    It must come right after `coarser` parts that rows share, and keep those rows in order.
+    """
+    if not coarser:
+        return _numbers(table, name).between(*_YEARS).all() and _fits(table, name, part)
+    finest, above = list(coarser.items())[-1]
+    _, _, high, divided = _PARTS[part]
+    follows = table.names.index(name) == table.names.index(str(above.name)) + 1
+    is_key = SERIES_KEY.fullmatch(name)
+    if is_key or not (follows and finest in divided and _fits(table, name, part)):
+        return False
+    rows = pd.MultiIndex.from_arrays([*coarser.values(), _numbers(table, name)])
+    values = np.sort(rows.levels[-1])
+    step = np.diff(values).min() if len(values) > 1 else 1  # every ten minutes ends at 50
+    is_full = values[-1] + step - 1 >= 0.9 * high
+    # Within one year, small numbers are rather its first months or days.
+    is_likely = is_full if above.nunique() > 1 else part not in ("quarter", "week")
+    return is_likely and date_cells.runs_one_way(rows) and rows.droplevel(-1).has_duplicates
+
+
+def _fits(table: Table, name: str, part: str) -> bool:
+    """Whether all of a column's values are possible for `part`."""
+    values = _numbers(table, name)
+    _, low, high, _ = _PARTS[part]
+    if part == "hhmm" and not (values.max() >= 100 and (values % 100 < 60).all()):
+        return False
+    is_whole = part == "second" or not (values % 1).any()
+    return bool(values.between(low, high).all() and is_whole)
 
 
 def _numbers(table: Table, name: str) -> pd.Series:
+    """A column as numbers, also where it names its months or quarters."""
     values = table.numbers(name).values.rename(name)
     if not values.hasnans:
         return values
@@ -199,59 +196,6 @@ def _numbers(table: Table, name: str) -> pd.Series:
     return values.fillna(spelled.map(_SPELLED))
 
 
-def _fits(table: Table, name: str, part: str) -> bool:
-    values, (_, least, greatest, _) = _numbers(table, name), _PARTS[part]
-    if part == "hhmm" and not (values.max() >= 100 and (values % 100 < 60).all()):
-        return False
-    is_whole = part == "second" or not (values % 1).any()
-    return bool(values.between(least, greatest).all() and is_whole)
-
-
-def find_keys(table: Table, times: pd.Series, used: Sequence[str]) -> list[str]:
-    """The columns that say which series a row belongs to; none if the table is not long."""
-    frame = table.columns
-    others = [name for name in frame if name not in used and not _UNIT.fullmatch(name)]
-    shares_times = times.duplicated(keep=False).mean() > 0.5
-    if not shares_times and "value" not in [name.strip("_").lower() for name in others]:
-        return []
-    named = [n for n in others if is_key(n) and frame[n].dtype.kind != "f"]
-    texts = [n for n in others if shares_times and n not in named and table.holds(n, is_text)]
-    keys = [n for n in [*named, *texts] if 2 <= frame[n].nunique() <= len(frame) / 2]
-    keys = [name for name in keys if not frame[name].hasnans]
-    for chosen in [*([key] for key in keys), *(keys[:n] for n in range(2, len(keys) + 1))]:
-        repeated = pd.concat([times, frame[chosen]], axis=1).duplicated()
-        if not repeated.any():
-            return chosen
-    if keys and keys[0] in named and repeated.mean() < 0.1:
-        line = repeated.idxmax()
-        series = str(frame[keys[0]][line])
-        message = f"Line {line} gives a second value for {series!r} at {times[line]}."
-        raise bad_rows_error(message, frame.index[repeated].tolist(), len(frame))
-    return []
-
-
-def unit_columns(table: Table) -> list[str]:
-    """The column that gives each row's unit, if there is one."""
-    return [name for name in table.names if _UNIT.fullmatch(name)][:1]
-
-
-def series_names(table: Table, keys: list[str]) -> pd.Series:
-    """For each row, the name of its series."""
-    first, *more = (table.columns[key].astype(str).str.strip() for key in keys)
-    names = first.str.cat(more, sep=" ") if more else first
-    known = names.drop_duplicates()
-    alike = known[known.str.normalize("NFKC").str.lower().str.rstrip(".").duplicated(keep=False)]
-    if len(alike):
-        note(
-            f"{listing(alike)} are read as different channels", "If they are one, spell it one way."
-        )
-    return names
-
-
-def widen(values: pd.Series, times: pd.Series, series: pd.Series) -> pd.DataFrame:
-    """`values` by time, oldest first, and by series, in their order in the file."""
-    rows, sorted_times = pd.factorize(times, sort=True)
-    columns, names = pd.factorize(series)
-    wide = np.full((len(sorted_times), len(names)), np.nan)
-    wide[rows, columns] = values
-    return pd.DataFrame(wide, sorted_times, names)
+def _bare(name: str) -> str:
+    """A column's name in lower case, without its unit and its punctuation."""
+    return re.sub(r"[\[(].*|[\W_]", "", name).lower()

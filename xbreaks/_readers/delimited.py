@@ -1,6 +1,6 @@
-"""Lines of text -> a table with names: which rows are samples, and their cells by column.
+"""Cut a table out of delimited text: which lines are its samples, and their cells by column.
 
-Find the table in a file that has a long preamble, or several tables.
+Around it there may be a preamble, comments, totals and other tables.
 """
 
 import io
@@ -13,22 +13,29 @@ from dataclasses import dataclass, field
 import pandas as pd
 
 from xbreaks._readers.assemble import distinct
-from xbreaks._readers.cells import MISSING, Table, find_decimal, is_text, is_value, spread
-from xbreaks._readers.header import RUN, Header, find_header, is_comment, is_markup, is_units
-from xbreaks._readers.lines import CONTROL, HEAD, Row, find_separator, split, split_rows
-from xbreaks._readers.request import Request, bad_rows_error, note, shortened
+from xbreaks._readers.cells import MISSING, YEAR, Table, find_decimal, is_text, is_value, subsample
+from xbreaks._readers.dialect import CONTROL, HEAD_ROWS, Row, find_separator, split, split_rows
+from xbreaks._readers.header import MIN_RUN, Header, find_header, is_comment, is_markup, is_units
+from xbreaks._readers.request import CONFIRM_SKIP, Request, bad_rows_error, note, shortened
 
 _SUMMARY = re.compile(
     r"((grand|sub) ?)?(totale?s?|summe|sum|gesamt|mean|average|avg|median|min|max|std)\b",
     re.IGNORECASE,
 )
-_PERIOD = re.compile(r"(?:1[6-9]|20)\d\d[- /]?(?:(?P<quarter>Q\d)|(?P<month>[A-Za-z]{3}|M?\d\d?))?")
+_PERIOD = re.compile(rf"{YEAR.pattern}[- /]?(?:(?P<quarter>Q\d)|(?P<month>[A-Za-z]{{3}}|M?\d\d?))?")
 # pandas matches case; other spellings are caught later, cell by cell.
 _MISSING = sorted({*MISSING, *map(str.upper, MISSING), *map(str.title, MISSING), "NaN"})
+_YEAR_FIRST = re.compile(rf"{YEAR.pattern}(\d\d|-|$)")  # such times sort as text
+_MAX_HEADER_LINES = 50  # above the samples, among which the header is looked for
 
 
-_YEAR_FIRST = re.compile(r"(1[6-9]|20)\d\d(\d\d|-|$)")  # such times sort as text
-_TOP = 50  # lines above the samples, among which the header is looked for
+@dataclass
+class _Block:
+    """Some lines with numbers in them, and the lines of words above."""
+
+    start: int  # positions in the file's lines
+    names: Row | None
+    numeric: list[int] = field(default_factory=list)
 
 
 def read_table(
@@ -41,8 +48,8 @@ def read_table(
     lines = ["#" if number in skipped else line for number, line in enumerate(lines, start=1)]
     _check_is_text(lines)
     sep = request.sep or find_separator(lines)
-    table = main_table(lines, sep, request.header)
-    head = list(itertools.islice((r for r in split_rows(table, sep) if not r.is_blank), HEAD))
+    table = _main_table(lines, sep, request.header)
+    head = list(itertools.islice((r for r in split_rows(table, sep) if not r.is_blank), HEAD_ROWS))
     header = find_header(head, sep, request.header)
     if not request.header:
         _note_preamble(lines[: header.first_line - 1], sep, header)
@@ -52,10 +59,9 @@ def read_table(
         _note_others([*header.skipped, *others], header)
     if request.time is not False:
         samples = _one_frequency(samples, sep)
-    decimal = decimal or find_decimal(
-        [cell for text in spread(list(samples.values())) for cell in split(text, sep)], sep
-    )
-    columns = _parse(samples, len(header.names), sep, decimal, as_text=bool(request.date_format))
+    cells = (cell for text in subsample(list(samples.values())) for cell in split(text, sep))
+    decimal = decimal or find_decimal(list(cells), sep)
+    columns = _read_csv(samples, len(header.names), sep, decimal, as_text=bool(request.date_format))
     # A separator at the end of each line makes a column with no name and nothing in it.
     used = [j for j, name in enumerate(header.names) if name or columns[j].notna().any()]
     names = distinct([header.names[j] or f"column_{j + 1}" for j in used])
@@ -77,13 +83,103 @@ def _check_is_text(lines: Sequence[str]) -> None:
         raise bad_rows_error(f"Line {damaged[0]} holds binary data.", damaged, len(lines))
 
 
+def _main_table(lines: Sequence[str], sep: str, header: int | None) -> list[str]:
+    """`lines` with all but one table blanked out, so that each line keeps its number.
+
+    That is the one at line `header` or else the first that is not much shorter than the longest.
+    """
+    blocks = _blocks(lines, sep)
+    if not blocks[0].numeric:
+        return list(lines)
+    # The lines of a preamble begin with a word, those of a table with a number or nothing.
+    begins_as_sample = re.compile(rf'[ "]*[-+.]?\d|{re.escape(sep)}').match
+    sizes = [sum(1 for i in block.numeric if begins_as_sample(lines[i])) for block in blocks]
+    are_tables = [
+        block.names is not None or 2 * size > len(block.numeric)
+        for block, size in zip(blocks, sizes, strict=True)
+    ]
+    if max(sizes) < MIN_RUN:
+        sizes = [len(block.numeric) for block in blocks]
+    if header:
+        chosen = max(i for i, block in enumerate(blocks) if block.start < header)
+    else:
+        chosen = next(i for i, size in enumerate(sizes) if 2 * size >= max(sizes))
+    others = [b for i, b in enumerate(blocks) if i > chosen or (i < chosen and are_tables[i])]
+    if others and not header:
+        line = others[0].names.line if others[0].names else others[0].numeric[0] + 1
+        note(
+            f"Skipped {len(others)} other table(s), first on line {line}",
+            "header= gives the line of the names of the table to read.",
+        )
+    block = blocks[chosen]
+    top = min(header - 1, block.numeric[-1]) if header else block.numeric[0] - _MAX_HEADER_LINES
+    start = max(block.start, top)
+    stop = blocks[chosen + 1].start if chosen + 1 < len(blocks) else len(lines)
+    return [""] * start + list(lines[start:stop])
+
+
+def _blocks(lines: Sequence[str], sep: str) -> list[_Block]:
+    """The file's tables, or one block without numbers if it has none."""
+    between = r"\s" if sep == " " else re.escape(sep)
+    has_number = re.compile(rf'(?![#%]|//)(?:.*?{between})??[\s"]*[-+$(]?[.,]?\d').match
+    blocks: list[_Block] = []
+    words: list[int] = []
+    runs = itertools.groupby(range(len(lines)), lambda i: bool(has_number(lines[i])))
+    for is_numeric, group in runs:
+        if not is_numeric:
+            words = list(group)
+            continue
+        numeric = list(group)
+        first = _row(lines, numeric[0], sep)
+        above = [_row(lines, i, sep) for i in words[-_MAX_HEADER_LINES:]]
+        names = next((row for row in above[::-1] if _are_names(row, first)), None)
+        if not blocks:
+            blocks.append(_Block(0, names))
+        elif names and _starts_anew(blocks[-1], names, above, first, lines, sep):
+            blocks.append(_Block(words[0], names))
+        blocks[-1].numeric += numeric
+    return blocks or [_Block(0, None)]
+
+
+def _row(lines: Sequence[str], position: int, sep: str) -> Row:
+    return Row(position + 1, lines[position], split(lines[position], sep))
+
+
+def _are_names(row: Row, sample: Row) -> bool:
+    words = [cell for cell in row.stripped if cell]
+    return (
+        len(set(words)) == len(words) >= max(2, sample.width - 1)
+        and row.width <= len(sample.cells) + 1
+        and all(map(is_text, words))
+        and not (is_comment(row) or is_units(row) or row.text.count('"') % 2)
+    )
+
+
+def _starts_anew(
+    block: _Block, names: Row, above: list[Row], first: Row, lines: Sequence[str], sep: str
+) -> bool:
+    """Whether `names` begin another table, and do not merely interrupt `block`."""
+    if len(block.numeric) < MIN_RUN:
+        return False
+    began, ended = (_row(lines, block.numeric[i], sep) for i in (0, -1))
+    if block.names is None or block.names.cells != names.cells:
+        # Between blanks, any remark of the right length looks like names.
+        return sep != " " or len(above) > 1 or len(ended.cells) != len(first.cells)
+    # Joined files repeat their names too, but their first column carries on.
+    begin, end, new = began.cell(0), ended.cell(0), first.cell(0)
+    before = [row for row in above if row.line < names.line]
+    if before and len(new) < min(len(begin), len(end)) - 1 and len(begin) == len(end):
+        return True  # years after months, say
+    goes_back = new == begin or (_YEAR_FIRST.match(new) and begin <= new < end)
+    return bool(goes_back) and not all(row.is_blank for row in before)
+
+
 def _note_preamble(lines: Sequence[str], sep: str, header: Header) -> None:
     """Note the lines above the table, but for those that the file marks as comments."""
     # With the line of the names given, the rows above would add nothing to them.
-    is_plain = header.first_line == header.line
-    cure = (
-        f"header={header.line} confirms that." if is_plain else "header= gives the line of names."
-    )
+    cure = "header= gives the line of names."
+    if header.first_line == header.line:
+        cure = f"header={header.line} confirms that."
     for number, text in enumerate(lines, start=1):
         row = Row(number, text, [])
         if text.strip(f'{sep}" \t') and not (is_comment(row) or is_markup(row)):
@@ -91,28 +187,13 @@ def _note_preamble(lines: Sequence[str], sep: str, header: Header) -> None:
             note(finding, cure, kind="preamble", subject=number)
 
 
-def _note_others(rows: Sequence[Row], header: Header) -> None:
-    """Note the rows below the names that are no samples."""
-    for row in sorted(rows):
-        if _repeats_names(row, header):
-            reason, shown = "repeats the column names", ""
-        else:
-            reason, shown = "is not a sample", f": {shortened(row.text)!r}"
-        if not is_markup(row):
-            finding = f"Skipped line {row.line}, which {reason}{shown}"
-            note(finding, "bad_rows='skip' confirms that.", kind=reason, subject=row.line)
-
-
-def _repeats_names(row: Row, header: Header) -> bool:
-    return row.cell(0) == header.names[0] and [c.strip() for c in row.cells] == header.names
-
-
 def _sample_rows(
     rows: Iterator[Row], header: Header, sep: str, request: Request
 ) -> tuple[dict[int, str], list[Row], list[int]]:
     """The text of each sample by its line, the body's other rows, and its empty lines."""
     samples, others, empty, short, commented, remarked, misfits = {}, [], [], [], [], [], []
-    width, needed = len(header.names), max(header.value_columns, default=0) + 1
+    width = len(header.names)
+    needed = max(header.value_columns, default=0) + 1
     for row in rows:
         if is_comment(row):
             if 0 < header.line < row.line and row.width == width and is_value(row.cells[-1]):
@@ -136,21 +217,23 @@ def _sample_rows(
             if row.width > width:
                 remarked.append(row.line)
     # A few rows of another shape at the very end are notes, or were cut off.
-    if misfits and (len(misfits) > RUN or misfits[0].line < max(samples, default=math.inf)):
+    if misfits and (len(misfits) > MIN_RUN or misfits[0].line < max(samples, default=math.inf)):
         raise _misfit_error(misfits, len(samples), header)
     if short and request.bad_rows and len(short) < len(samples):
         raise bad_rows_error("Some rows end early.", short, len(samples))
     if short:
         finding = f"{len(short)} row(s) end early, first on line {short[0]}. The rest is missing"
         note(finding, "bad_rows='skip' leaves them out.")
-    if not request.bad_rows:
-        cure = "bad_rows='skip' confirms that."
-        if remarked:
-            note(f"Ignored remarks after the last column, first on line {remarked[0]}", cure)
-        if commented:
-            count = len(commented)
-            note(f"Skipped {count} sample(s) marked as comments, from line {commented[0]}", cure)
+    if remarked and not request.bad_rows:
+        note(f"Ignored remarks after the last column, first on line {remarked[0]}", CONFIRM_SKIP)
+    if commented and not request.bad_rows:
+        finding = f"Skipped {len(commented)} sample(s) marked as comments, from line {commented[0]}"
+        note(finding, CONFIRM_SKIP)
     return samples, others + misfits, empty
+
+
+def _repeats_names(row: Row, header: Header) -> bool:
+    return row.cell(0) == header.names[0] and row.stripped == header.names
 
 
 def _is_misfit(row: Row, header: Header, sep: str) -> bool:
@@ -158,9 +241,8 @@ def _is_misfit(row: Row, header: Header, sep: str) -> bool:
     width = len(header.names)
     if row.width <= width:
         return sep == " "
-    return width - 1 not in header.value_columns or not all(
-        map(is_text, row.cells[width : row.width])
-    )
+    are_words = all(map(is_text, row.cells[width : row.width]))
+    return not (are_words and width - 1 in header.value_columns)
 
 
 def _misfit_error(misfits: Sequence[Row], n_samples: int, header: Header) -> ValueError:
@@ -178,9 +260,9 @@ def _misfit_error(misfits: Sequence[Row], n_samples: int, header: Header) -> Val
 def _pop_footer(samples: dict[int, str], header: Header, sep: str) -> list[Row]:
     """Remove totals and notes from the end of `samples`, and return them."""
     footer: list[Row] = []
-    for line in list(itertools.islice(reversed(samples), HEAD)):
+    for line in list(itertools.islice(reversed(samples), HEAD_ROWS)):
         row = Row(line, samples[line], split(samples[line], sep))
-        cells = [row.cell(j) for j in header.value_columns]
+        cells = row.at(header.value_columns)
         is_note = any(map(is_text, cells)) and not any(map(is_value, cells))
         is_total = any(map(_SUMMARY.match, cells)) or row.cell(0).lower() == "total"
         if not (is_note or is_total):
@@ -192,6 +274,18 @@ def _pop_footer(samples: dict[int, str], header: Header, sep: str) -> list[Row]:
     return footer
 
 
+def _note_others(rows: Sequence[Row], header: Header) -> None:
+    """Note the rows below the names that are no samples."""
+    for row in sorted(rows):
+        if _repeats_names(row, header):
+            reason, shown = "repeats the column names", ""
+        else:
+            reason, shown = "is not a sample", f": {shortened(row.text)!r}"
+        if not is_markup(row):
+            finding = f"Skipped line {row.line}, which {reason}{shown}"
+            note(finding, CONFIRM_SKIP, kind=reason, subject=row.line)
+
+
 def _one_frequency(samples: dict[int, str], sep: str) -> dict[int, str]:
     """The longest part of a table that goes through its years more than once, as by quarters."""
 
@@ -200,7 +294,7 @@ def _one_frequency(samples: dict[int, str], sep: str) -> dict[int, str]:
         return found and (found.lastgroup or "year")
 
     runs = [list(run) for _, run in itertools.groupby(samples, kind)] if kind(min(samples)) else []
-    kinds = {kind(run[0]) for run in runs if len(run) >= RUN} - {None}
+    kinds = {kind(run[0]) for run in runs if len(run) >= MIN_RUN} - {None}
     if not 1 < len(runs) == len(kinds):
         return samples
     kept = max(runs, key=len)
@@ -212,7 +306,7 @@ def _one_frequency(samples: dict[int, str], sep: str) -> dict[int, str]:
     return {line: samples[line] for line in kept}
 
 
-def _parse(
+def _read_csv(
     samples: dict[int, str], width: int, sep: str, decimal: str, as_text: bool
 ) -> pd.DataFrame:
     """Let pandas convert the plain columns, which is many times faster than cell by cell."""
@@ -234,103 +328,3 @@ def _parse(
         low_memory=False,
     )
     return frame.set_axis(list(samples))
-
-
-@dataclass
-class _Block:
-    """Some lines with numbers in them, and the lines of words above."""
-
-    start: int  # positions in the file's lines
-    names: Row | None
-    numeric: list[int] = field(default_factory=list)
-
-
-def main_table(lines: Sequence[str], sep: str, header: int | None) -> list[str]:
-    """`lines` with all but one table blanked out, so that each line keeps its number.
-
-    That is the one at line `header` or else the first that is not much shorter than the longest.
-    """
-    blocks = _blocks(lines, sep)
-    if not blocks[0].numeric:
-        return list(lines)
-    # The lines of a preamble begin with a word, those of a table with a number or nothing.
-    begins_as_sample = re.compile(rf'[ "]*[-+.]?\d|{re.escape(sep)}').match
-    sizes = [sum(1 for i in block.numeric if begins_as_sample(lines[i])) for block in blocks]
-    are_tables = [
-        block.names is not None or 2 * size > len(block.numeric)
-        for block, size in zip(blocks, sizes, strict=True)
-    ]
-    if max(sizes) < RUN:
-        sizes = [len(block.numeric) for block in blocks]
-    if header:
-        chosen = max(i for i, block in enumerate(blocks) if block.start < header)
-    else:
-        chosen = next(i for i, size in enumerate(sizes) if 2 * size >= max(sizes))
-    others = [b for i, b in enumerate(blocks) if i > chosen or (i < chosen and are_tables[i])]
-    if others and not header:
-        line = others[0].names.line if others[0].names else others[0].numeric[0] + 1
-        note(
-            f"Skipped {len(others)} other table(s), first on line {line}",
-            "header= gives the line of the names of the table to read.",
-        )
-    block = blocks[chosen]
-    top = min(header - 1, block.numeric[-1]) if header else block.numeric[0] - _TOP
-    start = max(block.start, top)
-    stop = blocks[chosen + 1].start if chosen + 1 < len(blocks) else len(lines)
-    return [""] * start + list(lines[start:stop])
-
-
-def _blocks(lines: Sequence[str], sep: str) -> list[_Block]:
-    between = r"\s" if sep == " " else re.escape(sep)
-    has_number = re.compile(rf'(?![#%]|//)(?:.*?{between})??[\s"]*[-+$(]?[.,]?\d').match
-    blocks: list[_Block] = []
-    words: list[int] = []
-    for is_numeric, group in itertools.groupby(
-        range(len(lines)), lambda i: bool(has_number(lines[i]))
-    ):
-        if not is_numeric:
-            words = list(group)
-            continue
-        numeric = list(group)
-        first = _row(lines, numeric[0], sep)
-        above = [_row(lines, i, sep) for i in words[-_TOP:]]
-        names = next((row for row in above[::-1] if _are_names(row, first)), None)
-        if not blocks:
-            blocks.append(_Block(0, names))
-        elif names and _starts_anew(blocks[-1], names, above, first, lines, sep):
-            blocks.append(_Block(words[0], names))
-        blocks[-1].numeric += numeric
-    return blocks or [_Block(0, None)]
-
-
-def _row(lines: Sequence[str], position: int, sep: str) -> Row:
-    return Row(position + 1, lines[position], split(lines[position], sep))
-
-
-def _are_names(row: Row, sample: Row) -> bool:
-    words = [cell.strip() for cell in row.cells if cell.strip()]
-    return (
-        len(set(words)) == len(words) >= max(2, sample.width - 1)
-        and row.width <= len(sample.cells) + 1
-        and all(map(is_text, words))
-        and not (is_comment(row) or is_units(row) or row.text.count('"') % 2)
-    )
-
-
-def _starts_anew(
-    block: _Block, names: Row, above: list[Row], first: Row, lines: Sequence[str], sep: str
-) -> bool:
-    """Whether `names` begin another table, and do not merely interrupt `block`."""
-    if len(block.numeric) < RUN:
-        return False
-    began, ended = (_row(lines, block.numeric[i], sep) for i in (0, -1))
-    if block.names is None or block.names.cells != names.cells:
-        # Between blanks, any remark of the right length looks like names.
-        return sep != " " or len(above) > 1 or len(ended.cells) != len(first.cells)
-    # Joined files repeat their names too, but their first column carries on.
-    begin, end, new = began.cell(0), ended.cell(0), first.cell(0)
-    before = [row for row in above if row.line < names.line]
-    if before and len(new) < min(len(begin), len(end)) - 1 and len(begin) == len(end):
-        return True  # years after months, say
-    goes_back = new == begin or (_YEAR_FIRST.match(new) and begin <= new < end)
-    return bool(goes_back) and not all(row.is_blank for row in before)

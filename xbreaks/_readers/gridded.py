@@ -1,4 +1,4 @@
-"""netCDF and zarr, through xarray."""
+"""Recordings in netCDF and zarr: which dimension is time, and which variables are channels."""
 
 import re
 from collections.abc import Callable
@@ -10,15 +10,19 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xbreaks._readers.assemble import (
-    assemble,
+from xbreaks._readers.assemble import assemble, is_flag_name, oldest_first
+from xbreaks._readers.netcdf import masked, open_dataset
+from xbreaks._readers.request import (
+    Request,
     chunk_length,
-    is_flag_name,
-    oldest_first,
+    left_out,
+    listing,
+    locate,
+    note,
+    option,
+    reading,
     require_room,
 )
-from xbreaks._readers.netcdf import masked, open_dataset
-from xbreaks._readers.request import Request, left_out, listing, locate, note, option, reading
 
 _BOUNDS = re.compile(r".*_(bnds|bounds)", re.IGNORECASE)
 _QUALITY = re.compile(r"quality[ _](check|control|flag)|status_flag$", re.IGNORECASE)
@@ -99,6 +103,7 @@ def _with_dates_as_labels(dataset: xr.Dataset) -> xr.Dataset:
 
 
 def _time_dimension(dataset: xr.Dataset, request: Request) -> str:
+    """The dimension that was asked for, the one that some clue singles out, or the longest."""
     dims = list(dict.fromkeys(str(d) for array in dataset.values() for d in array.dims))
     if not dims:
         raise ValueError(
@@ -142,9 +147,8 @@ def _variables_along(dataset: xr.Dataset, dim: str, request: Request) -> list[xr
     along = _signals(along, dim, request)
     numeric = [array for array in along if array.dtype.kind in "biuf"]
     series = [array for array in numeric if array.size == array.sizes[dim]]
-    labels = {
-        str(label) for name, index in dataset.indexes.items() if name != dim for label in index
-    }
+    indexes = (index for name, index in dataset.indexes.items() if name != dim)
+    labels = {str(label) for index in indexes for label in index}
     asked = {part for name in request.channels or () for part in name.split(",")} - labels
     if asked & {array.name for array in series}:
         return series
@@ -211,15 +215,15 @@ def _time_of(array: xr.DataArray, dim: str, request: Request) -> dict[str, tuple
 
 
 def _from_series(series: list[xr.DataArray], dim: str, request: Request) -> xr.DataArray:
-    recording = assemble(
-        np.stack([array.data.ravel() for array in series], axis=1),
-        names=[str(array.name) for array in series],
-        units=[str(array.attrs.get("units", "")) for array in series],
-    )
+    """Variables that have only time, as the channels of one recording."""
+    values = np.stack([array.data.ravel() for array in series], axis=1)
+    units = [str(array.attrs.get("units", "")) for array in series]
+    recording = assemble(values, [str(array.name) for array in series], units)
     return recording.assign_coords(_time_of(series[0], dim, request))
 
 
 def _from_array(array: xr.DataArray, dim: str, request: Request) -> xr.DataArray:
+    """One variable as (time, channel), with only the channels that were asked for."""
     time = _time_of(array, dim, request)
     others = [other for other in array.dims if other != dim]
     others = [other for other in others if array.sizes[other] > 1] or others[-1:]
@@ -230,25 +234,18 @@ def _from_array(array: xr.DataArray, dim: str, request: Request) -> xr.DataArray
             "Open it with xarray: .breaks.detect() takes them all at once."
         )
     array = array.squeeze([other for other in array.dims if other not in (dim, *others)])
-    array = array.drop_vars(
-        [name for name, c in array.coords.items() if dim in c.dims or name == "time"]
-    )
-    array = _flatten(array, others) if len(others) > 1 else _rename(array, others[0])
+    of_time = [name for name, coord in array.coords.items() if dim in coord.dims or name == "time"]
+    array = array.drop_vars(of_time)
+    if len(others) > 1:
+        array = _flatten(array, others)
+    elif others != ["channel"]:
+        rename = array.swap_dims if "channel" in array.coords else array.rename
+        array = rename({others[0]: "channel"})
     array = array.rename({dim: "time"} if dim != "time" else {}).transpose("time", "channel")
     kept = request.select([str(label) for label in array["channel"].values])
     if kept != list(range(array.sizes["channel"])):
         array = array.isel(channel=kept)
     return array.assign_coords(time)
-
-
-def _rename(array: xr.DataArray, dim: object) -> xr.DataArray:
-    if dim == "channel":
-        return array
-    return (
-        array.swap_dims({dim: "channel"})
-        if "channel" in array.coords
-        else array.rename({dim: "channel"})
-    )
 
 
 def _flatten(array: xr.DataArray, dims: list) -> xr.DataArray:

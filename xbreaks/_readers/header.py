@@ -6,10 +6,11 @@ import statistics
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from xbreaks._readers.cells import YEAR, is_clock, is_date, is_missing, is_text, is_value, most
-from xbreaks._readers.lines import Row, split
+from xbreaks._readers.cells import YEAR, is_missing, is_text, is_time, is_value, most
+from xbreaks._readers.dialect import Row, split
 from xbreaks._readers.request import note
 
+MIN_RUN = 3  # consecutive data rows that are the table, and not details above it
 _COMMENT = re.compile(r"\s*(#|%|//)+ *")
 _ERROR_FIRST = re.compile(r"\s*(#\w[^\s,;|]*)")
 # A line drawn below the names, or the widths and types of an RDB file's columns, as in "5s 14n".
@@ -20,12 +21,13 @@ _UNIT = re.compile(
     r"|C|F|[Dd]eg(rees)? ?[CF]?|[Vv]olts|rad|rpm|psi|ppm|ppb|dB|sec|min|h|counts|TS|RN|UTC|USD|EUR"
     r"|yr|mo|dy|hr|mn|degT|ft|mi|nmi|kn|mph"
 )
-_STAMP = re.compile(r"1\d{9}(\.\d*)?")
-RUN = 3  # this many data rows in a row are the table, and not details above it
+_UNIX_TIME = re.compile(r"1\d{9}(\.\d*)?")
 
 
 @dataclass(frozen=True)
 class Header:
+    """The top of a table. Lines are counted from 1."""
+
     names: list[str]  # "" where a column has none
     units: list[str]
     line: int  # of the names; 0 if there are none
@@ -41,7 +43,7 @@ def find_header(rows: Sequence[Row], sep: str, line: int | None) -> Header:
     later = typical[len(typical) // 2 :]  # the first ones may be details above a short table
     width = statistics.mode(len(row.cells) for row in later)
     columns = [j for j in range(width) if _holds_values(typical, j)]
-    is_dated = bool(columns) and most(_is_time(row.cell(columns[0])) for row in typical)
+    is_dated = bool(columns) and most(is_time(row.cell(columns[0])) for row in typical)
     if line is None:
         names = _guess_names(rows, sep, width, columns)
     else:
@@ -68,15 +70,172 @@ def find_header(rows: Sequence[Row], sep: str, line: int | None) -> Header:
     return Header(labels, units, names.line, first_line, start, skipped, columns)
 
 
-def _is_time(cell: str) -> bool:
-    return is_date(cell) or is_clock(cell)
+def is_comment(row: Row) -> bool:
+    """Whether a row begins with a comment's mark, and not with a gap such as #N/A."""
+    first = _ERROR_FIRST.match(row.text)
+    return bool(_COMMENT.match(row.text)) and not (first and is_missing(first[1]))
+
+
+def is_markup(row: Row) -> bool:
+    """Whether a row is a rule, a code fence or a declaration, and so says nothing to a reader."""
+    return bool(_RULE.fullmatch(row.text)) or row.text.lstrip('"').startswith(("```", "sep="))
+
+
+def is_units(row: Row) -> bool:
+    return most(_UNIT.fullmatch(cell) for cell in row.stripped if cell)
+
+
+def _typical_rows(rows: Sequence[Row]) -> list[Row]:
+    """The last few rows that hold values, which are the least likely to be a title."""
+    with_values = (row for row in reversed(rows) if any(map(is_value, row.cells)))
+    typical = list(itertools.islice(with_values, 30))[::-1]
+    if not typical:
+        raise ValueError("The file has no rows of numbers. If it should have, set sep=.")
+    return typical
+
+
+def _holds_values(rows: Sequence[Row], column: int) -> bool:
+    return most(is_value(row.cell(column)) for row in rows if not is_missing(row.cell(column)))
+
+
+def _is_data(row: Row, columns: Sequence[int]) -> bool:
+    cells = row.at(columns)
+    if not cells or is_text(cells[0]) or is_comment(row):
+        return False
+    return sum(map(is_value, cells)) >= max(1, sum(map(is_text, cells)))
+
+
+def _row_at(rows: Sequence[Row], line: int) -> Row:
+    for row in rows:
+        if row.line == line:
+            return row
+    raise ValueError(f"header= points to line {line}, which holds no names.")
+
+
+def _as_names(row: Row, sep: str, width: int) -> Row:
+    """Split a row as names: NumPy writes them as a comment, and they may hold blanks."""
+    text = row.text
+    if is_comment(row) and (row.cell(0) != "#" or sep == " "):
+        text = _COMMENT.sub("", text, count=1)
+    cells = split(text, sep)
+    if sep == " " and len(cells) > width:
+        for gap in (r" {2,}", r" +(?![ \[(])"):  # "flow rate  level", "time (s) flow"
+            wider = re.split(gap, text)
+            if len(wider) == width:
+                return row._replace(cells=wider)
+    return row._replace(cells=cells)
+
+
+def _guess_names(rows: Sequence[Row], sep: str, width: int, columns: Sequence[int]) -> Row | None:
+    above = rows[: _start_of_run(rows, columns)]
+    candidates = [_as_names(row, sep, width) for row in above]
+    candidates = [row for row in candidates if _may_name(row, candidates, columns, width)]
+    return _best_names(candidates, columns) or _numbered_names(rows, columns)
+
+
+def _start_of_run(rows: Sequence[Row], columns: Sequence[int]) -> int:
+    """Position of the first few data rows in a row; of the first at all in a tiny table."""
+    for length in (MIN_RUN, 1):
+        for i in range(len(rows) - length + 1):
+            if all(_is_data(row, columns) for row in rows[i : i + length]):
+                return i
+    return len(rows)
+
+
+def _may_name(row: Row, above: Sequence[Row], columns: Sequence[int], width: int) -> bool:
+    """A comment names the columns only as NumPy's does: last of all, and a word or two for each."""
+    if not is_comment(row):
+        return True
+    later = [one for one in above if one.line > row.line and not _RULE.fullmatch(one.text)]
+    is_prose = any(_PROSE.search(cell) for cell in row.stripped)
+    fits = max(columns, default=0) < row.width <= width
+    return fits and not is_prose and all(map(is_units, later))
+
+
+def _best_names(rows: Sequence[Row], columns: Sequence[int]) -> Row | None:
+    """The row that is most like names; the lowest one in a tie."""
+    candidates = [
+        row
+        for row in rows
+        if 2 * sum(map(bool, row.at(columns))) >= len(columns) > 0
+        and not _is_data(row, columns)
+        and not (row.width <= max(columns) and any(map(is_value, row.cells)))  # "Rate,100"
+        and not all(map(is_missing, row.cells))
+        and not is_markup(row)
+    ]
+    if not candidates:
+        return None
+    *others, best = sorted(candidates, key=lambda row: _rank(row, columns))
+    alike = (best.line - 1, best.width, _rank(best, columns))
+    rivals = (row for row in others if (row.line, row.width, _rank(row, columns)) == alike)
+    has_rival = not all(map(is_comment, rivals)) and not _n_repeats(best.cells, columns)
+    # A first sample with a word in it looks like names too.
+    has_decimals = any(re.fullmatch(r"-?\d*[.,]\d+", cell) for cell in best.stripped)
+    if has_rival or has_decimals:
+        note(f"Took line {best.line} as column names", "header= confirms or changes that.")
+    return best
+
+
+def _rank(row: Row, columns: Sequence[int]) -> tuple:
+    """How much `row` looks like names, the weightiest sign first."""
+    cells = row.at(columns)
+    n_filled = sum(map(bool, cells))
+    is_wordy = most(not is_value(cell) for cell in cells)
+    return n_filled, not is_value(cells[0]), is_wordy, not is_units(row), len(set(cells))
+
+
+def _numbered_names(rows: Sequence[Row], columns: Sequence[int]) -> Row | None:
+    """A row of years, or the 0, 1, 2, ... that pandas writes above columns without names."""
+    first = next((row for row in rows if _is_data(row, columns)), rows[0])
+    years = [int(cell) for cell in first.at(columns) if YEAR.fullmatch(cell)]
+    if len(years) == len(columns) >= 12 and years == list(range(years[0], years[-1] + 1)):
+        return first
+    cells = first.stripped[not first.cell(0) :]
+    if cells != [str(j) for j in range(len(cells))]:
+        return None
+    if first.cell(0):
+        if all(cell.isdigit() for row in rows[:20] for cell in row.stripped):
+            return None
+        note(f"Took line {first.line} as column names", "header=False reads it as data.")
+    return first
+
+
+def _first_data(
+    rows: Sequence[Row], columns: Sequence[int], after_names: bool, is_dated: bool
+) -> int:
+    """The first line of samples. Below the names, one with a bad cell counts: it is reported."""
+    for row in rows:
+        cells = row.at(columns)
+        if is_comment(row) or _RULE.fullmatch(row.text):
+            continue
+        # A row of codes has a label with a colon, or no digit where the samples have their date.
+        label = row.cell(0)
+        if 0 in columns and (label.endswith(":") or (is_dated and not re.search(r"\d", label))):
+            continue
+        if all(cell and is_missing(cell) for cell in cells):
+            return row.line
+        has_values = any(map(is_value, cells)) and not (is_units(row) and any(map(is_text, cells)))
+        if has_values if after_names else _is_data(row, columns):
+            return row.line
+    raise ValueError("The file has no rows of numbers below its column names.")
+
+
+def _first_fitting(rows: Sequence[Row], width: int) -> int:
+    """The first line of samples where no names mark it. Numbers about the recording may lead.
+
+    Those have fewer cells, or give all channels the time of the start and then their rate.
+    """
+    rows = rows[next((i for i, row in enumerate(rows[:MIN_RUN]) if len(row.cells) == width), 0) :]
+    are_stamps = [bool(_UNIX_TIME.fullmatch(row.cell(0))) for row in rows[:4]]
+    are_uniform = all(len(set(row.stripped)) == 1 for row in rows[:2])
+    return rows[2 if are_uniform and are_stamps == [True, False, False, False] else 0].line
 
 
 def _stacked_names(
     names: Row, top: Sequence[Row], columns: Sequence[int]
 ) -> tuple[list[str], list[Row]]:
     """The names, with what the rows next to them add, and those rows."""
-    cells = [cell.strip() for cell in names.cells]
+    cells = names.stripped
     near = [
         row
         for row in top
@@ -90,13 +249,10 @@ def _stacked_names(
     if _n_repeats(cells, columns) and len(levels) > 1:
         # Only a row above can span, and only columns that nothing else tells apart.
         stacked = _joined([row.cells for row in levels])
-        repeats = [
-            bool(cell) and stacked.count(name) > 1
-            for cell, name in zip(cells, stacked, strict=True)
-        ]
-        joined = _joined(
-            [_spanning(row, repeats) if row.line < names.line else row.cells for row in levels]
-        )
+        shared = {name for name in stacked if stacked.count(name) > 1}
+        repeats = [bool(cell) and name in shared for cell, name in zip(cells, stacked, strict=True)]
+        parts = [_spanning(row, repeats) if row.line < names.line else row.cells for row in levels]
+        joined = _joined(parts)
         joined[0] = joined[0] if cells[0] in cells[1:] else cells[0]
         if _n_repeats(joined, columns) < _n_repeats(cells, columns):
             cells, taken = joined, [*taken, *levels]
@@ -120,170 +276,6 @@ def _spanning(row: Row, may_share: list[bool]) -> list[str]:
 def _n_repeats(cells: Sequence[str], columns: Sequence[int]) -> int:
     named = [cells[j] for j in columns if j < len(cells)]
     return len(named) - len(set(named))
-
-
-def is_comment(row: Row) -> bool:
-    """Whether a row begins with a comment's mark, and not with a gap such as #N/A."""
-    first = _ERROR_FIRST.match(row.text)
-    return bool(_COMMENT.match(row.text)) and not (first and is_missing(first[1]))
-
-
-def is_markup(row: Row) -> bool:
-    """Whether a row is a rule, a code fence or a declaration, and so says nothing to a reader."""
-    return bool(_RULE.fullmatch(row.text)) or row.text.lstrip('"').startswith(("```", "sep="))
-
-
-def _typical_rows(rows: Sequence[Row]) -> list[Row]:
-    """The last few rows that hold values, which are the least likely to be a title."""
-    with_values = (row for row in reversed(rows) if any(map(is_value, row.cells)))
-    typical = list(itertools.islice(with_values, 30))[::-1]
-    if not typical:
-        raise ValueError("The file has no rows of numbers. If it should have, set sep=.")
-    return typical
-
-
-def _holds_values(rows: Sequence[Row], column: int) -> bool:
-    return most(is_value(row.cell(column)) for row in rows if not is_missing(row.cell(column)))
-
-
-def _is_data(row: Row, columns: Sequence[int]) -> bool:
-    cells = [row.cell(j) for j in columns]
-    if not cells or is_text(cells[0]) or is_comment(row):
-        return False
-    return sum(map(is_value, cells)) >= max(1, sum(map(is_text, cells)))
-
-
-def _start_of_run(rows: Sequence[Row], columns: Sequence[int]) -> int:
-    """Position of the first few data rows in a row; of the first at all in a tiny table."""
-    for length in (RUN, 1):
-        for i in range(len(rows) - length + 1):
-            if all(_is_data(row, columns) for row in rows[i : i + length]):
-                return i
-    return len(rows)
-
-
-def _guess_names(rows: Sequence[Row], sep: str, width: int, columns: Sequence[int]) -> Row | None:
-    above = rows[: _start_of_run(rows, columns)]
-    candidates = [_as_names(row, sep, width) for row in above]
-    candidates = [row for row in candidates if _may_name(row, candidates, columns, width)]
-    return _best_names(candidates, columns) or _numbered_names(rows, columns)
-
-
-def _may_name(row: Row, above: Sequence[Row], columns: Sequence[int], width: int) -> bool:
-    """A comment names the columns only as NumPy's does: last of all, and a word or two for each."""
-    if not is_comment(row):
-        return True
-    later = [one for one in above if one.line > row.line and not _RULE.fullmatch(one.text)]
-    is_prose = any(_PROSE.search(cell.strip()) for cell in row.cells)
-    fits = max(columns, default=0) < row.width <= width
-    return fits and not is_prose and all(map(is_units, later))
-
-
-def _as_names(row: Row, sep: str, width: int) -> Row:
-    """Split a row as names: NumPy writes them as a comment, and they may hold blanks."""
-    text = row.text
-    if is_comment(row) and (row.cell(0) != "#" or sep == " "):
-        text = _COMMENT.sub("", text, count=1)
-    cells = split(text, sep)
-    if sep == " " and len(cells) > width:
-        for gap in (r" {2,}", r" +(?![ \[(])"):  # "flow rate  level", "time (s) flow"
-            wider = re.split(gap, text)
-            if len(wider) == width:
-                return row._replace(cells=wider)
-    return row._replace(cells=cells)
-
-
-def _row_at(rows: Sequence[Row], line: int) -> Row:
-    for row in rows:
-        if row.line == line:
-            return row
-    raise ValueError(f"header= points to line {line}, which holds no names.")
-
-
-def is_units(row: Row) -> bool:
-    return most(_UNIT.fullmatch(cell.strip()) for cell in row.cells if cell.strip())
-
-
-def _rank(row: Row, columns: Sequence[int]) -> tuple:
-    """How much `row` looks like names, the weightiest sign first."""
-    cells = [row.cell(j) for j in columns]
-    filled, different = sum(map(bool, cells)), len(set(cells))
-    wordy = most(not is_value(cell) for cell in cells)
-    return filled, not is_value(cells[0]), wordy, not is_units(row), different
-
-
-def _best_names(rows: Sequence[Row], columns: Sequence[int]) -> Row | None:
-    """The row that is most like names; the lowest one in a tie."""
-    candidates = [
-        row
-        for row in rows
-        if 2 * sum(bool(row.cell(j)) for j in columns) >= len(columns) > 0
-        and not _is_data(row, columns)
-        and not (row.width <= max(columns) and any(map(is_value, row.cells)))  # "Rate,100"
-        and not all(map(is_missing, row.cells))
-        and not is_markup(row)
-    ]
-    if not candidates:
-        return None
-    *others, best = sorted(candidates, key=lambda row: _rank(row, columns))
-    has_rival = any(
-        (row.line + 1, row.width, _rank(row, columns))
-        == (best.line, best.width, _rank(best, columns))
-        for row in others
-        if not is_comment(row)
-    ) and not _n_repeats(best.cells, columns)
-    # A first sample with a word in it looks like names too.
-    has_decimals = any(re.fullmatch(r"-?\d*[.,]\d+", cell.strip()) for cell in best.cells)
-    if has_rival or has_decimals:
-        note(f"Took line {best.line} as column names", "header= confirms or changes that.")
-    return best
-
-
-def _numbered_names(rows: Sequence[Row], columns: Sequence[int]) -> Row | None:
-    """A row of years, or the 0, 1, 2, ... that pandas writes above columns without names."""
-    first = next((row for row in rows if _is_data(row, columns)), rows[0])
-    years = [int(cell) for cell in map(first.cell, columns) if YEAR.fullmatch(cell)]
-    if len(years) == len(columns) >= 12 and years == list(range(years[0], years[-1] + 1)):
-        return first
-    cells = [cell.strip() for cell in first.cells[not first.cell(0) :]]
-    if cells != [str(j) for j in range(len(cells))]:
-        return None
-    if first.cell(0):
-        if all(cell.strip().isdigit() for row in rows[:20] for cell in row.cells):
-            return None
-        note(f"Took line {first.line} as column names", "header=False reads it as data.")
-    return first
-
-
-def _first_data(
-    rows: Sequence[Row], columns: Sequence[int], after_names: bool, is_dated: bool
-) -> int:
-    """The first line of samples. Below the names, one with a bad cell counts: it is reported."""
-    for row in rows:
-        cells = [row.cell(j) for j in columns]
-        if is_comment(row) or _RULE.fullmatch(row.text):
-            continue
-        # A row of codes has a label with a colon, or no digit where the samples have their date.
-        label = row.cell(0)
-        if 0 in columns and (label.endswith(":") or (is_dated and not re.search(r"\d", label))):
-            continue
-        if all(cell and is_missing(cell) for cell in cells):
-            return row.line
-        has_values = any(map(is_value, cells)) and not (is_units(row) and any(map(is_text, cells)))
-        if has_values if after_names else _is_data(row, columns):
-            return row.line
-    raise ValueError("The file has no rows of numbers below its column names.")
-
-
-def _first_fitting(rows: Sequence[Row], width: int) -> int:
-    """The first line of samples where no names mark it. Numbers about the recording may lead.
-
-    Those have fewer cells, or give all channels the time of the start and then their rate.
-    """
-    rows = rows[next((i for i, row in enumerate(rows[:RUN]) if len(row.cells) == width), 0) :]
-    are_stamps = [bool(_STAMP.fullmatch(row.cell(0))) for row in rows[:4]]
-    are_uniform = all(len({cell.strip() for cell in row.cells}) == 1 for row in rows[:2])
-    return rows[2 if are_uniform and are_stamps == [True, False, False, False] else 0].line
 
 
 def _units(rows: Sequence[Row], sep: str, width: int) -> tuple[list[str], list[Row]]:

@@ -1,6 +1,7 @@
-"""Opening netCDF and zarr, with the conventions that xarray leaves to the caller.
+"""Opening netCDF and zarr, with what xarray leaves to the caller.
 
-The length of a classic netCDF file, for whose lost end the library returns zeros.
+That is the CF conventions for unsigned integers, valid ranges, default fill values and unusual
+units of time, and noticing data that were lost or never written.
 """
 
 import contextlib
@@ -26,8 +27,6 @@ _ORIGIN = re.compile(
 )
 _GREGORIAN = (1582, 10, 15)  # before which the standard calendar's dates are not NumPy's
 _PACKING = ("scale_factor", "add_offset", "_Unsigned")
-
-
 _TYPE_SIZES = (0, 1, 1, 2, 4, 4, 8, 1, 2, 4, 8, 8)  # in bytes, by the number of the type
 
 
@@ -35,7 +34,7 @@ def open_dataset(file: Path, kind: str) -> xr.Dataset:
     """The file's variables, decoded but not yet read."""
     with reading(file, kind), noting_warnings(), contextlib.ExitStack() as on_failure:
         if kind == "netCDF":
-            check_length(file)
+            _check_length(file)
         # A local store lists quickly, and one without consolidated metadata would warn.
         engine: dict[str, Any] = {"engine": "zarr", "consolidated": False}
         engine = engine if kind == "zarr" else {"engine": "netcdf4"}
@@ -47,6 +46,33 @@ def open_dataset(file: Path, kind: str) -> xr.Dataset:
     return dataset
 
 
+def masked(array: xr.DataArray, codes: list[float], kind: str) -> xr.DataArray:
+    """NaN for what was never written, and for values outside the valid range.
+
+    A fill value that stays a number is noted, unless it is among the caller's `codes` for a gap.
+    """
+    stored = np.dtype(array.encoding.get("dtype", array.dtype))
+    is_lazy = array.chunks is not None
+    fill = array.encoding.get("unmasked_fill")
+    fill = None if fill is None else _unpacked(fill, array)
+    if fill is not None and fill not in codes and (is_lazy or (array == fill).any()):
+        note(
+            f"The fill value of {array.name!r} is {f'{fill:g}' if fill else 'zero'}, so chunks "
+            "that are lost or were never written look like data",
+            f"missing={fill:g} makes them gaps.",
+            kind=f"fill value {fill:g}",
+            subject=str(array.name),
+        )
+    gaps = _outside_valid_range(array, stored)
+    if kind == "netCDF" and not {"_FillValue", "_Unsigned"} & set(array.encoding):
+        fill = _default_fill(stored)
+        gaps += [array.variable == _unpacked(fill, array)] if fill else []
+    for gap in gaps:
+        if is_lazy or gap.any():
+            array = array.where(~gap)
+    return array
+
+
 def _mended_zarr(stored: xr.Dataset, file: Path) -> xr.Dataset:
     """Note each fill value that will be read as a number, and put the variables in order."""
     import zarr
@@ -55,7 +81,8 @@ def _mended_zarr(stored: xr.Dataset, file: Path) -> xr.Dataset:
         if variable.dtype.kind not in "iuf":
             continue
         array = zarr.open_array(file / str(name), mode="r")
-        fill, declared = array.fill_value or 0, variable.attrs.get("_FillValue")
+        fill = array.fill_value or 0
+        declared = variable.attrs.get("_FillValue")
         # Zarr 2 fills with zero unless told otherwise, and xarray would mask every true zero.
         if declared == 0:
             variable.encoding["unmasked_fill"] = variable.attrs.pop("_FillValue")
@@ -123,24 +150,26 @@ def _is_unsigned(variable: xr.Variable) -> bool:
 
 def _counted_dates(variable: xr.Variable) -> xr.Variable:
     """The dates that a variable counts: NumPy's where its calendar allows, or else cftime's."""
-    stored, attrs = variable.values, dict(variable.attrs)
+    stored = variable.values
+    attrs = dict(variable.attrs)
     known = pd.notna(stored) & (stored != _default_fill(stored.dtype))
     for name in ("_FillValue", "missing_value"):
         known &= ~np.isin(stored, attrs.pop(name, []))
     packing = {name: attrs.pop(name) for name in _PACKING if name in attrs}
     counts = xr.decode_cf(xr.Dataset({"x": ("time", stored[known], packing)}))["x"].values
-    units, calendar = attrs.pop("units"), str(attrs.pop("calendar", "standard")).lower()
+    units = attrs.pop("units")
+    calendar = str(attrs.pop("calendar", "standard")).lower()
     since = _MONTHS_SINCE.match(units)
     # In that calendar months have one length, and cftime knows them.
     if since and not (since[1] == "month" and calendar == "360_day"):
         dates = _from_months(counts, since)
     else:
         dates = _from_counts(counts, _with_plain_origin(units), calendar)
-    if known.all():
-        return xr.Variable(variable.dims, dates, attrs, fastpath=True)
-    with_gaps = np.full(known.shape, None, dates.dtype)
-    with_gaps[known] = dates
-    return xr.Variable(variable.dims, with_gaps, attrs, fastpath=True)
+    if not known.all():
+        with_gaps = np.full(known.shape, None, dates.dtype)
+        with_gaps[known] = dates
+        dates = with_gaps
+    return xr.Variable(variable.dims, dates, attrs, fastpath=True)
 
 
 def _with_plain_origin(units: str) -> str:
@@ -177,33 +206,6 @@ def _from_months(counts: np.ndarray, since: re.Match[str]) -> np.ndarray:
     return start + (end - start) * (months % 1) + np.timedelta64(int(since[4] or 1) - 1, "D")
 
 
-def masked(array: xr.DataArray, codes: list[float], kind: str) -> xr.DataArray:
-    """NaN for what was never written, and for values outside the valid range.
-
-    A fill value that stays a number is noted, unless it is among the caller's `codes` for a gap.
-    """
-    stored = np.dtype(array.encoding.get("dtype", array.dtype))
-    is_lazy = array.chunks is not None
-    fill = array.encoding.get("unmasked_fill")
-    fill = None if fill is None else _unpacked(fill, array)
-    if fill is not None and fill not in codes and (is_lazy or (array == fill).any()):
-        note(
-            f"The fill value of {array.name!r} is {f'{fill:g}' if fill else 'zero'}, so chunks "
-            "that are lost or were never written look like data",
-            f"missing={fill:g} makes them gaps.",
-            kind=f"fill value {fill:g}",
-            subject=str(array.name),
-        )
-    gaps = _outside_valid_range(array, stored)
-    if kind == "netCDF" and not {"_FillValue", "_Unsigned"} & set(array.encoding):
-        fill = _default_fill(stored)
-        gaps += [array.variable == _unpacked(fill, array)] if fill else []
-    for gap in gaps:
-        if is_lazy or gap.any():
-            array = array.where(~gap)
-    return array
-
-
 def _default_fill(dtype: np.dtype) -> Any:
     """What netCDF holds where nothing was written. Bytes have too few values to spare one."""
     from netCDF4 import default_fillvals
@@ -212,6 +214,7 @@ def _default_fill(dtype: np.dtype) -> Any:
 
 
 def _outside_valid_range(array: xr.DataArray, stored: np.dtype) -> list[xr.Variable]:
+    """A mask for each limit that ``valid_range``, ``valid_min`` or ``valid_max`` sets."""
     values, gaps = array.variable, []
     limits = list(np.ravel(array.attrs.get("valid_range", [])))
     if len(limits) != 2:
@@ -250,8 +253,8 @@ def _unpacked(number: Any, like: xr.DataArray) -> Any:
     return xr.decode_cf(xr.Dataset({"x": ((), stored, packing)}))["x"].values.astype(like.dtype)
 
 
-def check_length(file: Path) -> None:
-    """Refuse a classic file that is shorter than its header says."""
+def _check_length(file: Path) -> None:
+    """Refuse a classic file that is cut short, for whose lost end the library returns zeros."""
     with file.open("rb") as stream:
         declared = _declared_length(stream) if stream.read(3) == b"CDF" else 0
     size = file.stat().st_size
@@ -277,13 +280,16 @@ def _declared_length(stream: BinaryIO) -> int:
         for _ in named_items():
             stream.seek(_padded(_TYPE_SIZES[number(4)] * number()), 1)
 
-    n_records, lengths = number(), [number() for _ in named_items()]
+    n_records = number()
+    lengths = [number() for _ in named_items()]
     skip_attributes()
     variables = []
     for _ in named_items():
         shape = [lengths[number()] for _ in range(number())]  # 0 for the axis of the records
         skip_attributes()
-        size, _, begin = _TYPE_SIZES[number(4)], number(), number(4 if version == 1 else 8)
+        size = _TYPE_SIZES[number(4)]
+        number()  # the size in bytes, which overflows for a large variable
+        begin = number(4 if version == 1 else 8)
         variables.append((begin, size * math.prod(filter(None, shape)), 0 in shape))
     sizes = [size for _, size, is_record in variables if is_record]
     earlier_records = (n_records - 1) * sum(map(_padded, sizes) if len(sizes) > 1 else sizes)

@@ -59,7 +59,25 @@ def as_recording(obj: Any) -> xr.DataArray:
     return with_notes(_from_array, obj)
 
 
+def plain_frame(frame: pd.DataFrame) -> pd.DataFrame:
+    """`frame` with NumPy's numbers and dates in place of pyarrow's, nullable and boxed ones."""
+    frame = frame.infer_objects()
+    for position, dtype in enumerate(frame.dtypes):
+        if not isinstance(dtype, np.dtype) or dtype.kind == "O":
+            frame.isetitem(position, _plain(frame.iloc[:, position]).array)
+    is_plain = isinstance(frame.index.dtype, np.dtype) and frame.index.dtype.kind != "O"
+    if is_plain or isinstance(frame.index, pd.MultiIndex | pd.DatetimeIndex | xr.CFTimeIndex):
+        return frame
+    return frame.set_axis(pd.Index(_plain(pd.Series(frame.index))))
+
+
+def flat_name(label: object) -> str:
+    """A column's label as text, with the levels of a MultiIndex joined."""
+    return " ".join(map(str, label)).strip() if isinstance(label, tuple) else str(label)
+
+
 def _from_array(obj: Any) -> xr.DataArray:
+    """An array (time,) or (time, channel), with its channels numbered from 0."""
     values = obj if hasattr(obj, "__array_function__") else np.asarray(obj)  # dask stays lazy
     if not values.ndim or values.dtype.kind not in "biuf":
         raise TypeError(
@@ -82,6 +100,7 @@ def _from_array(obj: Any) -> xr.DataArray:
 
 
 def _from_frame(frame: pd.DataFrame) -> xr.DataArray:
+    """The columns of numbers, as floats against the frame's times."""
     if isinstance(frame.index, pd.MultiIndex):
         raise ValueError(
             "The index has several levels. Keep time alone in it, as with frame.unstack(), "
@@ -103,18 +122,6 @@ def _from_frame(frame: pd.DataFrame) -> xr.DataArray:
         dims=("time", "channel"),
         coords={"time": frame.index.rename("time"), "channel": names.to_numpy()},
     )
-
-
-def plain_frame(frame: pd.DataFrame) -> pd.DataFrame:
-    """`frame` with NumPy's numbers and dates in place of pyarrow's, nullable and boxed ones."""
-    frame = frame.infer_objects()
-    for position, dtype in enumerate(frame.dtypes):
-        if not isinstance(dtype, np.dtype) or dtype.kind == "O":
-            frame.isetitem(position, _plain(frame.iloc[:, position]).array)
-    is_plain = isinstance(frame.index.dtype, np.dtype) and frame.index.dtype.kind != "O"
-    if is_plain or isinstance(frame.index, pd.MultiIndex | pd.DatetimeIndex | xr.CFTimeIndex):
-        return frame
-    return frame.set_axis(pd.Index(_plain(pd.Series(frame.index))))
 
 
 def _plain(column: pd.Series) -> pd.Series:
@@ -146,12 +153,8 @@ def _plain(column: pd.Series) -> pd.Series:
     return column
 
 
-def flat_name(label: object) -> str:
-    """A column's label as text, with the levels of a MultiIndex joined."""
-    return " ".join(map(str, label)).strip() if isinstance(label, tuple) else str(label)
-
-
 def _indexed_by_time(frame: pd.DataFrame) -> pd.DataFrame:
+    """`frame` with its times as the index, and reversed if the newest came first."""
     if frame.index.name is None and frame.index.dtype.kind in "iu":
         clocks = [name for name, column in frame.items() if _as_dates(column[:100]) is not None]
         clocks = clocks or [name for name in frame if str(name).lower() == "time"]

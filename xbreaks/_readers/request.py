@@ -1,11 +1,7 @@
-"""What the caller asked for.
+"""The caller's side of a read: its arguments, and the warning and errors that refer to them.
 
-The readers' messages spell an argument as ``name=`` or ``name=value``, which the command
-line turns into its flag.
-
-The one warning of a read, which gathers all that was skipped or guessed.
-
-The errors for a damaged file, whichever library was reading it, and for damaged rows.
+All that a read skipped or guessed is gathered in one warning. Messages spell an argument as
+``name=`` or ``name=value``, which the command line turns into its flag.
 """
 
 import codecs
@@ -20,13 +16,15 @@ from numbers import Integral
 from pathlib import Path
 from typing import Literal, NamedTuple
 
-from xbreaks._environment import warn
+from xbreaks._environment import require_memory, warn
 
+CONFIRM_SKIP = "bad_rows='skip' confirms that."
+IGNORE_TIMES = "time=False ignores the times."
 _MAX_OPTION = 400  # characters, of an option's value in a message
-
-
-_MAX_FINDING = 300  # characters
+_MAX_FINDING = 300  # characters, of a finding in the warning
+_CHUNK_VALUES = 2**22  # in a chunk of chunks="auto", which makes 32 MB
 _WARNINGS_LOCK = threading.RLock()  # `catch_warnings` changes the state of all threads
+_NOTES: ContextVar[list[_Note]] = ContextVar("notes")
 
 
 @dataclass(frozen=True)
@@ -48,6 +46,7 @@ class Request:
     chunks: int | str | None
 
     def __post_init__(self) -> None:
+        """Refuse a value that is wrong for any file."""
         if not (self.time is None or self.time is False or isinstance(self.time, str)):
             raise TypeError(f"time= takes a name or False, not {self.time!r}.")
         if self.sep is not None and (len(self.sep) != 1 or self.sep in '"\r\n'):
@@ -90,16 +89,27 @@ class Request:
         The names in `also` may be asked for but are no channels, as the time column is not.
         """
         known = [*names, *also]
-        dropped = _resolve(self.exclude, known, "exclude")
-        wanted = (
-            range(len(names))
-            if self.channels is None
-            else _resolve(self.channels, known, "channels")
-        )
+        dropped = _positions(self.exclude, known, "exclude")
+        wanted: Iterable[int] = range(len(names))
+        if self.channels is not None:
+            wanted = _positions(self.channels, known, "channels")
         kept = [i for i in dict.fromkeys(wanted) if i < len(names) and i not in dropped]
         if not kept:
             raise ValueError(f"No channel is left to read. The file has {listing(known)}.")
         return kept
+
+
+class BadRowsError(ValueError):
+    """Some rows of a table cannot be read, while the others may."""
+
+    lines: Collection[int]
+
+
+class _Note(NamedTuple):
+    finding: str
+    cure: str
+    kind: str
+    subject: str | int
 
 
 def locate(name: str, names: Sequence[str], argument: str) -> int:
@@ -110,51 +120,39 @@ def locate(name: str, names: Sequence[str], argument: str) -> int:
     return found[0]
 
 
-def _matches(name: str, names: Sequence[str]) -> list[int]:
-    """Exact matches or, failing that, those that differ in case or outer blanks."""
-    exact = [i for i, known in enumerate(names) if known == name]
-    return exact or [i for i, known in enumerate(names) if _loosely(known) == _loosely(name)]
+def chunk_length(chunks: int | str, n_channels: int, stored: int = 1) -> int:
+    """The samples in a chunk. "auto" takes whole blocks of `stored` samples, if one fits."""
+    if not isinstance(chunks, str):
+        return int(chunks)
+    length = max(1, _CHUNK_VALUES // n_channels)
+    return length // stored * stored or length
 
 
-def _loosely(name: str) -> str:
-    return unicodedata.normalize("NFC", name.strip().casefold())  # macOS splits off accents
+def require_room(n_bytes: int) -> None:
+    require_memory(n_bytes, "Reading the whole recording", "chunks='auto' leaves it on disk.")
 
 
-def _resolve(wanted: Iterable[str], names: Sequence[str], argument: str) -> list[int]:
-    positions: list[int] = []
-    for name in wanted:
-        # "a,b" is how lists get typed in a shell, but a name may hold a comma too.
-        positions += _matches(name, names) or [
-            locate(part, names, argument) for part in name.split(",")
-        ]
-    return positions
+def with_notes[T](read: Callable[..., T], *arguments: object) -> T:
+    """Call `read`, and issue its notes as one warning. If it fails, they are dropped.
 
-
-def listing(items: Iterable[object], most: int = 12) -> str:
-    """Quote a few items for a message."""
-    quoted = [str(i) if isinstance(i, int) else repr(shortened(str(i))) for i in items]
-    rest = f" and {len(quoted) - most} more" if len(quoted) > most else ""
-    return ", ".join(quoted[:most]) + rest or "none"
-
-
-def option(name: str, values: Sequence[object]) -> str:
-    """An argument as it would be typed, or only its name if the values are too many to show."""
-    typed = repr(values[0] if len(values) == 1 else list(values))
-    return f"{name}={typed if len(typed) <= _MAX_OPTION else ''}"
-
-
-def shortened(text: str, most: int = 60) -> str:
-    return text if len(text) <= most else text[: most - 3] + "..."
-
-
-class _Note(NamedTuple):
-    finding: str
-    cure: str
-    kind: str
-    subject: str | int
-
-
-_NOTES: ContextVar[list[_Note]] = ContextVar("notes")
+    Within another such call, the notes go to that one's warning.
+    """
+    notes: list[_Note] = []
+    token = _NOTES.set(notes)
+    try:
+        result = read(*arguments)
+    finally:
+        _NOTES.reset(token)
+    outer = _NOTES.get(None)
+    if outer is not None:
+        outer += notes
+    elif notes:
+        by_kind: dict[str, list[_Note]] = {}
+        for one in notes:
+            by_kind.setdefault(one.kind, []).append(one)
+        with _WARNINGS_LOCK:
+            warn("\n".join(map(_warning_line, by_kind.values())))
+    return result
 
 
 def note(finding: str, cure: str, kind: str = "", subject: str | int = "") -> None:
@@ -179,29 +177,6 @@ def left_out(name: str, reason: str, part: str = "column") -> None:
     note(f"Left out {part} {name!r}, which {reason}", cure, kind=reason, subject=name)
 
 
-def with_notes[T](read: Callable[..., T], *arguments: object) -> T:
-    """Call `read`, and issue its notes as one warning. If it fails, they are dropped.
-
-    Within another such call, the notes go to that one's warning.
-    """
-    notes: list[_Note] = []
-    token = _NOTES.set(notes)
-    try:
-        result = read(*arguments)
-    finally:
-        _NOTES.reset(token)
-    outer = _NOTES.get(None)
-    if outer is not None:
-        outer += notes
-    elif notes:
-        by_kind: dict[str, list[_Note]] = {}
-        for one in notes:
-            by_kind.setdefault(one.kind, []).append(one)
-        with _WARNINGS_LOCK:
-            warn("\n".join(map(_told, by_kind.values())))
-    return result
-
-
 @contextlib.contextmanager
 def noting_warnings(ignore: str = "") -> Iterator[None]:
     """Turn another library's warnings into notes, but for those that `ignore` matches."""
@@ -212,18 +187,6 @@ def noting_warnings(ignore: str = "") -> Iterator[None]:
     for warning in caught:
         message = str(warning.message).rstrip(".")
         note(message, "", kind=warning.category.__name__, subject=message)
-
-
-def _told(notes: list[_Note]) -> str:
-    """One line for all the notes of a kind."""
-    first = notes[0]
-    subjects = list(dict.fromkeys(one.subject for one in notes))
-    likewise = f" (likewise {listing(subjects[1:])})" if len(subjects) > 1 else ""
-    cure = first.cure
-    if cure.endswith("={}"):
-        advice, _, name = cure.removesuffix("={}").rpartition(" ")
-        cure = f"{advice} {option(name, subjects)}."
-    return f"{shortened(first.finding, _MAX_FINDING)}{likewise}. {cure}".strip()
 
 
 @contextlib.contextmanager
@@ -238,12 +201,6 @@ def reading(file: Path, kind: str, advice: str = "") -> Iterator[None]:
         raise ValueError(f"{file.name} cannot be read as {kind} ({cause}).{advice}") from error
 
 
-class BadRowsError(ValueError):
-    """Some rows of a table cannot be read, while the others may."""
-
-    lines: Collection[int]
-
-
 def bad_rows_error(message: str, lines: Collection[int], n_rows: int) -> ValueError:
     """The error for these `lines`. If they are not all rows, ``bad_rows="skip"`` gets past it."""
     if len(lines) >= n_rows:
@@ -251,3 +208,52 @@ def bad_rows_error(message: str, lines: Collection[int], n_rows: int) -> ValueEr
     error = BadRowsError(message)
     error.lines = lines
     return error
+
+
+def listing(items: Iterable[object], max_items: int = 12) -> str:
+    """Quote a few items for a message."""
+    quoted = [str(i) if isinstance(i, int) else repr(shortened(str(i))) for i in items]
+    rest = f" and {len(quoted) - max_items} more" if len(quoted) > max_items else ""
+    return ", ".join(quoted[:max_items]) + rest or "none"
+
+
+def option(name: str, values: Sequence[object]) -> str:
+    """An argument as it would be typed, or only its name if the values are too many to show."""
+    typed = repr(values[0] if len(values) == 1 else list(values))
+    return f"{name}={typed if len(typed) <= _MAX_OPTION else ''}"
+
+
+def shortened(text: str, max_length: int = 60) -> str:
+    return text if len(text) <= max_length else text[: max_length - 3] + "..."
+
+
+def _matches(name: str, names: Sequence[str]) -> list[int]:
+    """Exact matches or, failing that, those that differ in case or outer blanks."""
+    exact = [i for i, known in enumerate(names) if known == name]
+    return exact or [i for i, known in enumerate(names) if _normalised(known) == _normalised(name)]
+
+
+def _normalised(name: str) -> str:
+    return unicodedata.normalize("NFC", name.strip().casefold())  # macOS splits off accents
+
+
+def _positions(wanted: Iterable[str], names: Sequence[str], argument: str) -> list[int]:
+    positions: list[int] = []
+    for name in wanted:
+        # "a,b" is how lists get typed in a shell, but a name may hold a comma too.
+        positions += _matches(name, names) or [
+            locate(part, names, argument) for part in name.split(",")
+        ]
+    return positions
+
+
+def _warning_line(notes: list[_Note]) -> str:
+    """One line for all the notes of a kind."""
+    first = notes[0]
+    subjects = list(dict.fromkeys(one.subject for one in notes))
+    likewise = f" (likewise {listing(subjects[1:])})" if len(subjects) > 1 else ""
+    cure = first.cure
+    if cure.endswith("={}"):
+        advice, _, name = cure.removesuffix("={}").rpartition(" ")
+        cure = f"{advice} {option(name, subjects)}."
+    return f"{shortened(first.finding, _MAX_FINDING)}{likewise}. {cure}".strip()

@@ -1,39 +1,31 @@
-"""Files that hold a table: delimited text, workbooks and Parquet.
+"""Tables as recordings, from delimited text, workbooks and Parquet.
 
-From a table to the recording: which columns are channels.
+A table is wide, with a column for each channel; long, with a row for each time and series; or has
+a row for each year and a column for each month or quarter.
 """
 
-import dataclasses
 import re
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xbreaks._readers import date_columns
+from xbreaks._readers import cells, index_columns
 from xbreaks._readers.assemble import assemble, distinct, is_flag_name, oldest_first
-from xbreaks._readers.cells import (
-    MONTHS,
-    SPREADSHEET_ERROR,
-    YEAR,
-    Table,
-    decimal_marks,
-    find_decimal,
-    is_clock,
-    is_date,
-    spread,
-)
+from xbreaks._readers.cells import MONTHS, SPREADSHEET_ERROR, YEAR, Table, decimal_marks, is_time
 from xbreaks._readers.date_columns import to_dates
 from xbreaks._readers.delimited import read_table
-from xbreaks._readers.lines import read_lines
+from xbreaks._readers.dialect import decode_lines
+from xbreaks._readers.index_columns import TIME_NAME, UNIT_NAME, TimeAxis, find_time, why_no_signal
 from xbreaks._readers.objects import flat_name, plain_frame
 from xbreaks._readers.request import (
+    CONFIRM_SKIP,
     BadRowsError,
     Request,
     bad_rows_error,
@@ -46,17 +38,8 @@ from xbreaks._readers.request import (
     shortened,
     with_notes,
 )
-from xbreaks._readers.time_column import (
-    TIME_NAME,
-    TimeAxis,
-    find_time,
-    spread_packets,
-    why_no_signal,
-)
 
 _ENGINES = {".xls": "xlrd", ".ods": "odfpy", ".xlsb": "pyxlsb"}
-
-
 # Instruments name such columns whether or not they fill them. Other empty ones are dead channels.
 _OPTIONAL = re.compile(r"x_value(_\d+)?|(comment|note|remark|annotation|marker)s?", re.IGNORECASE)
 _IDENTIFIER = re.compile(r"(.*[ _])?id|(site|station)[ _]?(id|no|number)?", re.IGNORECASE)
@@ -68,13 +51,81 @@ _PERIOD = re.compile(
 _MIN_PERIODS = 6  # among the names of the channels, for time to run across them
 
 
-def read_tabular(file: Path, kind: str, request: Request) -> xr.DataArray:
-    """The recording in the file's table, without its bad rows if those may be skipped."""
-    table_without = _load(file, kind, request)
+def read_text(content: bytes, file_name: str, request: Request) -> xr.DataArray:
+    """The recording in the `content` of a file of delimited text."""
+    lines = decode_lines(content, file_name, request.encoding)
+    return _without_bad_rows(partial(read_table, lines, request, request.decimal), request)
+
+
+def read_workbook(file: Path, request: Request) -> xr.DataArray:
+    """The recording in one sheet, which is read as text: it has titles, units and totals too."""
+    with _reading_with(_ENGINES.get(file.suffix.lower(), "openpyxl"), file, "a workbook"):
+        sheets = pd.read_excel(file, sheet_name=None, header=None, dtype=object, na_filter=False)
+    sheet = _chosen_sheet(sheets, request.variable)
+    rows = cells.subsample(sheet.to_numpy())
+    texts = [cell for row in rows for cell in row if isinstance(cell, str)]
+    decimal = request.decimal or cells.find_decimal(texts, sep=None)
+
+    def as_text(cell: object) -> str:
+        if pd.isna(cell):  # all that pandas keeps of an error, whereas an empty cell is ""
+            return "#ERROR!"
+        return str(cell).replace(".", decimal) if isinstance(cell, float) else str(cell)
+
+    lines = sheet.map(as_text).to_csv(header=False, index=False, lineterminator="\n").split("\n")
+    table_without = partial(read_table, lines, replace(request, sep=","), decimal)
+    return _without_bad_rows(table_without, request)
+
+
+def read_parquet(file: Path, request: Request) -> xr.DataArray:
+    """The recording in a Parquet file. Its index is one more column, unless it counts the rows."""
+    with _reading_with("pyarrow", file, "Parquet"):
+        try:
+            frame = pd.read_parquet(file)
+        except TypeError, NotImplementedError:  # pandas cannot restore all the types that it saves
+            import pyarrow.parquet
+
+            frame = pyarrow.parquet.read_table(file).replace_schema_metadata().to_pandas()
+    if frame.empty:
+        raise ValueError(f"{file.name} has no samples.")
+    frame = plain_frame(frame)
+    counts_rows = frame.index.name is None and frame.index.dtype.kind in "iu"
+    frame = frame.reset_index(drop=counts_rows, allow_duplicates=True)
+    names = distinct(list(map(flat_name, frame.columns)))
+    frame = frame.set_axis(names, axis=1).set_axis(range(1, len(frame) + 1))
+    table = Table(frame, dict.fromkeys(names, ""), set(), request.decimal or ".", [], request)
+    return _without_bad_rows(lambda lines: replace(table, columns=frame.drop(list(lines))), request)
+
+
+@contextmanager
+def _reading_with(engine: str, file: Path, kind: str) -> Iterator[None]:
+    """`reading`, for a format that pandas reads through the optional package `engine`."""
+    try:
+        with reading(file, kind), warnings.catch_warnings():
+            warnings.filterwarnings("ignore", module="openpyxl")  # of styles and the like
+            yield
+    except ImportError as error:
+        message = f"pandas needs {engine} to read {file.name}. Run: pip install --upgrade {engine}"
+        raise ModuleNotFoundError(message, name=engine) from error
+
+
+def _chosen_sheet(sheets: dict[str, pd.DataFrame], variable: str | None) -> pd.DataFrame:
+    """The sheet that `variable` names, or the fullest."""
+    names = list(sheets)
+    if variable is not None:
+        return sheets[names[locate(variable, names, "variable")]]
+    fullest = max(names, key=lambda name: sheets[name].size)
+    others = [name for name in names if name != fullest and sheets[name].size]
+    if others:
+        note(f"Read the sheet {fullest!r} and left out {listing(others)}", "variable= picks one.")
+    return sheets[fullest]
+
+
+def _without_bad_rows(table_without: Callable[[set[int]], Table], request: Request) -> xr.DataArray:
+    """The recording in ``table_without(lines)``, less the lines that fail if those may go."""
     skipped: set[int] = set()
     while True:
         try:
-            recording = with_notes(lambda: to_recording(table_without(skipped)))
+            recording = with_notes(lambda: _to_recording(table_without(skipped)))
             break
         except BadRowsError as error:
             if not request.bad_rows or skipped.issuperset(error.lines):
@@ -87,98 +138,22 @@ def read_tabular(file: Path, kind: str, request: Request) -> xr.DataArray:
     return recording
 
 
-def _load(file: Path, kind: str, request: Request) -> Callable[[set[int]], Table]:
-    """Read the file once. The function returned gives its table without some lines."""
-    if kind == "Parquet":
-        table = _from_parquet(file, request)
-        return lambda skipped: dataclasses.replace(table, columns=table.columns.drop(list(skipped)))
-    if kind == "a workbook":
-        # A sheet has titles, units and totals just as text has, so it is read as text.
-        lines, decimal = _as_text(_sheet(file, request), request)
-        return partial(read_table, lines, dataclasses.replace(request, sep=","), decimal)
-    return partial(read_table, read_lines(file, request), request, request.decimal)
-
-
-def _as_text(sheet: pd.DataFrame, request: Request) -> tuple[list[str], str]:
-    """A sheet's lines, and the decimal mark of its text cells, in which its numbers are written."""
-    cells = sheet.to_numpy()
-    texts = [cell for row in spread(cells) for cell in row if isinstance(cell, str)]
-    decimal = request.decimal or find_decimal(texts, sep=None)
-
-    def as_text(cell: object) -> str:
-        if pd.isna(cell):  # all that pandas keeps of an error, whereas an empty cell is ""
-            return "#ERROR!"
-        return str(cell).replace(".", decimal) if isinstance(cell, float) else str(cell)
-
-    text = sheet.map(as_text).to_csv(header=False, index=False, lineterminator="\n")
-    return text.split("\n"), decimal
-
-
-def _by_pandas(read: Callable[[Path], Any], engine: str, file: Path, kind: str) -> Any:
-    try:
-        with reading(file, kind), warnings.catch_warnings():
-            warnings.filterwarnings("ignore", module="openpyxl")  # of styles and the like
-            return read(file)
-    except ImportError as error:
-        raise ModuleNotFoundError(
-            f"pandas needs {engine} to read {file.name}. Run: pip install --upgrade {engine}",
-            name=engine,
-        ) from error
-
-
-def _sheet(file: Path, request: Request) -> pd.DataFrame:
-    """The cells of the sheet that `variable` names, or of the fullest."""
-    read = partial(pd.read_excel, sheet_name=None, header=None, dtype=object, na_filter=False)
-    sheets = _by_pandas(read, _ENGINES.get(file.suffix.lower(), "openpyxl"), file, "a workbook")
-    names = list(sheets)
-    if request.variable is not None:
-        return sheets[names[locate(request.variable, names, "variable")]]
-    fullest = max(names, key=lambda name: sheets[name].size)
-    others = [name for name in names if name != fullest and sheets[name].size]
-    if others:
-        note(f"Read the sheet {fullest!r} and left out {listing(others)}", "variable= picks one.")
-    return sheets[fullest]
-
-
-def _read_parquet(file: Path) -> pd.DataFrame:
-    try:
-        return pd.read_parquet(file)
-    except TypeError, NotImplementedError:  # pandas cannot restore all the types that it saves
-        import pyarrow.parquet
-
-        return pyarrow.parquet.read_table(file).replace_schema_metadata().to_pandas()
-
-
-def _from_parquet(file: Path, request: Request) -> Table:
-    frame = _by_pandas(_read_parquet, "pyarrow", file, "Parquet")
-    if frame.empty:
-        raise ValueError(f"{file.name} has no samples.")
-    frame = plain_frame(frame)
-    counts_rows = frame.index.name is None and frame.index.dtype.kind in "iu"
-    frame = frame.reset_index(drop=counts_rows, allow_duplicates=True)
-    names = distinct(list(map(flat_name, frame.columns)))
-    frame = frame.set_axis(names, axis=1).set_axis(range(1, len(frame) + 1))
-    return Table(frame, dict.fromkeys(names, ""), set(), request.decimal or ".", [], request)
-
-
-def to_recording(table: Table) -> xr.DataArray:
+def _to_recording(table: Table) -> xr.DataArray:
     """Every signal in the table as a channel, against its times if it has any."""
     time = find_time(table)
     if time and not table.request.time and time.values.nunique() == 1 < len(time.values) - 1:
         for name in time.columns:
             left_out(name, "gives every row the same time")
-        return to_recording(replace(table, columns=table.columns.drop(columns=time.columns)))
+        return _to_recording(replace(table, columns=table.columns.drop(columns=time.columns)))
     if time is None:
-        if table.empty_lines and not table.request.bad_rows:
-            note(
-                f"Skipped {len(table.empty_lines)} empty row(s), first on line "
-                f"{table.empty_lines[0]}",
-                "bad_rows='skip' confirms that. To count one as a sample, write NaN in it.",
-            )
+        empty = table.empty_lines
+        if empty and not table.request.bad_rows:
+            cure = f"{CONFIRM_SKIP} To count one as a sample, write NaN in it."
+            note(f"Skipped {len(empty)} empty row(s), first on line {empty[0]}", cure)
         recording = _from_wide(table, None)
         _note_periods(recording, table, has_time=False)
         return recording
-    keys = date_columns.find_keys(table, time.values, time.columns)
+    keys = index_columns.find_keys(table, time.values, time.columns)
     periods = [] if keys else _period_columns(table, time)
     if keys:
         recording, times = _from_long(table, time, keys)
@@ -186,49 +161,64 @@ def to_recording(table: Table) -> xr.DataArray:
         recording, times = _from_periods(table, time, periods)
         time = time._replace(units="")
     else:
-        recording, times = _from_wide(table, time), spread_packets(time)
+        recording, times = _from_wide(table, time), index_columns.spread_packets(time)
     _note_periods(recording, table, has_time=True)
     attrs = {"units": time.units} if time.units else {}
     return oldest_first(recording.assign_coords(time=("time", times.to_numpy(), attrs)))
 
 
 def _from_wide(table: Table, time: TimeAxis | None) -> xr.DataArray:
-    request, used = table.request, time.columns if time else []
+    request = table.request
+    used = time.columns if time else []
     if time and request.channels:
         used = [name for name in used if name not in time.guessed]
     names = [name for name in table.names if name not in used]
     names = [names[i] for i in request.select(names, also=used)]
     names = names if request.channels else _signals(names, table, time)
-    _check(names, table)
-    return assemble(
-        np.column_stack([table.numbers(name).values.to_numpy(float) for name in names]),
-        names=names,
-        units=[_unit(name, table) for name in names],
-    )
+    _require_numbers(names, table)
+    values = np.column_stack([table.numbers(name).values.to_numpy(float) for name in names])
+    return assemble(values, names, [_unit(name, table) for name in names])
 
 
 def _from_long(table: Table, time: TimeAxis, keys: list[str]) -> tuple[xr.DataArray, pd.Index]:
-    """A channel for each series and each column of values."""
-    request, series = table.request, date_columns.series_names(table, keys)
-    used = [*time.columns, *keys, *date_columns.unit_columns(table)]
+    """Pivot to a channel for each series and each column of values. Also give the sorted times."""
+    request = table.request
+    series = _series_names(table, keys)
+    unit_columns = [name for name in table.names if UNIT_NAME.fullmatch(name)][:1]
+    used = [*time.columns, *keys, *unit_columns]
     columns = [name for name in table.names if name not in (*used, *request.exclude)]
     asked = [name for name in columns if name in (request.channels or ())]
     columns = asked or _signals(columns, table, time)
-    _check(columns, table)
+    _require_numbers(columns, table)
     own_units = {}
-    for name in date_columns.unit_columns(table):
+    for name in unit_columns:
         own_units = table.columns[name].groupby(series).first().dropna().astype(str).to_dict()
+    at_time, times = pd.factorize(time.values, sort=True)
+    at_series, series_names = pd.factorize(series)
     channels, units = {}, {}
     for column in columns:
-        wide = date_columns.widen(table.numbers(column).values, time.values, series)
-        for name, values in wide.items():
+        wide = np.full((len(times), len(series_names)), np.nan)
+        wide[at_time, at_series] = table.numbers(column).values
+        for name, values in zip(series_names, wide.T, strict=True):
             label = name if len(columns) == 1 else f"{column} {name}"
             channels[label], units[label] = values, own_units.get(name) or _unit(column, table)
     names = list(channels)
     if not set(columns) & set(request.channels or ()):
         names = [names[i] for i in request.select(names, also=table.names)]
     values = np.column_stack([channels[name] for name in names])
-    return assemble(values, names, [units[name] for name in names]), wide.index
+    return assemble(values, names, [units[name] for name in names]), times
+
+
+def _series_names(table: Table, keys: list[str]) -> pd.Series:
+    """For each row, the name of its series."""
+    first, *more = (table.columns[key].astype(str).str.strip() for key in keys)
+    names = first.str.cat(more, sep=" ") if more else first
+    known = names.drop_duplicates()
+    alike = known[known.str.normalize("NFKC").str.lower().str.rstrip(".").duplicated(keep=False)]
+    if len(alike):
+        cure = "If they are one, spell it one way."
+        note(f"{listing(alike)} are read as different channels", cure)
+    return names
 
 
 def _period_columns(table: Table, time: TimeAxis) -> list[str]:
@@ -239,13 +229,13 @@ def _period_columns(table: Table, time: TimeAxis) -> list[str]:
     if not (years.is_unique and years.between(1000, 2999).all()):
         return []
     names = [name for name in table.names if name not in (*time.columns, *request.exclude)]
-    if len(names) == 12 and set(names) <= table.unnamed:
+    if len(names) == 12 and (set(names) <= table.unnamed or _are_numbered(names, "M?", 12)):
         return names
     for first in range(len(names)):
         twelve, four = names[first : first + 12], names[first : first + 4]
         # Other languages share some of the English names.
         n_english = sum(map(str.startswith, map(str.lower, twelve), MONTHS, strict=False))
-        if (len(twelve) == 12 and n_english >= 4) or _are_numbered(names, "M?", 12):
+        if len(twelve) == 12 and n_english >= 4:
             return twelve
         if _are_numbered(four, "(Quarter|Qtr|Q) ?", 4):
             return four
@@ -262,7 +252,7 @@ def _from_periods(
     table: Table, time: TimeAxis, periods: list[str]
 ) -> tuple[xr.DataArray, pd.Series]:
     """One series from a column for each month or quarter, and its dates."""
-    _check(periods, table)
+    _require_numbers(periods, table)
     used = (*time.columns, *periods, *table.request.exclude)
     others = [name for name in table.names if name not in used]
     kind = "months" if len(periods) == 12 else "quarters"
@@ -284,10 +274,7 @@ def _note_periods(recording: xr.DataArray, table: Table, has_time: bool) -> None
     periods = [
         name
         for name in recording["channel"].values
-        if _PERIOD.fullmatch(name)
-        or is_clock(name)
-        or is_date(name)
-        or (not has_time and YEAR.fullmatch(name))
+        if _PERIOD.fullmatch(name) or is_time(name) or (not has_time and YEAR.fullmatch(name))
     ]
     if len(periods) >= _MIN_PERIODS and not (table.request.time or table.request.channels):
         note(
@@ -296,7 +283,7 @@ def _note_periods(recording: xr.DataArray, table: Table, has_time: bool) -> None
         )
 
 
-def _check(names: list[str], table: Table) -> None:
+def _require_numbers(names: list[str], table: Table) -> None:
     """Refuse channels with cells that are no numbers, and note a spreadsheet's errors."""
     bad = {name: table.numbers(name).bad for name in names if len(table.numbers(name).bad)}
     if bad:
@@ -311,19 +298,20 @@ def _check(names: list[str], table: Table) -> None:
 
 def _bad_cells_error(bad: dict[str, pd.Series], n_channels: int, table: Table) -> ValueError:
     """The error for the `bad` cells of some channels, with each option that gets past them all."""
-    request, cells = table.request, pd.concat(bad.values())
-    line, cell = cells.index[0], cells.iloc[0]
+    request = table.request
+    bad_cells = pd.concat(bad.values())
+    line, cell = next(bad_cells.items())
     message = (
         f"Line {line}, column {next(iter(bad))!r}: {shortened(cell)!r} is not a number like "
-        f"the others. {option('missing', [*request.missing, *cells.unique()])} makes gaps of "
+        f"the others. {option('missing', [*request.missing, *bad_cells.unique()])} makes gaps of "
         "such cells."
     )
     other_mark = "," if request.decimal == "." else "."
-    if request.decimal and all(other_mark in decimal_marks(one) for one in cells):
+    if request.decimal and all(other_mark in decimal_marks(one) for one in bad_cells):
         message += f" decimal={other_mark!r} reads them as numbers."
     if len(bad) < n_channels:
         message += f" {option('exclude', [*request.exclude, *bad])} drops their column(s)."
-    return bad_rows_error(message, set(cells.index), len(table.columns))
+    return bad_rows_error(message, set(bad_cells.index), len(table.columns))
 
 
 def _unit(name: str, table: Table) -> str:
@@ -338,7 +326,7 @@ def _signals(names: list[str], table: Table, time: TimeAxis | None) -> list[str]
     with_numbers = [
         n for n in names if table.numbers(n).values.count() or table.holds(n, decimal_marks)
     ]
-    _check(with_numbers, table)
+    _require_numbers(with_numbers, table)
     if with_numbers:
         cure = option("channels", with_numbers)
         raise ValueError(f"No column of numbers looks like a signal. {cure} reads them anyway.")
