@@ -44,7 +44,7 @@ TOO_LARGE = {
 
 @pytest.fixture
 def small_machine(monkeypatch):
-    monkeypatch.setattr(_environment, "most_memory", lambda: 100e6)
+    monkeypatch.setattr(_environment, "_memory_limit", lambda: 100e6)
 
 
 @pytest.mark.parametrize("call", TOO_LARGE.values(), ids=TOO_LARGE)
@@ -70,8 +70,8 @@ def test_a_file_that_is_too_large_points_to_chunks(small_machine, tmp_path):
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces this limit")
 def test_a_cap_on_the_address_space_counts():
     code = (
-        "import resource; from xbreaks._environment import most_memory;"
-        "resource.setrlimit(resource.RLIMIT_AS, (2**31, -1)); print(most_memory())"
+        "import resource; from xbreaks._environment import _memory_limit;"
+        "resource.setrlimit(resource.RLIMIT_AS, (2**31, -1)); print(_memory_limit())"
     )
     assert float(subprocess.check_output([sys.executable, "-c", code])) < 2**31
 

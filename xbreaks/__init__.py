@@ -12,7 +12,7 @@ from xbreaks._learning import learn_penalty
 from xbreaks._monitor import Monitor
 from xbreaks._readers import as_recording, open_recording
 from xbreaks._simulation import simulate
-from xbreaks._store.entry import detect_to_store
+from xbreaks._store.detection import detect_to_store
 from xbreaks._version import version as _installed_version
 
 __version__ = _installed_version()

@@ -1,6 +1,6 @@
-"""The flags of the command line, and their names in messages.
+"""``xbreaks detect FILE ...``: read, detect, save and print.
 
-``xbreaks detect FILE ...``: read, detect, save and print.
+Each flag is an argument of the library, whose messages are told in terms of the flags.
 """
 
 import argparse
@@ -20,10 +20,9 @@ import pandas as pd
 import xarray as xr
 
 from xbreaks._cli import outputs
-from xbreaks._cli.outputs import save_table
 from xbreaks._core.outcomes import Status
 from xbreaks._core.settings import Structure
-from xbreaks._environment import require, warn
+from xbreaks._environment import warn
 from xbreaks._execution import streaming
 from xbreaks._execution.call import prepare
 from xbreaks._execution.run import run
@@ -44,9 +43,10 @@ def _separator(text: str) -> str:
 
 _FILES = "text, a workbook, Parquet, netCDF, zarr, EDF, BDF, FIF, BrainVision or EEGLAB"
 _NAMES: dict[str, Any] = {"nargs": "+", "action": "extend", "metavar": "NAME"}
+_PATHS: dict[str, Any] = {"type": Path, "action": "append", "default": []}
 
 # Each flag is the argument of the same name of `detect`, or of `open_recording`.
-DETECTING: dict[str, dict[str, Any]] = {
+_DETECTING: dict[str, dict[str, Any]] = {
     "lags": {"type": _count_or_text, "metavar": "N", "help": "model order, or auto (default: 1)"},
     "method": {"choices": ("adaptive", "paper"), "help": "default: adaptive"},
     "changes": {"choices": ("any", "dynamics"), "help": "dynamics ignores noise level and mean"},
@@ -87,10 +87,29 @@ READING: dict[str, dict[str, Any]] = {
 }
 _SWITCHED_OFF = {"time": "ignore the file's times", "header": "there are no column names"}
 
-_ARGUMENT = "|".join([*DETECTING, *READING])
+_ARGUMENT = "|".join([*_DETECTING, *READING])
 _VALUE = r"'[^']*'|\"[^\"]*\"|-?[\d.]+e[-+]\d+|-?\w+(?:\.\d+)?"
 _VALUES = rf"{_VALUE}|\[(?:{_VALUE})(?:, (?:{_VALUE}))*\]"
 _MENTION = re.compile(rf"(?<![\w'\"])({_ARGUMENT})=({_VALUES})?|^({_ARGUMENT})(?= must| is )")
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command line, and return its exit status."""
+    arguments = _build_parser().parse_args(argv)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # channel names come in any script
+    try:
+        return _detect_all(arguments)
+    except _USER_ERRORS as error:
+        _tell("error", outputs.describe(error))
+        return 1
+    except KeyboardInterrupt:
+        return 130
+
+
+def in_terms_of_flags(message: str) -> str:
+    """The library's `message` on one line, with ``min_size=5`` spelled ``--min-size 5``."""
+    return _MENTION.sub(_as_typed, " ".join(message.splitlines()))
 
 
 class _Parser(argparse.ArgumentParser):
@@ -98,7 +117,7 @@ class _Parser(argparse.ArgumentParser):
         self.exit(2, f"xbreaks: error: {message} (see {self.prog} --help)\n")
 
 
-def build_parser() -> argparse.ArgumentParser:
+def _build_parser() -> argparse.ArgumentParser:
     """The parser. A flag that is not given is None, and is left to the library's default."""
     parser = _Parser(prog="xbreaks", description="Find where a multichannel recording changes.")
     parser.add_argument("--version", action="version", version=f"xbreaks {version()}")
@@ -112,39 +131,20 @@ def build_parser() -> argparse.ArgumentParser:
     )
     detect.prog = "xbreaks detect"
     detect.add_argument("files", type=Path, nargs="+", metavar="FILE", help=_FILES)
-    detect.add_argument(
-        "-o",
-        "--output",
-        type=Path,
-        action="append",
-        default=[],
-        metavar="RESULT",
-        help="save the result (.nc, .zarr) or the table of breaks (.csv); repeat for several",
-    )
-    detect.add_argument(
-        "--plot",
-        type=Path,
-        action="append",
-        default=[],
-        metavar="FIGURE",
-        help="draw as .png, .pdf or .svg; repeat for several",
-    )
+    saves = "save the result (.nc, .zarr) or the table of breaks (.csv); repeat for several"
+    draws = "draw as .png, .pdf or .svg; repeat for several"
+    detect.add_argument("-o", "--output", metavar="RESULT", help=saves, **_PATHS)
+    detect.add_argument("--plot", metavar="FIGURE", help=draws, **_PATHS)
     detect.add_argument("--overwrite", action="store_true", help="replace RESULT and FIGURE")
-    for title, flags in (("detection", DETECTING), ("reading FILE", READING)):
+    for title, flags in (("detection", _DETECTING), ("reading FILE", READING)):
         group = detect.add_argument_group(title)
         for name, settings in flags.items():
             group.add_argument(_flag(name), **settings)
-            meaning = _SWITCHED_OFF.get(name)
-            if meaning:
+            if meaning := _SWITCHED_OFF.get(name):
                 group.add_argument(
                     f"--no-{name}", dest=name, action="store_const", const=False, help=meaning
                 )
     return parser
-
-
-def in_terms_of_flags(message: str) -> str:
-    """The library's `message` on one line, with ``min_size=5`` spelled ``--min-size 5``."""
-    return _MENTION.sub(_as_typed, " ".join(message.splitlines()))
 
 
 def _flag(name: str) -> str:
@@ -163,42 +163,10 @@ def _as_typed(mention: re.Match[str]) -> str:
     return f"{_flag(name)} {shlex.join(items)}"
 
 
-def main(argv: Sequence[str] | None = None) -> int:
-    """Run the command line, and return its exit status."""
-    arguments = build_parser().parse_args(argv)
-    if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(errors="backslashreplace")  # channel names come in any script
-    try:
-        return _detect_all(arguments)
-    except _USER_ERRORS as error:
-        _tell("error", _describe(error))
-        return 1
-    except KeyboardInterrupt:
-        return 130
-
-
-def _tell(kind: str, message: object, prefix: str = "") -> None:
-    print(f"xbreaks: {kind}: {prefix}{in_terms_of_flags(str(message))}", file=sys.stderr)
-
-
-def _describe(error: Exception) -> str:
-    return str(error) or type(error).__name__
-
-
-@contextmanager
-def _warnings_as_lines(prefix: str) -> Iterator[None]:
-    with warnings.catch_warnings():
-        warnings.simplefilter("default", UserWarning)
-        # zarr's remarks on its own standard are nothing that a user could act on.
-        warnings.filterwarnings("ignore", "Consolidated metadata")
-        warnings.showwarning = lambda message, *_, **__: _tell("warning", message, prefix)
-        yield
-
-
 def _detect_all(arguments: argparse.Namespace) -> int:
     """Do the work, and return the exit status. A file or an output that fails stops no other."""
-    files, overwrite = list(dict.fromkeys(arguments.files)), arguments.overwrite
-    planned = _checked_outputs(arguments, files)
+    files = list(dict.fromkeys(arguments.files))
+    planned = outputs.plan(files, arguments.output, arguments.plot, arguments.overwrite)
     summaries: dict[Path, dict[Path, pd.DataFrame]] = {}  # by table, and then by file
     succeeded = []
     for file in files:
@@ -206,10 +174,11 @@ def _detect_all(arguments: argparse.Namespace) -> int:
         with _warnings_as_lines(prefix):
             try:
                 recording = _open(file, _given(arguments, READING))
+                options = _given(arguments, _DETECTING)
                 # A lazy result would be capped, since it needs its size beforehand.
-                result = run(prepare("detect", recording, _given(arguments, DETECTING), lazy=False))
+                result = run(prepare("detect", recording, options, lazy=False))
             except _USER_ERRORS as error:
-                _tell("error", _describe(error), prefix)
+                _tell("error", outputs.describe(error), prefix)
                 succeeded.append(False)
                 continue
             savers = {
@@ -220,34 +189,17 @@ def _detect_all(arguments: argparse.Namespace) -> int:
                 if kind == "table":
                     summaries.setdefault(target, {})[file] = result.breaks.summary()
                 else:
-                    succeeded.append(_write(target, savers[kind], overwrite))
+                    succeeded.append(_write(target, savers[kind], arguments.overwrite))
             succeeded.append(_print(prefix + _report(result, recording)))
-            _check_lags(result, arguments.lags)
+            _warn_if_autocorrelated(result, arguments.lags)
     for target, of_files in summaries.items():
-        succeeded.append(_write(target, partial(save_table, of_files), overwrite))
+        succeeded.append(_write(target, partial(outputs.save_table, of_files), arguments.overwrite))
     return 0 if all(succeeded) else 1
 
 
-def _checked_outputs(
-    arguments: argparse.Namespace, files: list[Path]
-) -> dict[Path, list[tuple[str, Path]]]:
-    """Each file's outputs: whether each is a result, a table or a figure, and where it goes."""
-    kinds = {}
-    for pattern in arguments.output:
-        outputs.check_suffix(pattern, outputs.RESULT_SUFFIXES)
-        kinds[pattern] = "table" if pattern.suffix.lower() == outputs.TABLE_SUFFIX else "result"
-    for pattern in arguments.plot:
-        outputs.check_suffix(pattern, outputs.FIGURE_SUFFIXES)
-        require("matplotlib", "plot")
-        kinds[pattern] = "figure"
-    planned: dict[Path, list[tuple[str, Path]]] = {file: [] for file in files}
-    for pattern, kind in kinds.items():
-        targets_of = outputs.table_targets_of if kind == "table" else outputs.targets_of
-        for file, target in targets_of(pattern, files).items():
-            planned[file].append((kind, target))
-    targets = [target for own in planned.values() for _, target in own]
-    outputs.check_targets(targets, files, arguments.overwrite)
-    return planned
+def _given(arguments: argparse.Namespace, names: Iterable[str]) -> dict[str, Any]:
+    values = {name: getattr(arguments, name) for name in names}
+    return {name: value for name, value in values.items() if value is not None}
 
 
 def _open(file: Path, options: dict[str, Any]) -> xr.DataArray:
@@ -272,37 +224,8 @@ def _write(target: Path, save: Callable[[Path], None], overwrite: bool) -> bool:
     return True
 
 
-def _print(report: str) -> bool:
-    try:
-        print(report, flush=True)
-    except OSError as error:
-        # Python would try to flush again at exit, and complain.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        if not isinstance(error, BrokenPipeError):  # a reader such as `head` has had enough
-            _tell("error", f"Cannot print the breaks: {error.strerror}.")
-            return False
-    return True
-
-
-def _check_lags(result: xr.Dataset, asked: int | str | None) -> None:
-    if "residual_autocorrelation" not in result.data_vars:
-        return
-    left = result["residual_autocorrelation"]
-    n_poor = int((left > _MAX_AUTOCORRELATION).sum())
-    if n_poor:
-        cure = "a larger number" if asked == "auto" else "a larger number, or lags=auto"
-        warn(
-            f"lags={int(result['lags'])} looks too low: the residuals of {n_poor} of {left.size} "
-            f"segments are autocorrelated, by up to {float(left.max()):.2f}. Try {cure}."
-        )
-
-
-def _given(arguments: argparse.Namespace, names: Iterable[str]) -> dict[str, Any]:
-    values = {name: getattr(arguments, name) for name in names}
-    return {name: value for name, value in values.items() if value is not None}
-
-
 def _report(result: xr.Dataset, recording: xr.DataArray) -> str:
+    """What is printed of a result: its sizes and status, the unused channels and the breaks."""
     n_samples, n_channels = recording.shape
     status = Status(int(result["status"])).name.lower()
     lines = [
@@ -317,3 +240,42 @@ def _report(result: xr.Dataset, recording: xr.DataArray) -> str:
         rounded = table.round({"break_score": 2, "top_contribution": 2})
         lines.append(rounded.to_string(index=False))
     return "\n".join(lines)
+
+
+def _print(report: str) -> bool:
+    try:
+        print(report, flush=True)
+    except OSError as error:
+        # Python would try to flush again at exit, and complain.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        if not isinstance(error, BrokenPipeError):  # a reader such as `head` has had enough
+            _tell("error", f"Cannot print the breaks: {error.strerror}.")
+            return False
+    return True
+
+
+def _warn_if_autocorrelated(result: xr.Dataset, asked: int | str | None) -> None:
+    if "residual_autocorrelation" not in result.data_vars:
+        return
+    left = result["residual_autocorrelation"]
+    n_poor = int((left > _MAX_AUTOCORRELATION).sum())
+    if n_poor:
+        cure = "a larger number" if asked == "auto" else "a larger number, or lags=auto"
+        warn(
+            f"lags={int(result['lags'])} looks too low: the residuals of {n_poor} of {left.size} "
+            f"segments are autocorrelated, by up to {float(left.max()):.2f}. Try {cure}."
+        )
+
+
+def _tell(kind: str, message: object, prefix: str = "") -> None:
+    print(f"xbreaks: {kind}: {prefix}{in_terms_of_flags(str(message))}", file=sys.stderr)
+
+
+@contextmanager
+def _warnings_as_lines(prefix: str) -> Iterator[None]:
+    with warnings.catch_warnings():
+        warnings.simplefilter("default", UserWarning)
+        # zarr's remarks on its own standard are nothing that a user could act on.
+        warnings.filterwarnings("ignore", "Consolidated metadata")
+        warnings.showwarning = lambda message, *_, **__: _tell("warning", message, prefix)
+        yield

@@ -1,7 +1,4 @@
-"""The files that the command line writes: checked before the work, and whole or absent.
-
-The breaks of some files as one CSV table, which is safe to open in a spreadsheet.
-"""
+"""The files that the command line writes: checked before the work, and whole or absent."""
 
 import contextlib
 import csv
@@ -18,100 +15,31 @@ import xarray as xr
 from xbreaks._environment import require
 from xbreaks._readers import is_zarr_store
 
-TABLE_SUFFIX = ".csv"
-RESULT_SUFFIXES = (".nc", ".zarr", TABLE_SUFFIX)
-FIGURE_SUFFIXES = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps", ".tif", ".tiff")
+_RESULT_KINDS = {".nc": "result", ".zarr": "result", ".csv": "table"}
+_FIGURE_SUFFIXES = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps", ".tif", ".tiff")
 _NAME = "{name}"  # in an output's path, it stands for a file's name without its suffix
-
-
 # A spreadsheet takes a cell for a formula if it starts with one of these signs, also after blanks
 # or at full width. Some split rows at semicolons or tabs, so a cell can also start after those.
 _SIGNS = "-=+@\uff0d\uff1d\uff0b\uff20"
 _FORMULA_START = re.compile(rf"(^|[;\t\r\n])(?=[\s\"]*[{_SIGNS}])")
 
 
-def targets_of(pattern: Path, files: Sequence[Path]) -> dict[Path, Path]:
-    """The output of each file."""
-    if len(files) > 1 and _NAME not in str(pattern):
-        example = pattern.with_name(_NAME + pattern.suffix)
-        raise ValueError(f"Each file needs an output of its own. Name it {example}, not {pattern}.")
-    targets = {file: Path(str(pattern).replace(_NAME, file.stem)) for file in files}
-    # Some file systems ignore case.
-    writers: dict[str, Path] = {}
-    for file, target in targets.items():
-        other = writers.setdefault(str(target.resolve()).casefold(), file)
-        if other != file:
-            raise ValueError(f"{other} and {file} would both write {target}. Run them apart.")
-    return targets
-
-
-def table_targets_of(pattern: Path, files: Sequence[Path]) -> dict[Path, Path]:
-    """The same for a table, which all the files can share."""
-    if _NAME in str(pattern):
-        return targets_of(pattern, files)
-    return dict.fromkeys(files, pattern)
-
-
-def check_suffix(target: Path, suffixes: Sequence[str]) -> None:
-    if target.suffix.lower() not in suffixes:
-        raise ValueError(f"{target} must end in one of {', '.join(suffixes)}.")
-
-
-def check_targets(targets: Iterable[Path], sources: Sequence[Path], overwrite: bool) -> None:
-    """Refuse a target that cannot be written, or whose writing would destroy something."""
-    paths = {source.expanduser().resolve() for source in sources}
-    folders = {folder for path in paths for folder in path.parents}
-    identities = {_identity(path) for path in paths if path.exists()}
-    for target in dict.fromkeys(targets):
-        if not target.parent.is_dir():
-            raise FileNotFoundError(
-                f"There is no folder {target.parent} to write {target.name} in."
-            )
-        new = target.resolve()
-        is_source = new.exists() and _identity(new) in identities
-        if is_source or new in folders or not paths.isdisjoint([new, *new.parents]):
-            raise ValueError(f"Writing {target} would damage the recording. Choose another name.")
-        _check_free(target, overwrite)
-
-
-def _identity(path: Path) -> tuple[int, int]:
-    """What all the names of one file have in common."""
-    status = path.stat()
-    return status.st_dev, status.st_ino
-
-
-def _check_free(target: Path, overwrite: bool) -> None:
-    _check_only_a_store(target)
-    if target.exists() and not overwrite:
-        raise FileExistsError(f"{target} exists. Choose another name, or add --overwrite.")
-    try:
-        _scratch_beside(target.resolve()).cleanup()
-    except OSError as error:
-        raise OSError(failure(target, error)) from None
-
-
-def _check_only_a_store(target: Path) -> None:
-    """A folder is replaced as a whole, so it must hold a zarr store and nothing else."""
-    if not target.is_dir():
-        return
-    if not is_zarr_store(target):
-        raise IsADirectoryError(f"{target} is a folder but not a zarr store. Choose another name.")
-    from xbreaks._store.keys import foreign_files  # here, since it imports zarr
-
-    others = foreign_files(target)
-    if others:
-        raise FileExistsError(
-            f"{target} holds {others[0]}, which is no part of the store. Move that away, or choose "
-            "another name."
-        )
-
-
-def failure(target: Path, error: Exception) -> str:
-    """What to tell the user of an `error` in writing `target`."""
-    reason = getattr(error, "strerror", None) or str(error) or type(error).__name__
-    # This is all that netCDF says of a full disk.
-    hint = " The disk may be full." if "NetCDF: HDF error" in reason else ""
-    return f"Cannot write {target}: {reason.strip().rstrip('.')}.{hint}"
+def plan(
+    files: list[Path], results: list[Path], figures: list[Path], overwrite: bool
+) -> dict[Path, list[tuple[str, Path]]]:
+    """Each file's outputs: whether each is a result, a table or a figure, and where it goes."""
+    kinds = {pattern: _kind_of(pattern, _RESULT_KINDS) for pattern in results}
+    for pattern in figures:
+        kinds[pattern] = _kind_of(pattern, dict.fromkeys(_FIGURE_SUFFIXES, "figure"))
+        require("matplotlib", "plot")
+    planned: dict[Path, list[tuple[str, Path]]] = {file: [] for file in files}
+    for pattern, kind in kinds.items():
+        is_shared = kind == "table" and _NAME not in str(pattern)
+        targets = dict.fromkeys(files, pattern) if is_shared else _own_targets(pattern, files)
+        for file, target in targets.items():
+            planned[file].append((kind, target))
+    _check_targets([target for own in planned.values() for _, target in own], files, overwrite)
+    return planned
 
 
 @contextlib.contextmanager
@@ -133,10 +61,6 @@ def staged(target: Path, overwrite: bool) -> Iterator[Path]:
                 former.rename(final)
 
 
-def _scratch_beside(final: Path) -> tempfile.TemporaryDirectory[str]:
-    return tempfile.TemporaryDirectory(prefix=".xbreaks-", dir=final.parent)
-
-
 def save_result(result: xr.Dataset, path: Path) -> None:
     if path.suffix.lower() == ".zarr":
         result.to_zarr(path)
@@ -152,7 +76,7 @@ def save_figure(result: xr.Dataset, recording: xr.DataArray, path: Path) -> None
 
 
 def save_table(summaries: Mapping[Path, pd.DataFrame], path: Path) -> None:
-    """Write a row for each break, from the summary of each file."""
+    """Write a row for each break, from the summary of each file. It is safe in a spreadsheet."""
     columns = list(dict.fromkeys(name for summary in summaries.values() for name in summary))
     with path.open("w", encoding="utf-8", errors="backslashreplace", newline="") as stream:
         writer = csv.writer(stream)
@@ -162,8 +86,90 @@ def save_table(summaries: Mapping[Path, pd.DataFrame], path: Path) -> None:
                 writer.writerow(map(_cell, [file, *row]))
 
 
+def failure(target: Path, error: Exception) -> str:
+    """What to tell the user of an `error` in writing `target`."""
+    reason = getattr(error, "strerror", None) or describe(error)
+    # This is all that netCDF says of a full disk.
+    hint = " The disk may be full." if "NetCDF: HDF error" in reason else ""
+    return f"Cannot write {target}: {reason.strip().rstrip('.')}.{hint}"
+
+
+def describe(error: Exception) -> str:
+    return str(error) or type(error).__name__
+
+
+def _kind_of(target: Path, by_suffix: Mapping[str, str]) -> str:
+    if target.suffix.lower() not in by_suffix:
+        raise ValueError(f"{target} must end in one of {', '.join(by_suffix)}.")
+    return by_suffix[target.suffix.lower()]
+
+
+def _own_targets(pattern: Path, files: Sequence[Path]) -> dict[Path, Path]:
+    """The output of each file."""
+    if len(files) > 1 and _NAME not in str(pattern):
+        example = pattern.with_name(_NAME + pattern.suffix)
+        raise ValueError(f"Each file needs an output of its own. Name it {example}, not {pattern}.")
+    targets = {file: Path(str(pattern).replace(_NAME, file.stem)) for file in files}
+    # Some file systems ignore case.
+    writers: dict[str, Path] = {}
+    for file, target in targets.items():
+        other = writers.setdefault(str(target.resolve()).casefold(), file)
+        if other != file:
+            raise ValueError(f"{other} and {file} would both write {target}. Run them apart.")
+    return targets
+
+
+def _check_targets(targets: Iterable[Path], sources: Sequence[Path], overwrite: bool) -> None:
+    """Refuse a target that cannot be written, or whose writing would destroy something."""
+    paths = {source.expanduser().resolve() for source in sources}
+    folders = {folder for path in paths for folder in path.parents}
+    identities = {_identity(path) for path in paths if path.exists()}
+    for target in dict.fromkeys(targets):
+        if not target.parent.is_dir():
+            raise FileNotFoundError(
+                f"There is no folder {target.parent} to write {target.name} in."
+            )
+        new = target.resolve()
+        is_source = new.exists() and _identity(new) in identities
+        if is_source or new in folders or not paths.isdisjoint([new, *new.parents]):
+            raise ValueError(f"Writing {target} would damage the recording. Choose another name.")
+        _check_only_a_store(target)
+        if target.exists() and not overwrite:
+            raise FileExistsError(f"{target} exists. Choose another name, or add --overwrite.")
+        try:
+            _scratch_beside(new).cleanup()
+        except OSError as error:
+            raise OSError(failure(target, error)) from None
+
+
+def _identity(path: Path) -> tuple[int, int]:
+    """What all the names of one file have in common."""
+    status = path.stat()
+    return status.st_dev, status.st_ino
+
+
+def _check_only_a_store(target: Path) -> None:
+    """A folder is replaced as a whole, so it must hold a zarr store and nothing else."""
+    if not target.is_dir():
+        return
+    if not is_zarr_store(target):
+        raise IsADirectoryError(f"{target} is a folder but not a zarr store. Choose another name.")
+    from xbreaks._store.keys import foreign_files  # here, since it imports zarr
+
+    others = foreign_files(target)
+    if others:
+        raise FileExistsError(
+            f"{target} holds {others[0]}, which is no part of the store. Move that away, or choose "
+            "another name."
+        )
+
+
+def _scratch_beside(final: Path) -> tempfile.TemporaryDirectory[str]:
+    return tempfile.TemporaryDirectory(prefix=".xbreaks-", dir=final.parent)
+
+
 def _cell(value: Any) -> Any:
-    """A number as it is, and anything else as text. An apostrophe keeps text from being run."""
+    """A number as it is, and anything else as text. An apostrophe prevents formula injection."""
     if pd.isna(value):
         return ""
     if isinstance(value, Real):

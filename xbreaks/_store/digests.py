@@ -1,4 +1,4 @@
-"""Recognising the input that a store was made from."""
+"""SHA-256 digests, which recognise the input that a store was made from."""
 
 import hashlib
 import math
@@ -18,7 +18,7 @@ from xbreaks._inputs.recordings import REGRESSOR, Recordings
 INPUT = "xbreaks_input"
 DIGESTS = f"{INPUT}/digest"
 UNKNOWN = 0  # of a recording that is pending, or that xbreaks 0.1.0 finished
-_PROBES, _PROBE_SAMPLES = 8, 256
+_PROBES, _PROBE_SAMPLES = 8, 256  # the windows that a study's digest reads, and their length
 _SPAN_VALUES = 2**20  # hashed at a time. Stored digests depend on it.
 
 
@@ -29,21 +29,6 @@ def recording_digests(group: Group) -> np.ndarray:
         digest = _recording_digest(group.values[where])
         digests[where] = int.from_bytes(digest[:8]) | 1  # never UNKNOWN
     return digests
-
-
-def _recording_digest(source: Any) -> bytes:
-    """The same for an array and for a `Source` of its values, which is not gathered."""
-    if isinstance(source, np.ndarray):
-        source = ArraySource(source if source.ndim == 3 else source[None], serial_map)
-    n_trials, n_samples, n_variables = source.shape
-    length = math.ceil(_SPAN_VALUES / n_trials / n_variables)
-    spans = np.arange(0, n_samples, length)[:, None] + [0, length]
-    parts = source.map(_span_digest, spans, [None] * len(spans), "checking")
-    return hashlib.sha256(b"".join(parts)).digest()
-
-
-def _span_digest(values: np.ndarray, _: None) -> bytes:
-    return hashlib.sha256(_as_bytes(values)).digest()
 
 
 def stored_digests(store: Any, shape: tuple[int, ...]) -> np.ndarray:
@@ -92,6 +77,21 @@ def study_digest(call: Call) -> str:
             values = window.transpose(*order, missing_dims="ignore").values
             digest.update(_as_bytes(values))
     return digest.hexdigest()
+
+
+def _recording_digest(source: Any) -> bytes:
+    """The same for an array and for a `Source` of its values, which is not gathered."""
+    if isinstance(source, np.ndarray):
+        source = ArraySource(source if source.ndim == 3 else source[None], serial_map)
+    n_trials, n_samples, n_variables = source.shape
+    length = math.ceil(_SPAN_VALUES / n_trials / n_variables)
+    spans = np.arange(0, n_samples, length)[:, None] + [0, length]
+    parts = source.map(_span_digest, spans, [None] * len(spans), "checking")
+    return hashlib.sha256(b"".join(parts)).digest()
+
+
+def _span_digest(values: np.ndarray, _: None) -> bytes:
+    return hashlib.sha256(_as_bytes(values)).digest()
 
 
 def _probes(recordings: Recordings) -> list[dict[Any, Any]]:

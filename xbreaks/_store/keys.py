@@ -23,7 +23,7 @@ FORMAT_2_MARKERS = (".zmetadata", ".zattrs", ".zarray", ".zgroup")
 _METADATA = (*FORMAT_2_MARKERS, MARKER)
 _CHUNK, _FORMAT_2_CHUNK = re.compile(r"c([./]\d+)*"), re.compile(r"\d+([./]\d+)*")
 _HALF_WRITTEN = re.compile(r".*\.[0-9a-f]{32}\.partial")  # what a kill leaves of zarr's write
-_DELETED_AT_ONCE = 64
+_MAX_DELETES_AT_ONCE = 64
 
 
 class Keys:
@@ -102,7 +102,7 @@ class Keys:
         """Delete these keys by their literal names. Metadata waits for the keys before it."""
         batch: list[str] = []
         for key in keys:
-            if len(batch) == _DELETED_AT_ONCE or key.rpartition("/")[2] in _METADATA:
+            if len(batch) == _MAX_DELETES_AT_ONCE or key.rpartition("/")[2] in _METADATA:
                 sync(self._delete_all(batch))
                 batch = []
             batch.append(key)

@@ -1,6 +1,6 @@
-"""Opening the store of `detect_to_store`, or laying out a new one in place of what is there.
+"""Open the store of `detect_to_store`: resume the run that began it, or lay out a new one.
 
-Recognising the run that began a store, so that only that run goes on with it.
+A run is the same if its options, its study and the units of its labels are.
 """
 
 import json
@@ -31,7 +31,7 @@ from xbreaks._store.template import input_labels, template_of
 
 # Written first, so that a store whose making was interrupted is known for ours. The result's own
 # attributes are written last, and mark the store as ready.
-STUDY = "xbreaks_study"
+_STUDY = "xbreaks_study"
 AFRESH = "Choose another store, or pass overwrite=True to delete this one and start afresh."
 # The releases whose unfinished stores this one knows how to finish.
 _EARLIER_RELEASES = ("0.1.0", "0.2.0", "0.3.0")
@@ -39,13 +39,14 @@ _EARLIER_RELEASES = ("0.1.0", "0.2.0", "0.3.0")
 
 def open_or_create(store: Any, call: Call, overwrite: bool, lease: Lease) -> Any:
     """The zarr group for this call: the one that it began earlier, or a new one."""
-    attrs, keys = _attrs_in(store), Keys(store)
-    is_ours = attrs is not None and STUDY in attrs
+    attrs = _attrs_in(store)
+    keys = Keys(store)
+    is_ours = attrs is not None and _STUDY in attrs
     is_ready = attrs is not None and "xbreaks_options" in attrs
     study = study_digest(call)
     if is_ours and is_ready and not overwrite:
         root = zarr.open_group(store, mode="r")
-        check_same_run(root, store, call, study)
+        _check_same_run(root, store, call, study)
         return root
     if attrs is None and keys.names():
         raise FileExistsError(
@@ -63,6 +64,22 @@ def open_or_create(store: Any, call: Call, overwrite: bool, lease: Lease) -> Any
     return zarr.open_group(store, mode="r")
 
 
+def record_resumption(store: Any, root: Any, call: Call, lease: Lease) -> None:
+    """Bring the attributes of a store that an earlier release began up to date."""
+    # 0.1.0 wrote its attributes one by one, so the last may be missing.
+    attrs = {"xbreaks_samples": call.attrs["xbreaks_samples"], **root.attrs}
+    before, now = attrs["xbreaks_version"], call.attrs["xbreaks_version"]
+    if before != now and Status.PENDING in stored_statuses(root):
+        warn(
+            f"{store} was begun by xbreaks {before}, and {now} may find other breaks. The store "
+            "keeps its variables and its finished recordings. To have all of them from one "
+            "version, pass overwrite=True."
+        )
+        attrs["xbreaks_resumed_by"] = now
+    if attrs != dict(root.attrs):
+        lease.write(partial(zarr.open_group(store, mode="r+").update_attributes, attrs))
+
+
 def written_arrays(store: Any) -> list[str] | None:
     """The arrays that `detect_to_store` made, of which it writes every chunk.
 
@@ -72,6 +89,11 @@ def written_arrays(store: Any) -> list[str] | None:
         group: Any = zarr.open_group(store, path=INPUT, mode="r", use_consolidated=False)
         return group.attrs.get("arrays")
     return None
+
+
+def stored_statuses(root: Any) -> np.ndarray:
+    """The status of each recording (*batch)."""
+    return np.asarray(root["status"][...])
 
 
 def _attrs_in(store: Any) -> dict[str, Any] | None:
@@ -110,7 +132,8 @@ def _check_nothing_else_is_lost(
 
 def _create(store: Any, template: xr.Dataset, call: Call, study: str, *, is_ours: bool) -> None:
     """Delete the store that is there, if any, and lay out an empty result."""
-    template.attrs, keys = {STUDY: study}, Keys(store)
+    template.attrs = {_STUDY: study}
+    keys = Keys(store)
     names = list(map(str, template.variables))
     with _quiet_zarr():
         # A half-deleted result must not pass for ready. A full disk must not stop the deleting.
@@ -145,7 +168,7 @@ def _quiet_zarr() -> Iterator[None]:
         yield
 
 
-def check_same_run(root: Any, store: Any, call: Call, study: str) -> None:
+def _check_same_run(root: Any, store: Any, call: Call, study: str) -> None:
     """Raise unless the store was begun with these options, on the `study` with this digest."""
     attrs = dict(root.attrs)
     check_format(xr.Dataset(attrs=attrs))
@@ -159,33 +182,17 @@ def check_same_run(root: Any, store: Any, call: Call, study: str) -> None:
             f"{name}={before.get(name)!r}, not {now.get(name)!r}" for name in changed
         )
         raise ValueError(f"{store} was begun with {differences}. {AFRESH}")
-    if attrs[STUDY] != study:
+    if attrs[_STUDY] != study:
         raise ValueError(
             f"{store} was begun on a study of other shape, coordinates or values. {AFRESH}"
         )
     _check_same_units(root, store, call)
     known = (*_EARLIER_RELEASES, call.attrs["xbreaks_version"])
-    if attrs["xbreaks_version"] not in known and _is_unfinished(root):
+    if attrs["xbreaks_version"] not in known and Status.PENDING in stored_statuses(root):
         raise ValueError(
             f"{store} was begun by xbreaks {attrs['xbreaks_version']}, whose results may differ. "
             f"Finish it with that version. Otherwise: {AFRESH}"
         )
-
-
-def record_resumption(store: Any, root: Any, call: Call, lease: Lease) -> None:
-    """Bring the attributes of a store that an earlier release began up to date."""
-    # 0.1.0 wrote its attributes one by one, so the last may be missing.
-    attrs = {"xbreaks_samples": call.attrs["xbreaks_samples"], **root.attrs}
-    before, now = attrs["xbreaks_version"], call.attrs["xbreaks_version"]
-    if before != now and _is_unfinished(root):
-        warn(
-            f"{store} was begun by xbreaks {before}, and {now} may find other breaks. The store "
-            "keeps its variables and its finished recordings. To have all of them from one "
-            "version, pass overwrite=True."
-        )
-        attrs["xbreaks_resumed_by"] = now
-    if attrs != dict(root.attrs):
-        lease.write(partial(zarr.open_group(store, mode="r+").update_attributes, attrs))
 
 
 def _check_same_units(root: Any, store: Any, call: Call) -> None:
@@ -215,10 +222,6 @@ def _meaning(attrs: Mapping[Any, Any]) -> str:
     if "time_zone" in attrs:
         words.append(f"time zone {attrs['time_zone']}")
     return ", ".join(words)
-
-
-def _is_unfinished(root: Any) -> bool:
-    return bool((np.asarray(root["status"][...]) == Status.PENDING).any())
 
 
 def _flat_options(text: str) -> dict[str, Any]:

@@ -22,7 +22,8 @@ _TAKEN_NAMES = (".", "..", MARKER, *FORMAT_2_MARKERS, INPUT)
 
 def template_of(call: Call) -> xr.Dataset:
     """A result with the right shapes, chunks and fill values, which is never computed."""
-    group, arrays = group_shape(call.recordings, call.padded_bytes), {}
+    group = group_shape(call.recordings, call.padded_bytes)
+    arrays = {}
     for name in call.job.fields:
         inner = tuple(call.sizes[dim] for dim in FIELDS[name].dims)
         shape = (*call.recordings.batch.values(), *inner)

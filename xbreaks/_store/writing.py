@@ -36,7 +36,7 @@ from xbreaks._inputs.time import TimeLabels
 from xbreaks._result import FIELDS, TIME_FIELDS, longest, pad
 from xbreaks._store.digests import DIGESTS, UNKNOWN, claim, recording_digests, stored_digests
 from xbreaks._store.keys import Keys
-from xbreaks._store.opening import AFRESH, record_resumption, written_arrays
+from xbreaks._store.opening import AFRESH, record_resumption, stored_statuses, written_arrays
 from xbreaks._store.safety import Lease
 from xbreaks._store.template import encoded
 
@@ -46,7 +46,7 @@ Blocks = dict[tuple[int, ...], tuple[slice, ...]]
 
 def write_pending(store: Any, root: Any, call: Call, lease: Lease) -> None:
     """Finish `store`, whose opened zarr group is `root`, unless its input has changed."""
-    statuses, group = np.asarray(root["status"][...]), root["status"].chunks
+    statuses = stored_statuses(root)
     digests = stored_digests(store, statuses.shape)
     is_lost = _lacks_a_chunk(store, root, call, digests) & (statuses != Status.PENDING)
     statuses = np.where(is_lost, Status.PENDING, statuses)
@@ -64,7 +64,7 @@ def write_pending(store: Any, root: Any, call: Call, lease: Lease) -> None:
         compute = partial(_compute, progress=progress, scheduler=scheduler)
         if finished:
             progress.begin("checking", _count(finished))
-            found = compute(map_groups(call, group, recording_digests), finished)
+            found = compute(map_groups(call, root["status"].chunks, recording_digests), finished)
             is_changed = np.zeros(statuses.shape, bool)
             for part, now in zip(finished.values(), found, strict=True):
                 is_changed[part] = now != digests[part]
@@ -82,12 +82,14 @@ def write_pending(store: Any, root: Any, call: Call, lease: Lease) -> None:
 
 def _lacks_a_chunk(store: Any, root: Any, call: Call, digests: np.ndarray) -> np.ndarray:
     """Whether some chunk of each recording (*batch) is missing, where the store can tell."""
-    written, keys = written_arrays(store), Keys(store)
+    written = written_arrays(store)
     if written is None:
         return np.zeros(digests.shape, bool)
+    keys = Keys(store)
     is_lacking = np.array(digests == UNKNOWN)
     for name in set(written).intersection(root.array_keys()):
-        present, key_of = set(keys.under(name)), root[name].metadata.encode_chunk_key
+        present = set(keys.under(name))
+        key_of = root[name].metadata.encode_chunk_key
         for block, part in _chunks_of(root[name]).items():
             if f"{name}/{key_of(block)}" in present:
                 continue
@@ -105,6 +107,7 @@ def _chunks_of(array: Any) -> Blocks:
 
 
 def _count(blocks: Blocks) -> int:
+    """The number of recordings in `blocks`."""
     return sum(map(_size, blocks.values()))
 
 
@@ -173,7 +176,9 @@ def _lazy_writes(store: Any, root: Any, call: Call, lease: Lease) -> dask.array.
 
 
 def _records(job: Job, group: Group) -> np.ndarray:
-    digests, records = recording_digests(group), job(group)
+    """The group's results (*batch), each with the digest of its recording."""
+    digests = recording_digests(group)
+    records = job(group)
     for record, digest in zip(records.flat, digests.flat, strict=True):
         record[DIGESTS] = digest
     return records
@@ -181,6 +186,8 @@ def _records(job: Job, group: Group) -> np.ndarray:
 
 @dataclass(frozen=True)
 class _Writer:
+    """The task that writes one group's results."""
+
     store: Any
     lease: Lease
     fields: tuple[str, ...]
@@ -188,6 +195,7 @@ class _Writer:
     sizes: dict[str, int]
 
     def __call__(self, records: np.ndarray, time: TimeLabels, *rows: np.ndarray) -> np.ndarray:
+        """Write the `records` (*batch) at the `rows` of each batch dimension, ``status`` last."""
         self._check_room(records)
         region = tuple(slice(int(row[0]), int(row[-1]) + 1) for row in rows)
         digests = np.array([record[DIGESTS] for record in records.flat], np.uint64)
@@ -230,7 +238,8 @@ class _Writer:
 
 def _stored_times(array: Any, time: TimeLabels, positions: np.ndarray, offset: int) -> np.ndarray:
     """The labels of `positions`, in the unit and with the padding of the store's `array`."""
-    stored, is_real = np.full(positions.shape, array.fill_value, array.dtype), positions >= 0
+    stored = np.full(positions.shape, array.fill_value, array.dtype)
+    is_real = positions >= 0
     if is_real.any():
         wanted = time.only(positions[is_real] + offset)
         stored[is_real] = encoded(wanted, array.attrs.get("units")).values

@@ -1,9 +1,8 @@
-"""Detection that writes to zarr as it goes, and picks up where it stopped."""
+"""`detect_to_store`: detection that writes to zarr as it goes, and picks up where it stopped."""
 
 import os
 from typing import Any
 
-import numpy as np
 import xarray as xr
 
 from xbreaks._core.outcomes import Status
@@ -70,7 +69,7 @@ def detect_to_store(
     [2, 2, 2]
     """
     # Imported here, since they import zarr.
-    from xbreaks._store.opening import open_or_create
+    from xbreaks._store.opening import open_or_create, stored_statuses
     from xbreaks._store.safety import located, locked
     from xbreaks._store.template import opened
     from xbreaks._store.writing import write_pending
@@ -81,7 +80,7 @@ def detect_to_store(
     with locked(store) as lease:
         root = open_or_create(store, call, flag("overwrite", overwrite), lease)
         write_pending(store, root, call, lease)
-        statuses = np.asarray(root["status"][...])
+        statuses = stored_statuses(root)
     if (statuses == Status.PENDING).any():
         raise OSError(
             f"The workers finished, but their results are not in {store}. Use a folder or URL "
