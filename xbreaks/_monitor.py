@@ -71,6 +71,7 @@ class Monitor:
         dim: str = "time",
         channel_dim: ChannelDim = None,
     ) -> None:
+        """Check the options and the history, and learn the first baseline from it."""
         # Imported here, so that `import xbreaks` does not load numba.
         from xbreaks._core.monitoring.fixed_watch import FixedWatch
         from xbreaks._core.monitoring.watch import Watch
