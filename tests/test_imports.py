@@ -20,6 +20,7 @@ NOT_FOR_A_SEARCH = {
     *("zarr", "scipy.signal", "scipy.stats"),
     *("xbreaks._core.monitoring", "xbreaks._core.inference", "xbreaks._core.sharing"),
     *("xbreaks._core.var.paper", "xbreaks._core.var.structures"),
+    *("xbreaks._core.solvers.group_selection", "xbreaks._core.solvers.proximal"),
 }
 
 

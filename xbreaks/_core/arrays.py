@@ -59,6 +59,13 @@ def nanquantile(values: np.ndarray, probability: float) -> np.ndarray:
     return (low + (place - below) * (high - low)).reshape(values.shape[:-1])
 
 
+def is_local_maximum(values: np.ndarray, beyond: float) -> np.ndarray:
+    """Along the last axis, with the value `beyond` past both ends. The first of a tie counts."""
+    edge = np.full((*values.shape[:-1], 1), beyond)
+    padded = np.concatenate([edge, values, edge], axis=-1)
+    return (values > padded[..., :-2]) & (values >= padded[..., 2:])
+
+
 def diagonals(matrices: np.ndarray) -> np.ndarray:
     """The diagonal of each matrix along the last two axes."""
     return matrices.diagonal(axis1=-2, axis2=-1)

@@ -6,7 +6,7 @@ Only `Model.open` may import numba. Shapes and terms are those of `data/samples.
 
 from __future__ import annotations
 
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, Protocol
 
 from .var.models import AdaptiveVar, PaperVar
@@ -30,7 +30,7 @@ def model_of(settings: Settings) -> Model:
 class Model(Protocol):
     """A model with its options, before any value is read. A `shape` is (trial, time, variable)."""
 
-    def check(self, options: Collection[str]) -> None:
+    def check(self, options: Sequence[str]) -> None:
         """Raise if it cannot serve these `options`, which are among exog, pool and share."""
 
     def fields(self, stage: str) -> set[str]:

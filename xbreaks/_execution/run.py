@@ -150,11 +150,10 @@ def _require_room(call: Call, sizes: Mapping[str, int], n_copies: int) -> None:
 
 def _eager_records(call: Call) -> np.ndarray:
     """The records (*batch), computed now."""
-    is_lazy = call.recordings.is_lazy
-    if is_lazy and call.recordings.batch:
+    if call.recordings.is_lazy and call.recordings.batch:
         return np.asarray(_lazy_records(call).compute())  # group by group
     earlier = {name: variable.values for name, variable in call.earlier.items()}
-    if is_lazy and is_streamed(call):
+    if is_streamed(call):
         with Stream.of(call).sources() as sources:
             return call.job(Group(sources, {}, earlier))
     whole = Group(np.asarray(call.recordings.values()), call.names, earlier)

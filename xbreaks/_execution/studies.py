@@ -92,12 +92,13 @@ class StudyJob:
         job, settings = self.job, self.job.settings
         outcomes: dict[int, Any] = {}
         earlier: dict[int, Record] = {number: {} for number in range(len(places))}
-        for number, where in enumerate(places if job.stage == "screen" else ()):
-            try:
-                earlier[number] = job.resume(group.earlier_at(where), self.n_samples)
-                settings = job.settings_after(earlier[number])
-            except RecordingError as error:
-                outcomes[number] = error
+        if job.stage == "screen":
+            for number, where in enumerate(places):
+                try:
+                    earlier[number] = job.resume(group.earlier_at(where), self.n_samples)
+                    settings = job.settings_after(earlier[number])
+                except RecordingError as error:
+                    outcomes[number] = error
         wanted = {number: settings for number in earlier if number not in outcomes}
         outcomes.update(zip(wanted, values.map(survey, wanted, "candidates"), strict=True))
 

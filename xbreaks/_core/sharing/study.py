@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from .. import pipeline
+from ..arrays import is_local_maximum
 from ..costs.segment_costs import RangeCache
 from ..data.samples import Timeline, distinct_breaks, gain_of, parts_of
 from ..data.stack import Values
@@ -68,7 +69,7 @@ class Study:
         settings = self._settings
         if stage == "screen":
             given = [earlier[number]["candidate_index"] for number in self._subjects]
-            [shared] = updated([{}], {"candidate_index": [np.unique(np.concatenate(given))]})
+            shared: Record = {"candidate_index": np.unique(np.concatenate(given))}
         else:
             [shared] = pipeline.stage_one(self, settings)
         own: Fields = {"status": [earlier[one].get("status", Status.OK) for one in self._subjects]}
@@ -267,10 +268,8 @@ def _window_peaks(cost: Cost, n_samples: int) -> tuple[np.ndarray, np.ndarray]:
     splits = np.vstack(scales)
     gains = gain_of(cost(parts_of(splits)))
 
-    is_peak = []
-    for own in np.split(gains, np.cumsum([len(scale) for scale in scales])[:-1]):
-        beside = np.pad(own, 1, constant_values=-np.inf)
-        is_peak.append((own > beside[:-2]) & (own >= beside[2:]))
+    by_scale = np.split(gains, np.cumsum([len(scale) for scale in scales])[:-1])
+    is_peak = [is_local_maximum(own, -np.inf) for own in by_scale]
     peaks = np.flatnonzero(np.concatenate(is_peak))
     peaks = peaks[np.argsort(-gains[peaks], kind="stable")]
     # A sample that peaks at several widths counts once, at its best.

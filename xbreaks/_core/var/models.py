@@ -5,7 +5,8 @@ They import their numerical code only when it is needed, since that loads numba.
 
 from __future__ import annotations
 
-from collections.abc import Collection, Sequence
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -28,7 +29,7 @@ _SPARE_MATRICES = 16  # of cross-products, which stand for scratch space and the
 
 
 @dataclass(frozen=True)
-class _Var:
+class _Var(ABC):
     """What both methods have in common."""
 
     settings: Settings
@@ -61,6 +62,9 @@ class _Var:
         lags = sizes.max_lags(n_samples, n_channels, self.settings)
         return {"lag": lags, "cv_step": sizes.CV_STEPS, "bic_step": sizes.BIC_STEPS}
 
+    @abstractmethod
+    def tile_edges(self, n_positions: int, n_series: int) -> np.ndarray: ...
+
     def choices(self, records: Sequence[Record]) -> dict[str, Any]:
         """One order for all, so that their links can be compared: the median of those chosen."""
         orders = sorted(int(record["lags"]) for record in records if "lags" in record)
@@ -79,12 +83,14 @@ class _Var:
     def _min_lags(self) -> int:
         return 1 if self.settings.lags == "auto" else self.settings.lags
 
-    def _open_stack(self, values: Values, edges: np.ndarray, run: Map, *, despike: bool) -> Stack:
-        """The stack in the tiles between `edges`, if it has enough rows with all their lags."""
+    def _open_stack(self, values: Values, run: Map, *, despike: bool) -> Stack:
+        """The stack in its tiles, if it has enough rows with all their lags."""
         from ..data.stack import open_stack
 
         lags = self._min_lags
-        _require_samples(edges[-1:], lags)
+        n_trials, n_positions, n_variables = values.shape[-3:]
+        _require_samples(np.array([n_positions]), lags)
+        edges = self.tile_edges(n_positions, n_trials * n_variables)
         stack = open_stack(values, edges, self.settings, run, history=lags, despike=despike)
         _require_samples(np.array([stack.n_samples]), lags)
         _require_samples(lags + stack.timeline.n_with_history(lags), lags)
@@ -106,7 +112,7 @@ class _Var:
 class AdaptiveVar(_Var):
     """``method="adaptive"``, the default. It takes stacks of recordings, and tiles of long ones."""
 
-    def check(self, options: Collection[str]) -> None:
+    def check(self, options: Sequence[str]) -> None:
         """It serves them all."""
 
     def memory(self, shape: tuple[int, int, int], *, return_path: bool = False) -> int:
@@ -131,20 +137,17 @@ class AdaptiveVar(_Var):
     def open(self, values: Values, run: Map) -> AdaptiveStages:
         from .stages import AdaptiveStages
 
-        n_trials, n_positions, n_variables = values.shape[-3:]
-        edges = tile_edges(n_positions, n_trials * n_variables)
-        stack = self._open_stack(values, edges, run, despike=True)
-        return AdaptiveStages(stack, self.settings, run)
+        return AdaptiveStages(self._open_stack(values, run, despike=True), self.settings, run)
 
 
 class PaperVar(_Var):
     """``method="paper"``. It takes one recording at a time, whole, and with its spikes."""
 
-    def check(self, options: Collection[str]) -> None:
-        for name in options:
+    def check(self, options: Sequence[str]) -> None:
+        if options:
             raise ValueError(
-                f"method='paper' is for one recording with no drivers, so it cannot use {name}. "
-                "Use method='adaptive'."
+                "method='paper' is for one recording with no drivers, so it cannot use "
+                f"{options[0]}. Use method='adaptive'."
             )
 
     def memory(self, shape: tuple[int, int, int], *, return_path: bool = False) -> int:
@@ -164,8 +167,7 @@ class PaperVar(_Var):
     def open(self, values: Values, run: Map) -> PaperStages:
         from .paper.method import PaperStages
 
-        stack = self._open_stack(values, np.array([0, values.shape[-2]]), run, despike=False)
-        return PaperStages(stack, self.settings, run)
+        return PaperStages(self._open_stack(values, run, despike=False), self.settings, run)
 
 
 def _require_samples(counts: np.ndarray, lags: int) -> None:

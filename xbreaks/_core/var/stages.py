@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..arrays import union
+from ..arrays import is_local_maximum, union
 from ..data.moments import segment_moments
 from ..data.samples import Margins
 from ..data.stack import Stack, excerpt_series
@@ -91,9 +91,7 @@ class AdaptiveStages(VarStages):
             excerpt_series(stack), self.lags, noise, self._settings, self._run,
             exact=False, keep_path=return_path,
         )  # fmt: skip
-        beside = np.zeros((len(fused.moves), fused.moves.shape[1] + 2))
-        beside[:, 1:-1] = fused.moves
-        is_peak = (fused.moves > beside[:, :-2]) & (fused.moves >= beside[:, 2:])
+        is_peak = is_local_maximum(fused.moves, 0.0)
         return union(fused.edges(stack)[is_peak], search.proposed()), fused.fields(stack)
 
     def criterion(self, candidates: np.ndarray) -> Criterion:
