@@ -53,6 +53,7 @@ def test_the_variables_of_format_one():
         **dict.fromkeys(["break_lower_time", "break_upper_time"], "breakpoint"),
         **{f"segment_{end}": "segment" for end in ["start", "stop", "start_time", "end_time"]},
         **dict.fromkeys(["fit_start", "fit_stop", "spectral_radius"], "segment"),
+        "break_magnitude": "breakpoint target",
         "break_contribution": "breakpoint target",
         "coefficients": "segment lag target source",
         "intercept": "segment target",

@@ -50,6 +50,7 @@ FIELDS = {
     "break_lower": _integer("breakpoint", "first position in the 95% interval of the break"),
     "break_upper": _integer("breakpoint", "last position in the 95% interval of the break"),
     "break_kind": Field(("breakpoint",), np.int8, -1, "what changed most at the break"),
+    "break_magnitude": _real("breakpoint target", "change of level at the break"),
     "break_contribution": _real("breakpoint target", "share of the channel in the gain"),
     "break_share": _real("breakpoint", "share of the recording in the gain of a shared break"),
     "segment_start": _integer("segment", "position of the first sample of the segment"),
@@ -99,9 +100,10 @@ TIME_FIELDS = {
 # option asks for reserves its name in those calls alone. Any other gives way to the input's.
 _STEPS = ("step_n_breaks", "penalty_lower", "penalty_upper", "step_break_index")
 _ON_REQUEST = frozenset({"low_rank_coefficients", "exog_coefficients", "break_share", *_STEPS})
-_GIVING_WAY = frozenset(
-    {"break_lower_time", "break_upper_time", "break_kind", "residual_autocorrelation"}
-)
+_GIVING_WAY = {
+    *("break_lower_time", "break_upper_time", "break_kind", "break_magnitude"),
+    "residual_autocorrelation",
+}
 
 # What the search of a study knows of a break, and a recording alone cannot.
 OF_SHARED_BREAKS = ("break_share", "break_lower", "break_upper")
@@ -110,7 +112,7 @@ OF_SHARED_BREAKS = ("break_share", "break_lower", "break_upper")
 _EVERY_STAGE = ("status", "channel_used")
 _SCREENED = ("n_breaks", "break_index", "break_score", "break_contribution", "omega")
 _SCREENING_DIAGNOSTICS = ("candidate_index", "ic_n_breaks", "ic")
-_FITTED = ("break_lower", "break_upper", "break_kind", "radius")
+_FITTED = ("break_lower", "break_upper", "break_kind", "break_magnitude", "radius")
 _RANGES = ("segment_start", "segment_stop", "fit_start", "fit_stop")
 
 

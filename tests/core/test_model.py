@@ -97,6 +97,9 @@ class MeanStages:
         scaling = self.stack.scaling
         return {"intercept": scaling.center[0] + scaling.scale * means}, {}
 
+    def magnitudes(self, breaks, by_segment):
+        return np.diff(by_segment["intercept"], axis=0)
+
 
 @pytest.fixture(autouse=True)
 def piecewise_mean(monkeypatch):
@@ -109,6 +112,7 @@ def test_the_result_has_its_fields_and_none_of_a_var():
     assert result["break_index"].values.tolist() == [40, 80]
     means = [part.mean(axis=0) for part in np.split(data.values, [40, 80])]
     np.testing.assert_allclose(result["intercept"], means)
+    np.testing.assert_allclose(result["break_magnitude"], np.diff(means, axis=0))
     assert not {"lags", "lag", "coefficients", "lambda1", "eta", "rho"} & set(result.variables)
 
 

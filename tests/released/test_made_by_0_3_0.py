@@ -87,6 +87,18 @@ def test_the_installed_version_finishes_the_store(unfinished):
     assert resumed_by == (None if xbreaks.__version__ == "0.3.0" else xbreaks.__version__)
 
 
+@pytest.mark.filterwarnings(r"ignore:.*begun by xbreaks 0.3.0", "ignore:Consolidated metadata")
+def test_a_users_array_with_the_name_of_a_later_variable_is_kept(unfinished):
+    own = xr.DataArray(np.arange(4.0), dims="subject", name="break_magnitude")
+    attrs = xr.open_zarr(unfinished).attrs
+    own.to_dataset().assign_attrs(attrs).to_zarr(unfinished, mode="a")
+    data = calls()["batch"][0]
+    result = xbreaks.detect_to_store(data, unfinished, max_breaks=3)
+    np.testing.assert_array_equal(result["break_magnitude"], own)
+    with pytest.raises(FileExistsError, match="holds 'break_magnitude'"):
+        xbreaks.detect_to_store(data, unfinished, overwrite=True)
+
+
 def test_a_later_version_finishes_the_store_with_a_warning(unfinished, tmp_path):
     # The script's folder is first on its path, so this is taken for the installed version.
     metadata = tmp_path / "xbreaks-9.0.0.dist-info" / "METADATA"

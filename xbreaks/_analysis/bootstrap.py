@@ -27,6 +27,8 @@ from xbreaks._result import FIELDS, field_variable
 _DRAWS_PER_TASK = 50  # each task reads the recording for itself
 # The rest of a variable's encoding, such as its chunks, does not fit one more dimension.
 _KEPT_ENCODING = {"fill_value", "units", "calendar", "dtype"}
+# Estimates whose copies in every draw would pass for a band of no width.
+_NOT_DRAWN = {"low_rank_coefficients", "break_magnitude"}
 
 
 def bootstrap(
@@ -50,7 +52,7 @@ def bootstrap(
     rest = match_recordings(as_made(result, result.data_vars), data)
     rest = match_channels(rest, labels_along(refit.result, "target"))
     rest = match_drivers(rest, refit.recordings)
-    rest = rest.drop_vars("low_rank_coefficients", errors="ignore")
+    rest = rest.drop_vars(_NOT_DRAWN.intersection(rest.data_vars))
     draws = rest.expand_dims({DRAW: np.arange(n_draws)})
     if models["coefficients"].chunks is not None:
         draws = draws.chunk({DRAW: models["coefficients"].chunksizes[DRAW]})

@@ -154,7 +154,7 @@ class SegmentMethods:
         xarray.Dataset
             A batch of results along ``draw``, so every method for batches works on it. The
             draws differ in ``coefficients``, ``intercept``, ``exog_coefficients``,
-            ``noise_covariance`` and ``spectral_radius``.
+            ``noise_covariance`` and ``spectral_radius``. They lack ``break_magnitude``.
 
         Warns
         -----

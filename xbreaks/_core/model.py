@@ -114,6 +114,12 @@ class Stages(Search, Protocol):
     def estimate(self, ranges: np.ndarray) -> tuple[dict[str, np.ndarray], Fields]:
         """Fit each (segment, 2) range. Returns the segments' fields, and the recordings'."""
 
+    def magnitudes(self, breaks: np.ndarray, by_segment: dict[str, np.ndarray]) -> np.ndarray:
+        """The (break, input channel) change of level, later less earlier, in the input's units.
+
+        `by_segment` is what `estimate` returned, and by now has the segments' positions too.
+        """
+
 
 class Predictor(Protocol):
     """Functions of one recording's (time, variable) `values` and of its result's `VARIABLES`.

@@ -153,6 +153,7 @@ def estimate(
         "fit_start": timeline.position(ranges[:, 0]),
         "fit_stop": timeline.position(ranges[:, 1] - 1) + 1,
     }
+    by_break["break_magnitude"] = stages.magnitudes(breaks, by_segment)
     by_recording |= _for_all(stages.fields) | {"radius": margins.radius}
     return Estimates(by_break, by_segment, by_recording)
 

@@ -35,6 +35,8 @@ _STUDY = "xbreaks_study"
 AFRESH = "Choose another store, or pass overwrite=True to delete this one and start afresh."
 # The releases whose unfinished stores this one knows how to finish.
 _EARLIER_RELEASES = ("0.1.0", "0.2.0", "0.3.0")
+# What a store that does not list its arrays can have from xbreaks. Any later name is the user's.
+UNLISTED_ARRAYS = {*FIELDS, *TIME_FIELDS} - {"break_magnitude"}
 
 
 def open_or_create(store: Any, call: Call, overwrite: bool, lease: Lease) -> Any:
@@ -113,7 +115,7 @@ def _other_arrays(store: Any, keys: Keys, *, is_result: bool) -> list[str]:
     if own is None:
         with _quiet_zarr():
             result = xr.open_zarr(store, consolidated=False, chunks=None, decode_times=False)
-        own = {*FIELDS, *TIME_FIELDS, *result.coords}
+        own = {*UNLISTED_ARRAYS, *result.coords}
     return [name for name in keys.arrays() if name not in own]
 
 

@@ -36,7 +36,13 @@ from xbreaks._inputs.time import TimeLabels
 from xbreaks._result import FIELDS, TIME_FIELDS, longest, pad
 from xbreaks._store.digests import DIGESTS, UNKNOWN, claim, recording_digests, stored_digests
 from xbreaks._store.keys import Keys
-from xbreaks._store.opening import AFRESH, record_resumption, stored_statuses, written_arrays
+from xbreaks._store.opening import (
+    AFRESH,
+    UNLISTED_ARRAYS,
+    record_resumption,
+    stored_statuses,
+    written_arrays,
+)
 from xbreaks._store.safety import Lease
 from xbreaks._store.template import encoded
 
@@ -159,8 +165,9 @@ def _lazy_writes(store: Any, root: Any, call: Call, lease: Lease) -> dask.array.
     arguments: list[Any] = [after_search(call, group, partial(_records, call.job)), batch]
     arguments += [as_chunk(call.time, "time"), (), *rows_of_groups(call, group)]
     # So are the variables and their sizes: an earlier release had fewer. A name that is new since
-    # then may be one of the input's.
-    stored = set(root.array_keys()) - {*call.coords, *call.recordings.batch}
+    # then may be one of the input's, or of an array that the user has added.
+    stored = set(root.array_keys()).intersection(written_arrays(store) or UNLISTED_ARRAYS)
+    stored -= {*call.coords, *call.recordings.batch}
     fields = tuple(name for name in call.job.fields if name in stored)
     sizes = {
         dim: size

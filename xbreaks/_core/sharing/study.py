@@ -189,6 +189,8 @@ def fit(values: Values, earlier: list[Record], settings: Settings, run: Map) -> 
         ends[is_own] = np.column_stack([found.by_break[name] for name in _INTERVAL])
     kinds = _padded(found.by_break["break_kind"], is_own)
     by_break = dict(zip(_INTERVAL, ends.T, strict=True), break_kind=kinds)
+    by_break["break_magnitude"] = _padded(found.by_break["break_magnitude"], is_own)
+    by_break["break_magnitude"][~has_samples[before]] = np.nan
     found = found._replace(by_break=by_break, by_segment=by_segment)
     return updated(earlier, found.fields(numbering, breaks))
 

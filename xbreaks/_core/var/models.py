@@ -135,9 +135,13 @@ class AdaptiveVar(_Var):
         return max(_MAX_STACK_VALUES // (n_variables * n_rows), 1)
 
     def open(self, values: Values, run: Map) -> AdaptiveStages:
+        from .means import SummedSource
         from .stages import AdaptiveStages
 
-        return AdaptiveStages(self._open_stack(values, run, despike=True), self.settings, run)
+        if not isinstance(values, np.ndarray):
+            values = SummedSource(values)
+        stack = self._open_stack(values, run, despike=True)
+        return AdaptiveStages(stack, values, self.settings, run)
 
 
 class PaperVar(_Var):
@@ -167,7 +171,8 @@ class PaperVar(_Var):
     def open(self, values: Values, run: Map) -> PaperStages:
         from .paper.method import PaperStages
 
-        return PaperStages(self._open_stack(values, run, despike=False), self.settings, run)
+        stack = self._open_stack(values, run, despike=False)
+        return PaperStages(stack, values, self.settings, run)
 
 
 def _require_samples(counts: np.ndarray, lags: int) -> None:

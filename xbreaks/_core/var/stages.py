@@ -7,7 +7,7 @@ import numpy as np
 from ..arrays import is_local_maximum, union
 from ..data.moments import segment_moments
 from ..data.samples import Margins
-from ..data.stack import Stack, excerpt_series
+from ..data.stack import Stack, Values, excerpt_series
 from ..outcomes import Fields, Record, common, statuses
 from ..search.block_search import BlockSearch
 from ..search.selection import Criterion
@@ -18,6 +18,7 @@ from .adaptive.cost_model import VarCosts, choose_costs
 from .candidates import fit_fused_lasso
 from .estimation import max_order, segment_models, select_orders
 from .links import select_links
+from .means import range_means
 
 # The least share of a segment that the default's trimming leaves. A wide interval means a weak
 # break, and there the samples from its other side do little harm.
@@ -29,9 +30,9 @@ class VarStages:
 
     refit: bool  # whether least squares refits the links that the lasso selects
 
-    def __init__(self, stack: Stack, settings: Settings, run: Map) -> None:
+    def __init__(self, stack: Stack, values: Values, settings: Settings, run: Map) -> None:
         self.stack, self.timeline = stack, stack.timeline
-        self._settings, self._run = settings, run
+        self._values, self._settings, self._run = values, settings, run
 
     @cached_property
     def lags(self) -> int:
@@ -75,6 +76,18 @@ class VarStages:
         status = statuses(converged=links.converged)
         fields: Fields = {"status": status, "rho": links.rho, "bic_rho": bic_rho, "bic": bic}
         return segment_models(stack, ranges, moments, links, self.lags, run), fields
+
+    def magnitudes(self, breaks: np.ndarray, by_segment: dict[str, np.ndarray]) -> np.ndarray:
+        """The differences of the input's means over whole segments."""
+        numbering, used = self.stack.numbering, self.stack.scaling.channel_used
+        if not len(breaks):
+            return np.empty((0, len(used)))
+        owner = numbering.owner(numbering.segments_of(breaks)[:, 0])
+        ranges = np.column_stack([by_segment["segment_start"], by_segment["segment_stop"]])
+        means = range_means(self._values, owner, ranges, self._run)[:, : len(used)]
+        changes = np.diff(means, axis=0)[numbering.segment_before(breaks)]
+        # The means of a constant channel differ by rounding alone.
+        return np.where(used | np.isnan(changes), changes, 0)
 
 
 class AdaptiveStages(VarStages):
