@@ -104,6 +104,77 @@ def test_the_score_and_the_kind_are_those_of_the_strongest_break(grid):
     assert_nothing_is_cut_off(ax.figure)
 
 
+def test_magnitudes_are_centred_on_zero_and_a_missing_one_is_no_result(grid):
+    sizes = np.array([[[np.nan] * 2, [np.nan] * 2, [9, -2]], [[1, 7], *[[np.nan] * 2] * 2]])
+    result = grid.assign(break_magnitude=grid["break_magnitude"].copy(data=sizes[..., None]))
+    ax = result.breaks.plot_map("break_magnitude")
+    shaded, blank = layers(ax)
+    np.testing.assert_array_equal(shaded, [[np.nan, np.nan, -2], [1, np.nan, np.nan]])
+    np.testing.assert_array_equal(blank, [[0, 1, np.nan], [np.nan, 0, 1]])
+    assert ax.collections[0].get_clim() == (-2, 2)
+    assert_nothing_is_cut_off(ax.figure)
+    narrow = result.breaks.plot_map("break_magnitude", vmax=1.5).collections[0]
+    assert (narrow.get_clim(), narrow.colorbar.extend) == ((-1.5, 1.5), "min")
+
+
+def test_a_slope_is_that_after_the_strongest_break_or_of_the_only_segment(grid):
+    result = grid.assign(slope=grid["segment_start"].astype(float).expand_dims("target", -1))
+    ax = result.breaks.plot_map("slope")
+    np.testing.assert_array_equal(layers(ax)[0], [[0, 20, 45], [30, 0, np.nan]])
+    assert key(ax) == ["no result"]
+
+
+def test_one_channel_serves_the_whole_map():
+    values = np.random.default_rng(0).normal(size=(80, 2, 2, 2))
+    values[40:] += [2, -20]
+    data = xr.DataArray(values, {"band": ["red", "ndvi"]}, ("time", "y", "x", "band"))
+    result = data.breaks.detect(channel_dim="band")
+    for chosen, name in [(result, "ndvi"), (result.sel(target="red"), "red")]:
+        ax = chosen.breaks.plot_map(
+            "break_magnitude", stipple=result["break_magnitude"][:, :, 0] > 0
+        )
+        expected = result["break_magnitude"].sel(target=name).isel(breakpoint=0)
+        np.testing.assert_array_equal(ax.collections[0].get_array(), expected)
+        assert ax.child_axes[0].get_ylabel().endswith(name)
+        assert len(dots_of(ax)) == (expected > 0).sum()
+
+
+def dots_of(ax):
+    return ax.collections[2].get_offsets().tolist()
+
+
+@pytest.mark.parametrize("show", ["n_breaks", "break_time", "break_kind", "break_magnitude"])
+def test_stipples_go_by_label_on_grids_and_stations(grid, show):
+    mask = (grid["n_breaks"] == 2) | (grid["n_breaks"] < 0)
+    turned = mask.sortby("lon", ascending=False).T.chunk()
+    assert dots_of(grid.breaks.plot_map(show, stipple=turned)) == [[3, 50], [1, 51], [3, 51]]
+    stations, mask = (one.stack(station=["lat", "lon"]) for one in (grid, mask))
+    ax = stations.breaks.plot_map(show, stipple=mask[::-1])
+    assert dots_of(ax) == [[3, 50], [1, 51], [3, 51]]
+    assert dots_of(stations.breaks.plot_map(show, stipple=mask & False)) == []
+
+
+def test_a_fine_grid_is_stippled_on_a_lattice(grid):
+    fine = grid[["status", "lags", "n_breaks"]].isel(lat=[0] * 300, lon=[1] * 300)
+    fine = fine.assign_coords(lat=np.arange(300) / 10, lon=np.arange(300) / 10)
+    dots = np.array(dots_of(fine.breaks.plot_map(stipple=fine["lon"] < 15)))
+    assert 1000 < len(dots) < 3000
+    assert 14 < dots[:, 0].max() < 15
+
+
+def test_a_mask_that_does_not_fit_is_refused(grid):
+    mask = grid["n_breaks"] > 0
+    for wrong, error, message in [
+        (mask.values, TypeError, "boolean DataArray"),
+        (mask * 0.01, TypeError, "boolean DataArray"),
+        (mask.isel(lon=[0, 1]), ValueError, "every cell"),
+        (grid["break_index"] > 0, ValueError, r"any\('breakpoint'\)"),
+    ]:
+        with pytest.raises(error, match=message):
+            grid.breaks.plot_map(stipple=wrong)
+    assert plt.get_fignums() == []
+
+
 def test_stations_are_dots(grid):
     stations = grid.stack(station=["lat", "lon"]).reset_index("station")
     dots = stations.breaks.plot_map(cmap="Greens").collections[0]
@@ -135,6 +206,8 @@ def test_labels_on_a_map_stay_text(grid):
     [
         (lambda r: r.expand_dims(run=2), {}, r"isel\(run=0\)"),
         (lambda r: r.isel(lat=0), {}, "two coordinates"),
+        (lambda r: r, {"show": "slope"}, "trend=True"),
+        (lambda r: r.drop_vars("break_magnitude"), {"show": "break_magnitude"}, r"fit\(result\)"),
         (lambda r: r, {"x": "east"}, "no coordinate 'east'"),
         (
             lambda r: r.assign(break_score=r["break_score"] * np.nan),

@@ -19,6 +19,7 @@ from xbreaks._analysis.reading import select
 from xbreaks._analysis.times import as_text, in_own_zone, in_readable_unit
 from xbreaks._core.outcomes import Kind, Status
 from xbreaks._inputs.labels import without_zone
+from xbreaks._inputs.matching import paired
 from xbreaks._inputs.options import choice, option
 from xbreaks._inputs.stored import batch_dims
 from xbreaks._plots import figures
@@ -30,21 +31,32 @@ _EAST = {"lon", "long", "longitude", "degrees_east"}
 _NORTH = {"lat", "latitude", "degrees_north"}
 _VIRIDIS = {"cmap": "viridis"}
 _MAX_TICKS = 6  # on a colour bar of dates
+_SIGNED = ("break_magnitude", "slope")  # have a value for each channel, and a scale around zero
+_SCALE_QUANTILE = 0.99  # of the sizes, at which that scale ends, so that outliers do not pale it
+_MIN_STIPPLE_GAP = 4.5  # points from one dot to the next
 
 
 def plot_map(
-    result: xr.Dataset, show: str, x: str | None, y: str | None, ax: Any, style: dict[str, Any]
+    result: xr.Dataset,
+    show: str,
+    stipple: xr.DataArray | None,
+    x: str | None,
+    y: str | None,
+    ax: Any,
+    style: dict[str, Any],
 ) -> Axes:
     """One colour for each recording. See ``PlotMethods.plot_map``."""
     choice("show", show, tuple(_SHADINGS))
-    of_breaks = () if show == "n_breaks" else {"break_index", "break_score", show}
-    result = select(result, "n_breaks", *of_breaks)
+    names = [show] if show == "n_breaks" else ["n_breaks", "break_index", "break_score", show]
+    result = _of_one_channel(result, *names) if show in _SIGNED else select(result, *names)
     across, up = _axes_of(result, x, y)
     dims = list(dict.fromkeys([*up.dims, *across.dims]))
     result = result.squeeze([dim for dim in batch_dims(result) if dim not in dims])
     result = result.transpose(*dims, ...).compute()
     counts = result["n_breaks"].where(result["status"] != Status.PENDING, -1).values
-    shading = _SHADINGS[show](result, counts > 0) if (counts > 0).any() else _NO_SHADING
+    is_shaded = counts >= (0 if show == "slope" else 1)
+    shading = _SHADINGS[show](result, is_shaded) if is_shaded.any() else _NO_SHADING
+    is_stippled = None if stipple is None else _matched_mask(stipple, result["n_breaks"])
 
     east, north = _places(across), _places(up)
     width, height = (float(one.max() - one.min()) for one in (east, north))
@@ -56,13 +68,15 @@ def plot_map(
     is_blank = not axes.has_data() and axes.get_aspect() == "auto"
 
     values = np.full(counts.shape, np.nan)
-    values[counts > 0] = shading.values
+    values[is_shaded] = shading.values
     grid = [one.set_dims(result["n_breaks"].sizes).values for one in (east, north)]
     # Recordings without a value lie on a layer of their own, so that any colour map will do.
-    rest = np.where(counts > 0, np.nan, counts < 0)
+    rest = np.where(np.isnan(values), is_shaded | (counts < 0), np.nan)
     blanks = {"cmap": ListedColormap([_NO_BREAK, figures.MISSING]), "vmin": 0, "vmax": 1}
     placing = {name: style[name] for name in style.keys() & {"transform", "s"}}
     own = {"cmap": shading.style["cmap"]} if "norm" in style else shading.style
+    if show in _SIGNED and (limit := style.get("vmax") or style.get("vmin")):
+        own = own | {"vmin": -abs(limit), "vmax": abs(limit)}
     shown = _draw(axes, grid, values, own | style)
     _draw(axes, grid, rest, blanks | placing)
 
@@ -72,10 +86,51 @@ def plot_map(
         _label_axis(axis, coord)
     if shading.values.size:
         beside = axes.inset_axes((1.03, 0, 0.04, 1))
-        bar = axes.figure.colorbar(shown, cax=beside, label=shading.label)
+        is_beyond = (values < shown.norm.vmin).any(), (values > shown.norm.vmax).any()
+        extend = ("neither", "min", "max", "both")[is_beyond[0] + 2 * is_beyond[1]]
+        bar = axes.figure.colorbar(shown, cax=beside, label=shading.label, extend=extend)
         shading.set_ticks(bar.ax.yaxis)
-    _add_key(axes, counts)
+    if is_stippled is not None:
+        _stipple(axes, grid, is_stippled, shown, placing)
+    _add_key(axes, rest)
     return axes
+
+
+def _of_one_channel(result: xr.Dataset, *names: str) -> xr.Dataset:
+    """These variables, of which the last is shown, for the channel that contributes most.
+
+    One channel serves the whole map, since channels differ in their units and their signs.
+    """
+    show = names[-1]
+    if show not in result.data_vars:
+        cure = "model=Regression(trend=True)" if show == "slope" else "data.breaks.fit(result)"
+        raise ValueError(f"This result has no {show!r}. To get one, use {cure}.")
+    if "target" not in result.dims:  # one has been selected
+        along = [name for name in (show, "break_contribution") if name in result.data_vars]
+        result = result.assign({name: result[name].expand_dims("target") for name in along})
+    result = select(result, *names, optional=["break_contribution"]).compute()
+    # Breaks that were given have no contributions. There the first channel with a value wins.
+    weight = 1e-9 * (abs(result[show]) > 0).any(set(result[show].dims) - {"target"})
+    if "break_contribution" in result:
+        shares = result["break_contribution"]
+        weight = weight + shares.sum(set(shares.dims) - {"target"})
+    return result.isel(target=int(weight.values.argmax()))
+
+
+def _matched_mask(mask: Any, cells: xr.DataArray) -> np.ndarray:
+    """The boolean `mask` at the labels of the `cells`, and in their shape."""
+    if not isinstance(mask, xr.DataArray) or mask.dtype != bool:
+        raise TypeError("stipple must be a boolean DataArray, such as tests['q_value'] < 0.05.")
+    cure = "Give it every cell of the map, as with mask.reindex_like(result, fill_value=False)."
+    mask = paired(mask, cells, mask.dims, "stipple", cure)
+    extra = [dim for dim in mask.dims if dim not in cells.dims]
+    for dim in extra:
+        if mask.sizes[dim] != 1:
+            raise ValueError(
+                f"stipple has a dimension {dim!r} beside those of the map. "
+                f"Select along it first, or reduce it with .any({dim!r})."
+            )
+    return mask.variable.squeeze(extra).set_dims(cells.sizes).values
 
 
 def _axes_of(result: xr.Dataset, x: str | None, y: str | None) -> tuple[xr.DataArray, xr.DataArray]:
@@ -130,10 +185,40 @@ def _places(coord: xr.DataArray) -> xr.Variable:
 
 
 def _draw(ax: Axes, grid: list[np.ndarray], values: np.ndarray, style: dict[str, Any]) -> Any:
-    if values.ndim == 1 or 1 in values.shape:
-        dots = {"s": float(np.clip(20_000 / values.size, 4, 60)), "edgecolors": figures.INK}
+    if _is_scattered(values):
+        dots = {"s": _marker_area(values), "edgecolors": figures.INK}
         return ax.scatter(grid[0], grid[1], c=values, **{"linewidths": 0.3, **dots, **style})
     return ax.pcolormesh(*grid, values, **{"shading": "nearest", "rasterized": True, **style})
+
+
+def _is_scattered(cells: np.ndarray) -> bool:
+    return cells.ndim == 1 or 1 in cells.shape
+
+
+def _marker_area(cells: np.ndarray) -> float:
+    return float(np.clip(20_000 / cells.size, 4, 60))
+
+
+def _stipple(ax: Axes, grid: list[np.ndarray], mask: np.ndarray, shown: Any, placing: dict) -> None:
+    """A dot in each cell of `mask`, black or white against its colour on the layer `shown`.
+
+    Where a grid's cells are too small for a dot each, only those of an even lattice get one.
+    """
+    lattice: tuple[slice, ...] = ()
+    if _is_scattered(mask):
+        area = placing.get("s", _marker_area(mask)) / 6
+    else:
+        pixels = np.multiply(ax.get_position().size, ax.figure.bbox.size)[::-1]
+        cell = pixels / mask.shape * 72 / ax.figure.dpi  # its height and width, in points
+        steps = np.ceil(_MIN_STIPPLE_GAP / cell).astype(int)
+        lattice = tuple(slice(step // 2, None, step) for step in steps)
+        area = np.clip((cell * steps).min() / 3.5, 1.5, 4) ** 2
+    east, north, values = (
+        one.reshape(mask.shape)[lattice][mask[lattice]] for one in (*grid, shown.get_array())
+    )
+    lightness = shown.to_rgba(values)[:, :3] @ [0.3, 0.59, 0.11]
+    colours = np.where((lightness < 0.45) & ~np.ma.getmaskarray(values), "white", "black")
+    ax.scatter(east, north, c=colours.tolist(), linewidths=0, **placing | {"s": area})
 
 
 def _label_axis(axis: Axis, coord: xr.DataArray) -> None:
@@ -145,8 +230,8 @@ def _label_axis(axis: Axis, coord: xr.DataArray) -> None:
     axis.set_ticks(ticks, [figures.literal(label) for label in labels[ticks]])
 
 
-def _add_key(ax: Axes, counts: np.ndarray) -> None:
-    kinds = [("no break", _NO_BREAK, counts == 0), ("no result", figures.MISSING, counts < 0)]
+def _add_key(ax: Axes, blanks: np.ndarray) -> None:
+    kinds = [("no break", _NO_BREAK, blanks == 0), ("no result", figures.MISSING, blanks == 1)]
     key = [
         Patch(facecolor=colour, edgecolor=figures.INK, linewidth=0.5, label=label)
         for label, colour, where in kinds
@@ -219,16 +304,32 @@ def _times(result: xr.Dataset, has_break: np.ndarray) -> _Shading:
     return _Shading(values, figures.axis_label(name, {"units": unit}), _VIRIDIS)
 
 
-_SHADINGS = {
+def _signed(name: str, label: str, result: xr.Dataset, is_shaded: np.ndarray) -> _Shading:
+    """One channel's values, on a diverging scale that is centred on zero."""
+    values = _of_strongest(result, name, is_shaded)
+    sizes = np.abs(values[np.abs(values) > 0])
+    limit = np.quantile(sizes, _SCALE_QUANTILE, method="higher") if sizes.size else 1.0
+    if result.attrs.get("xbreaks_channels") != 1 and "target" in result.coords:
+        label += f", channel {result['target'].item()}"
+    style = {"cmap": figures.DIVERGING.with_extremes(bad="none"), "vmin": -limit, "vmax": limit}
+    return _Shading(values, figures.literal(label), style)
+
+
+_SHADINGS: dict[str, Callable[[xr.Dataset, np.ndarray], _Shading]] = {
     "n_breaks": _counts,
     "break_time": _times,
     "break_score": _scores,
     "break_kind": _kinds,
+    "break_magnitude": partial(_signed, "break_magnitude", "magnitude of the strongest break"),
+    "slope": partial(_signed, "slope", "slope after the strongest break"),
 }
 
 
 def _of_strongest(result: xr.Dataset, name: str, has_break: np.ndarray) -> np.ndarray:
-    """The variable `name` at each recording's break with the highest score."""
+    """The variable `name` at each recording's break with the highest score.
+
+    A variable of segments is taken after that break, or in the only segment if there is none.
+    """
     is_break = result["break_index"].values[has_break] >= 0
     scores = result["break_score"].values[has_break]
     if (np.isnan(scores) & is_break)[is_break.sum(axis=1) > 1].any():
@@ -236,7 +337,10 @@ def _of_strongest(result: xr.Dataset, name: str, has_break: np.ndarray) -> np.nd
             "These breaks were given to fit(), so they have no scores by which to find the "
             "strongest. Use a result of detect() or screen(), or give one break for each pixel."
         )
-    strongest = np.where(np.isnan(scores), -np.inf, scores).argmax(axis=1)
+    # Column 0 stands for no break, so these are the numbers of the segments that follow.
+    ranks = np.where(is_break, np.nan_to_num(scores), -np.inf)
+    after = np.column_stack([np.full(len(ranks), -np.inf), ranks]).argmax(axis=1)
+    strongest = after if "segment" in result[name].dims else after - 1
     return result[name].values[has_break][np.arange(len(scores)), strongest]
 
 

@@ -116,8 +116,9 @@ class PlotMethods:
 
     def plot_map(
         self,
-        show: Literal["n_breaks", "break_time", "break_score", "break_kind"] = "n_breaks",
+        show: str = "n_breaks",
         *,
+        stipple: xr.DataArray | None = None,
         x: str | None = None,
         y: str | None = None,
         ax: Axes | None = None,
@@ -127,8 +128,11 @@ class PlotMethods:
 
         Parameters
         ----------
-        show : {"n_breaks", "break_time", "break_score", "break_kind"}
-            The number of breaks, or the time, score or kind of the one with the highest score.
+        show : {"n_breaks", "break_time", "break_score", "break_kind", "break_magnitude", "slope"}
+            The number of breaks, or a variable at the one with the highest score (the slope:
+            after it). The last two are of the channel that contributes most to the breaks.
+        stipple : xarray.DataArray of bool, optional
+            The cells to mark with dots, matched by label, such as ``q_value < 0.05``.
         x, y : str, optional
             The dimensions or coordinates along the axes. Default: longitude and latitude, or
             else the last dimension and the first.
@@ -156,7 +160,7 @@ class PlotMethods:
         require("matplotlib", "plot")
         from xbreaks._plots.maps import plot_map
 
-        return plot_map(self._obj, show, x, y, ax, style)
+        return plot_map(self._obj, show, stipple, x, y, ax, style)
 
     def plot_diagnostics(self, *, ax: Sequence[Axes] | np.ndarray | None = None) -> np.ndarray:
         """Draw how each stage made its choice. Needs the ``plot`` extra.
