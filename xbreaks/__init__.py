@@ -7,7 +7,7 @@ Importing xbreaks adds ``.breaks`` to xarray's DataArray and Dataset:
 
 from xbreaks import _accessor, metrics  # noqa: F401  (registers the accessor)
 from xbreaks._analysis.confidence_band import confidence_band
-from xbreaks._core.settings import Tuning
+from xbreaks._core.settings import Regression, Tuning
 from xbreaks._learning import learn_penalty
 from xbreaks._monitor import Monitor
 from xbreaks._readers import as_recording, open_recording
@@ -19,6 +19,7 @@ __version__ = _installed_version()
 
 __all__ = [
     "Monitor",
+    "Regression",
     "Tuning",
     "__version__",
     "as_recording",

@@ -7,7 +7,8 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from xbreaks._analysis.result_methods import ResultMethods
-from xbreaks._core.settings import Structure, Tuning
+from xbreaks._analysis.significance import with_q_values
+from xbreaks._core.settings import Regression, Structure, Tuning
 from xbreaks._execution.call import prepare
 from xbreaks._execution.run import run
 from xbreaks._inputs.options import DEFAULTS, INHERIT, Duration
@@ -27,6 +28,7 @@ class _Stages:
         dim: str = "time",
         channel_dim: str | Sequence[str] | None = None,
         *,
+        model: Regression | Mapping[str, Any] | None = None,
         exog: xr.DataArray | xr.Dataset | None = None,
         pool: str | None = None,
         share: str | None = None,
@@ -45,7 +47,7 @@ class _Stages:
         max_memory: int | str = "4GB",
         seed: int = 0,
     ) -> xr.Dataset:
-        """Find the breaks, and fit a sparse vector autoregression between them.
+        """Find the breaks, and fit a sparse vector autoregression or a stated `model` between them.
 
         NaN marks a missing sample. Dask-backed input gives a lazy result.
 
@@ -58,11 +60,15 @@ class _Stages:
             alone. By default it is the dimension called ``channel``, or else the only one besides
             time. A Dataset's variables are channels too. Every other dimension is a batch of
             recordings.
+        model : xbreaks.Regression or dict, optional
+            A level, trend, seasons and drivers, in place of the autoregression. Its result has
+            ``term_coefficients`` and ``slope``. It takes no `pool`, `lags`, `method`, `changes` or
+            `structure`.
         exog : xarray.DataArray or xarray.Dataset, optional
             Known drivers along `dim`, matched with the data by label. What they explain is no
-            break, and their effects are returned as ``exog_coefficients``. They may have the
-            data's batch and pool dimensions, and one more that lists several drivers. A sample
-            at which a driver is NaN counts as missing.
+            break, unless a `model` lets their effects change. Those are returned as
+            ``exog_coefficients``. The drivers may have the data's batch and pool dimensions, and
+            one more that lists several. A sample at which a driver is NaN counts as missing.
         pool : str, optional
             A dimension whose recordings repeat one process, such as trials. They share their
             breaks and models, and each keeps its own offset.
@@ -174,6 +180,7 @@ class _Stages:
         channel_dim: str | Sequence[str] | None = None,
         *,
         return_path: bool = False,
+        model: Regression | Mapping[str, Any] | None = None,
         exog: xr.DataArray | xr.Dataset | None = None,
         pool: str | None = None,
         share: str | None = None,
@@ -231,6 +238,7 @@ class _Stages:
         channel_dim: str | Sequence[str] | None = INHERIT,
         *,
         at: Any = None,
+        model: Regression | Mapping[str, Any] | None = INHERIT,
         exog: xr.DataArray | xr.Dataset | None = INHERIT,
         pool: str | None = INHERIT,
         share: str | None = INHERIT,
@@ -291,6 +299,7 @@ class _Stages:
         channel_dim: str | Sequence[str] | None = INHERIT,
         *,
         at: Any = None,
+        model: Regression | Mapping[str, Any] | None = INHERIT,
         exog: xr.DataArray | xr.Dataset | None = INHERIT,
         pool: str | None = INHERIT,
         share: str | None = INHERIT,
@@ -347,6 +356,53 @@ class _Stages:
         if (breaks is None) == (at is None):
             raise TypeError("Give the breaks either as positions, or as time labels with at=.")
         return run(prepare("fit", self._obj, _options_in(locals()), breaks=breaks, at=at))
+
+    def test_stability(
+        self,
+        model: Regression | Mapping[str, Any],
+        exog: xr.DataArray | xr.Dataset | None = None,
+        *,
+        dim: str = "time",
+        channel_dim: str | Sequence[str] | None = None,
+        on_error: Literal["raise", "flag"] | None = None,
+        progress: bool | None = None,
+        max_memory: int | str = "4GB",
+    ) -> xr.Dataset:
+        """Test whether a regression holds throughout, by the sup-F test with 15% trimmed.
+
+        The statistic is the largest gain of one break, on the scale of R's strucchange. With
+        ``robust=True`` it allows for the errors as `detect` does. Several channels get one test.
+
+        Parameters
+        ----------
+        model : xbreaks.Regression or dict
+            The terms. Those that are not ``fixed`` are tested together.
+        exog, dim, channel_dim, on_error, progress, max_memory
+            As in `detect`.
+
+        Returns
+        -------
+        xarray.Dataset
+            For each recording: ``statistic``, ``p_value``, ``status``, the best ``break_index``
+            and ``break_time``, and ``q_value``, which controls false discoveries over the batch.
+
+        See Also
+        --------
+        xarray.DataArray.breaks.detect : Find all the breaks.
+        xarray.Dataset.breaks.plot_map : Stipple the cells that pass.
+
+        Examples
+        --------
+        >>> noise = np.random.default_rng(0).normal(size=100)
+        >>> data = xr.DataArray(noise + 3 * (np.arange(100) >= 60), dims="time")
+        >>> test = data.breaks.test_stability(xbreaks.Regression())
+        >>> int(test["break_index"]), bool(test["p_value"] < 0.001)
+        (60, True)
+        """
+        if model is None:
+            raise TypeError("The test needs a model, such as xbreaks.Regression(trend=True).")
+        given = {name: value for name, value in locals().items() if name in DEFAULTS}
+        return with_q_values(run(prepare("stability", self._obj, given)))
 
 
 @xr.register_dataarray_accessor("breaks")

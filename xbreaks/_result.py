@@ -15,8 +15,9 @@ import numpy as np
 import xarray as xr
 
 from xbreaks._core.outcomes import Kind, Record, Status
+from xbreaks._core.settings import Settings
 
-FORMAT = 1
+FORMAT = 2  # the latest
 TIME = "<time>"  # stands for the input's own time dimension
 
 
@@ -60,8 +61,12 @@ FIELDS = {
     "coefficients": _real("segment lag target source", "effect of source on target"),
     "low_rank_coefficients": _real("segment lag target source", "low-rank part of the effect"),
     "intercept": _real("segment target", "intercept"),
+    "term_coefficients": _real("segment target term", "coefficient of the term"),
+    "slope": _real("segment target", "slope of the trend"),
+    "trend_origin": _real("segment", "time at which the trend line is at the level"),
     "exog_coefficients": _real("segment target regressor", "effect of the driver on target"),
     "noise_covariance": _real("segment target source", "covariance of the noise"),
+    "outlier_share": _real("segment target", "share of the samples left out as outliers"),
     "spectral_radius": _real("segment", "spectral radius of the companion matrix"),
     "residual_autocorrelation": _real("segment", "memory that the model leaves in its residuals"),
     "channel_used": Field(("target",), np.bool_, False, "whether the channel is in the model"),
@@ -79,6 +84,9 @@ FIELDS = {
     "bic_rho": _real("bic_step", "rho"),
     "bic": _real("bic_step", "Bayesian information criterion"),
     "path": _real(f"{TIME} lag target source", "effect of source on target in stage one"),
+    "statistic": _real("", "sup-F statistic"),
+    "p_value": _real("", "p value of no break"),
+    "best_index": Field((), np.int64, -1, _BREAK_INDEX, "break_index"),
     "step_n_breaks": Field(("step",), np.int64, -1, "number of breaks", "n_breaks"),
     "penalty_lower": _real("step", "penalty below which there are more breaks"),
     "penalty_upper": _real("step", "penalty above which there are fewer breaks"),
@@ -86,6 +94,7 @@ FIELDS = {
 }
 
 _FLAGS: dict[str, type[IntEnum]] = {"status": Status, "break_kind": Kind}
+_FIRST_FLAG_OF_FORMAT_2 = {"status": Status.COLLINEAR_TERMS, "break_kind": Kind.TREND}
 
 # Variables that hold the input's time labels: (positions, offset from them, long name).
 TIME_FIELDS = {
@@ -99,11 +108,18 @@ TIME_FIELDS = {
 # Inputs that use these names were accepted by 0.1.0, and must stay so. A variable that only an
 # option asks for reserves its name in those calls alone. Any other gives way to the input's.
 _STEPS = ("step_n_breaks", "penalty_lower", "penalty_upper", "step_break_index")
-_ON_REQUEST = frozenset({"low_rank_coefficients", "exog_coefficients", "break_share", *_STEPS})
+_OF_REGRESSION = ("term_coefficients", "slope", "trend_origin", "outlier_share")
+_OF_STABILITY = ("statistic", "p_value", "best_index")
+_ON_REQUEST = {
+    *("low_rank_coefficients", "exog_coefficients", "break_share"),
+    *(*_STEPS, *_OF_REGRESSION, *_OF_STABILITY),
+}
 _GIVING_WAY = {
     *("break_lower_time", "break_upper_time", "break_kind", "break_magnitude"),
     "residual_autocorrelation",
 }
+
+NEWER_THAN_0_3_0 = {"break_magnitude", *_OF_REGRESSION, *_OF_STABILITY}
 
 # What the search of a study knows of a break, and a recording alone cannot.
 OF_SHARED_BREAKS = ("break_share", "break_lower", "break_upper")
@@ -116,11 +132,18 @@ _FITTED = ("break_lower", "break_upper", "break_kind", "break_magnitude", "radiu
 _RANGES = ("segment_start", "segment_stop", "fit_start", "fit_stop")
 
 
+def format_of(settings: Settings) -> int:
+    """A regression's result has format 2, since the readers of format 1 would take it for a VAR."""
+    return 1 if settings.model is None else 2
+
+
 def field_names(stage: str, *, diagnostics: bool, further: Iterable[str]) -> tuple[str, ...]:
     """The fields in the result of a `stage`, in order, with the `further` ones of this call."""
     names = {*_EVERY_STAGE, *further}
     if stage == "candidates":
         names.add("candidate_index")
+    elif stage == "stability":
+        names.update(_OF_STABILITY)
     elif stage == "penalty_path":
         names.update(("omega", *_STEPS))
     else:
@@ -170,14 +193,17 @@ def pad(records: np.ndarray, name: str, sizes: Mapping[str, int]) -> np.ndarray:
     return padded.reshape(records.shape + shape)
 
 
-def field_variable(name: str, values: Any, batch: Iterable[Hashable], dim: str) -> xr.Variable:
+def field_variable(
+    name: str, values: Any, batch: Iterable[Hashable], dim: str, result_format: int = 1
+) -> xr.Variable:
     """A padded array with its dimensions, attributes and encoding."""
     field = FIELDS[name]
     dims = (*batch, *(dim if one == TIME else one for one in field.dims))
     attrs: dict[str, Any] = {"long_name": field.long_name}
-    flags = _FLAGS.get(name)
-    if flags:
-        attrs["flag_values"] = np.array(list(flags), field.dtype)  # CF wants the variable's type
+    if name in _FLAGS:
+        end = _FIRST_FLAG_OF_FORMAT_2[name] if result_format == 1 else math.inf
+        flags = [flag for flag in _FLAGS[name] if flag < end]
+        attrs["flag_values"] = np.array(flags, field.dtype)  # CF wants the variable's type
         attrs["flag_meanings"] = " ".join(flag.name.lower() for flag in flags)
     # What zarr reads where nothing was written. Unlike `_FillValue`, it leaves integers alone.
     variable = xr.Variable(dims, values, attrs, {"fill_value": field.padding})

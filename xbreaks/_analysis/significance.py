@@ -15,8 +15,9 @@ import xarray as xr
 
 from xbreaks._analysis.apply import Inputs, Output, fields, labelled, nonempty, per_recording
 from xbreaks._analysis.pairing import RefitInputs
-from xbreaks._analysis.reading import n_segments, segment_number, up_to_last_segment
+from xbreaks._analysis.reading import check_free, n_segments, segment_number, up_to_last_segment
 from xbreaks._core.inference import hypotheses
+from xbreaks._core.inference.estimates import q_values
 from xbreaks._core.inference.rows import MIN_BLOCK_ROWS
 from xbreaks._inputs.matching import some
 from xbreaks._inputs.options import option
@@ -25,6 +26,7 @@ from xbreaks._inputs.stored import batch_dims
 from xbreaks._result import check_format
 
 _GROUP, _OTHER_LAG = "<group>", "<other lag>"
+_ADJUSTED = "p value adjusted for false discoveries"
 
 
 def link_tests(
@@ -64,6 +66,15 @@ def change_tests(
     outputs = _outputs("breakpoint", "change in the effect")
     tests = labelled(function, inputs, outputs, result, {"breakpoint": count})
     return subjects.tests(tests["estimate"], result, outputs) if subjects else tests
+
+
+def with_q_values(tests: xr.Dataset) -> xr.Dataset:
+    """With each recording's `p_value` adjusted for false discoveries over the whole batch."""
+    check_free(tests, "q_value")
+    p_value = tests["p_value"]
+    sizes = dict(p_value.sizes)
+    q_value = per_recording(q_values, [(p_value, p_value.dims)], sizes, float)
+    return tests.assign(q_value=q_value.assign_attrs(long_name=_ADJUSTED))
 
 
 class Across(NamedTuple):
@@ -148,7 +159,7 @@ def _outputs(along: str, what: str) -> dict[str, Output]:
         "estimate": Output(by_lag, f"{what} of source on target"),
         "standard_error": Output(by_lag, "standard error of the estimate"),
         "p_value": Output(by_pair, "p value of all lags together"),
-        "q_value": Output(by_pair, "p value adjusted for false discoveries"),
+        "q_value": Output(by_pair, _ADJUSTED),
     }
 
 

@@ -9,6 +9,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, Protocol
 
+from .regression.model import StatedRegression
 from .var.models import AdaptiveVar, PaperVar
 
 if TYPE_CHECKING:
@@ -24,6 +25,8 @@ if TYPE_CHECKING:
 
 def model_of(settings: Settings) -> Model:
     """The model that the options of a call ask for."""
+    if settings.model is not None:
+        return StatedRegression(settings)
     return PaperVar(settings) if settings.method == "paper" else AdaptiveVar(settings)
 
 

@@ -30,6 +30,7 @@ class Status(IntEnum):
     INFINITE_VALUES = 5
     BREAKS_DO_NOT_FIT = 6
     PENDING = 7
+    COLLINEAR_TERMS = 8
 
 
 class Kind(IntEnum):
@@ -39,6 +40,9 @@ class Kind(IntEnum):
     LEVEL = 1
     NOISE = 2
     CORRELATION = 3
+    TREND = 4
+    SEASON = 5
+    DRIVERS = 6
 
 
 def statuses(*, converged: ArrayLike, capped: ArrayLike = False) -> np.ndarray:

@@ -15,6 +15,7 @@ from .data.samples import Margins, Numbering
 from .data.stack import Values
 from .model import Search, Stages, model_of
 from .outcomes import Fields, Record, RecordingError, Status, common, statuses, updated
+from .regression.model import StatedRegression
 from .search.selection import Criterion, path_fields, require_room, select_breaks, with_room
 from .settings import Map, Settings, serial_map
 
@@ -52,11 +53,17 @@ def penalty_path(values: Values, settings: Settings, run: Map) -> list[Record]:
     return stage_two_path(stages, settings, stage_one(stages, settings))
 
 
+def stability(values: Values, settings: Settings, run: Map) -> list[Record]:
+    """The test of no break, which only a regression has."""
+    stages = StatedRegression(settings).open(values, run)
+    return updated([stages.fields] * len(stages.timeline.numbering.starts), stages.stability())
+
+
 def stage_one(search: Search, settings: Settings, *, return_path: bool = False) -> list[Record]:
     """Propose more breaks than there are, with the true ones among them."""
     timeline, n_breaks = search.timeline, settings.n_breaks or 0
     numbering = timeline.numbering
-    require_room(numbering.n_samples, search.min_size, n_breaks)
+    require_room(numbering, search.min_size, n_breaks)
     found, fields = search.candidates(return_path=return_path)
     found = with_room(found, numbering, search.min_size, n_breaks)
     fields["candidate_index"] = numbering.apart(timeline.position(found), found)
@@ -174,7 +181,7 @@ def _stage_three(stages: Stages, settings: Settings, earlier: list[Record]) -> l
 
 def _criterion(search: Search, settings: Settings, earlier: list[Record]) -> Criterion:
     timeline = search.timeline
-    require_room(timeline.numbering.n_samples, search.min_size, settings.n_breaks or 0)
+    require_room(timeline.numbering, search.min_size, settings.n_breaks or 0)
     candidates = timeline.samples_of([record["candidate_index"] for record in earlier])
     return search.criterion(distinct(candidates))
 

@@ -1,8 +1,15 @@
 """What a caller asks of the core, and how it hands over values and workers. All is checked."""
 
-from collections.abc import Callable, Sequence
+import datetime
+import math
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
+from numbers import Integral, Real
 from typing import Any, Literal, Protocol
+
+import numpy as np
+
+from .regression.terms import Terms
 
 Structure = Literal["sparse", "by_source", "by_target", "by_pair", "low_rank"]
 
@@ -61,10 +68,105 @@ class Tuning:
     standardize: bool = True
 
 
+@dataclass(frozen=True)
+class Regression:
+    """A model that you state: each channel is a level, plus any trend, seasons and drivers.
+
+    The terms are taken at the samples' real times, so gaps and uneven dates are ordinary. A break
+    is a change of their coefficients. The drivers are passed to the call, as ``exog``.
+
+    Parameters
+    ----------
+    trend : bool
+        Add a straight line. Its ``slope`` is per year for dates, per second for durations, and
+        otherwise per unit of the time coordinate.
+    season : str, timedelta, float or list of those, optional
+        The period of each season: a duration such as ``"1Y"`` or ``"24h"``, or a number in the
+        units of a numeric time coordinate, which are samples if there is none.
+    harmonics : int
+        The pairs of a cosine and a sine that make up each season.
+    fixed : str or list of str
+        The terms that keep one coefficient throughout: ``"level"``, ``"trend"``, ``"season"``,
+        ``"drivers"``, or the name of a driver.
+    robust : bool
+        Allow for outliers, autocorrelation, unequal variance and channels that move together.
+        ``False`` is Bai and Perron's least squares with BIC, as in R's strucchange.
+
+    See Also
+    --------
+    xarray.DataArray.breaks.detect : Takes it as ``model``.
+    xarray.DataArray.breaks.test_stability : Test whether there is any break.
+
+    Examples
+    --------
+    >>> noise = np.random.default_rng(0).normal(size=120)
+    >>> dates = xr.date_range("2001", periods=120, freq="MS")
+    >>> data = xr.DataArray(noise + 5 * (dates.year >= 2007), {"time": dates})
+    >>> model = xbreaks.Regression(trend=True, season="1Y", fixed="season")
+    >>> data.breaks.detect(model=model)["break_time"].dt.strftime("%Y-%m").values.tolist()
+    ['2007-01']
+    """
+
+    trend: bool = False
+    season: Any = None
+    harmonics: int = 3
+    fixed: Any = ()
+    robust: bool = True
+
+    def __post_init__(self) -> None:
+        """Check the values, and bring them to forms that JSON can hold."""
+        plain: dict[str, Any] = {}
+        for name in ("trend", "robust"):
+            if not isinstance(getattr(self, name), bool | np.bool_):
+                raise TypeError(f"{name} must be True or False, not {getattr(self, name)!r}.")
+            plain[name] = bool(getattr(self, name))
+        if not isinstance(self.harmonics, Integral) or isinstance(self.harmonics, bool):
+            raise TypeError(f"harmonics must be an integer, not {self.harmonics!r}.")
+        if self.harmonics < 1:
+            raise ValueError(f"harmonics must be at least 1, not {self.harmonics}.")
+        seasons = tuple(map(_period, _listed(self.season)))
+        plain["season"] = seasons[0] if len(seasons) == 1 else seasons or None
+        plain["harmonics"] = int(self.harmonics)
+        plain["fixed"] = tuple(sorted(map(str, _listed(self.fixed))))
+        for name, value in plain.items():
+            object.__setattr__(self, name, value)
+
+    @property
+    def seasons(self) -> tuple[str | float, ...]:
+        """The periods, however many there are."""
+        return _listed(self.season)
+
+
+def _listed(value: Any) -> tuple:
+    if isinstance(value, Iterable) and not isinstance(value, str):
+        return tuple(value)
+    return () if value is None else (value,)
+
+
+def _period(season: Any) -> str | float:
+    if isinstance(season, np.timedelta64 | datetime.timedelta):
+        return duration_as_text(season)
+    if isinstance(season, str):
+        return str(season)
+    if not isinstance(season, Real) or isinstance(season, bool):
+        raise TypeError(f"season must be a duration such as '1Y', or a number, not {season!r}.")
+    if not 0 < float(season) < math.inf:
+        raise ValueError(f"season must be a period above 0, not {season}.")
+    return float(season)
+
+
+def duration_as_text(duration: str | np.timedelta64 | datetime.timedelta) -> str:
+    """Such as "2 days", or "90s"."""
+    if isinstance(duration, datetime.timedelta):
+        return f"{duration.total_seconds():.15g}s"
+    return str(duration)
+
+
 @dataclass(frozen=True, kw_only=True)
 class Settings:
     """The options of one call, with `min_size` in samples."""
 
+    model: Regression | None = None
     lags: int | Literal["auto"] = 1
     method: Literal["adaptive", "paper"] = "adaptive"
     changes: Literal["any", "dynamics"] = "any"
@@ -77,6 +179,7 @@ class Settings:
     diagnostics: bool = False
     seed: int = 0
     n_exog: int = 0  # how many of the last variables are known drivers, not channels
+    terms: Terms | None = None  # those of the `model`, at the data's times
 
 
 class Map(Protocol):

@@ -31,10 +31,10 @@ from xbreaks._inputs.recordings import Data, Recordings
 from xbreaks._inputs.time import TimeAxis, TimeLabels
 from xbreaks._result import (
     FIELDS,
-    FORMAT,
     OF_SHARED_BREAKS,
     TIME,
     field_names,
+    format_of,
     reserved_names,
     result_bytes,
 )
@@ -86,7 +86,7 @@ def prepare(
         data, options["dim"], options["channel_dim"], options["pool"], options["share"]
     )
     _check_not_empty(recordings)
-    time = TimeAxis.of(data, recordings.dim)
+    time = TimeAxis.of(data, recordings.dim, even=options["model"] is None)
     if options["exog"] is not None:
         recordings = with_drivers(recordings, options["exog"])
     is_lazy = recordings.is_lazy if lazy is None else lazy
@@ -126,11 +126,11 @@ def _job(
     return_path: bool,
 ) -> Job:
     """Check the options, and settle the fields, the cap on breaks and what a fault does."""
-    settings = replace(checked_settings(options, time), n_exog=len(recordings.regressors))
+    settings = checked_settings(options, time, recordings.regressors)
     if stage == "penalty_path":
         check_open_count(settings)
     is_unbounded = settings.n_breaks is None and settings.max_breaks is None
-    is_cap_ours = is_lazy and is_unbounded and stage not in ("candidates", "fit")
+    is_cap_ours = is_lazy and is_unbounded and stage not in ("candidates", "fit", "stability")
     if is_cap_ours:
         settings = replace(settings, max_breaks=LAZY_MAX_BREAKS)
     on_error = choice("on_error", options["on_error"], ("raise", "flag", None))
@@ -162,7 +162,7 @@ def _handed_in(job: Job, breaks: Any, at: Any, recordings: Recordings, time: Tim
         (positions,) = from_labels(at, recordings, time).values()
         return from_positions(xr.DataArray(positions), job.stage, recordings)
     if isinstance(breaks, xr.Dataset):
-        return from_result(breaks, job.stage, recordings, job.model.choices([]))
+        return from_result(breaks, job.stage, recordings, job.model.choices([]), job.settings.model)
     return from_positions(breaks, job.stage, recordings)
 
 
@@ -196,7 +196,10 @@ def _check_memory(job: Job, recordings: Recordings, padded_bytes: int, limit: fl
     n_samples, n_channels, path = recordings.n_samples, recordings.n_channels, "path" in job.fields
     shape = recordings.n_trials, n_samples, recordings.shape[-1]
     working = job.model.memory(shape, return_path=path)
-    cures = ["use fewer channels or lags", "raise max_memory"]
+    cures = [
+        f"use fewer channels or {'terms' if job.settings.model else 'lags'}",
+        "raise max_memory",
+    ]
     if path:
         cures.insert(0, "leave out return_path")
     elif padded_bytes > working:
@@ -234,6 +237,8 @@ def _coords(job: Job, recordings: Recordings, time: TimeLabels) -> dict[Hashable
             )
     if "regressor" in dims:
         kept["regressor"] = storable(xr.Variable("regressor", list(recordings.regressors)))
+    if "term" in dims and job.settings.terms:
+        kept["term"] = storable(xr.Variable("term", job.settings.terms.names))
     return kept | channels
 
 
@@ -249,7 +254,7 @@ def _attrs(job: Job, recordings: Recordings, on_error: str | None) -> dict[str, 
         recordings.share,
     )
     attrs = {
-        "xbreaks_format": FORMAT,
+        "xbreaks_format": format_of(job.settings),
         "xbreaks_version": version(),
         "xbreaks_options": options,
         "xbreaks_samples": recordings.n_samples,

@@ -36,7 +36,7 @@ class Group:
 class Job:
     """A stage and its options. Small, since every task of a batch holds it."""
 
-    stage: str  # "candidates", "screen", "fit", "detect" or "penalty_path"
+    stage: str  # "candidates", "screen", "fit", "detect", "penalty_path" or "stability"
     settings: Settings
     fields: tuple[str, ...]
     flag_errors: bool
@@ -101,6 +101,8 @@ class Job:
             return pipeline.find_candidates(values, self.settings, run, return_path=path)
         if self.stage == "penalty_path":
             return pipeline.penalty_path(values, self.settings, run)
+        if self.stage == "stability":
+            return pipeline.stability(values, self.settings, run)
         if self.stage == "detect" and not self.is_shared:
             return pipeline.detect(values, self.settings, run)
         common(np.array([str(self.model.choices([record])) for record in earlier]))

@@ -53,16 +53,17 @@ def run(call: Call) -> xr.Dataset:
 def label(call: Call, arrays: Mapping[str, Any], time: TimeLabels) -> xr.Dataset:
     """The Dataset of padded arrays (*batch, ...), with the times of its positions added."""
     variables: dict[Hashable, xr.Variable] = {}
+    batch, dim = call.recordings.batch, call.recordings.dim
     axis = as_chunk(time, "time") if call.is_lazy else None
     for field, values in arrays.items():
         name = FIELDS[field].name or field
-        variables[name] = field_variable(field, values, call.recordings.batch, call.recordings.dim)
+        variables[name] = field_variable(field, values, batch, dim, call.attrs["xbreaks_format"])
         for time_name, (positions, offset, long_name) in TIME_FIELDS.items():
             if positions == name:
                 variables[time_name] = _times(variables[name], time, axis, offset, long_name)
     coords = dict(call.coords)
     # A name that is new since 0.1.0 may be one of the input's, and then gives way.
-    for taken in (*coords, *call.recordings.batch):
+    for taken in (*coords, *batch):
         variables.pop(taken, None)
     return xr.Dataset(variables, coords | lag_coords(variables.values()), call.attrs)
 

@@ -7,10 +7,12 @@ import pandas as pd
 import xarray as xr
 
 from xbreaks._core.outcomes import RecordingError, Status
+from xbreaks._core.settings import Regression
 from xbreaks._inputs.dates import comparable
 from xbreaks._inputs.matching import check_same_recording, checked_times, paired, time_span
 from xbreaks._inputs.options import option
 from xbreaks._inputs.recordings import Recordings
+from xbreaks._inputs.regression import recorded_model
 from xbreaks._inputs.stored import as_made, batch_dims, with_own_dates
 from xbreaks._inputs.time import TimeAxis, TimeLabels
 from xbreaks._result import FIELDS, OF_SHARED_BREAKS, TIME_FIELDS, Record
@@ -32,11 +34,13 @@ _BY_TIME = (
 )
 
 
-def from_result(result: xr.Dataset, stage: str, recordings: Recordings, asked: Record) -> Fields:
+def from_result(
+    result: xr.Dataset, stage: str, recordings: Recordings, asked: Record, model: Regression | None
+) -> Fields:
     """The fields (*batch, ...) that `stage` takes from an earlier result.
 
     `asked` has the options that the model may leave to the data. What the earlier stage chose for
-    one of them holds only if it was asked for the same.
+    one of them holds only if it was asked for the same. Another `model` takes only the positions.
     """
     result = _matched(as_made(result, _READ), recordings)
     wanted = _POSITIONS[stage]
@@ -56,6 +60,8 @@ def from_result(result: xr.Dataset, stage: str, recordings: Recordings, asked: R
     if stage == "fit" and is_same_study:
         names |= {name for name in OF_SHARED_BREAKS if name in result}
     names -= {name for name, value in asked.items() if option(result, name) != value}
+    if model != recorded_model(result):
+        names &= {"status", "n_breaks"}
     if not _has_channels_of(result, recordings):
         names.discard("break_contribution")
     for name in sorted(names):

@@ -9,19 +9,19 @@ from numbers import Integral, Real
 from typing import Any, get_args
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 from dask.utils import parse_bytes
 
 from xbreaks._core.model import model_of
-from xbreaks._core.settings import Settings, Structure, Tuning
-from xbreaks._inputs.time import TimeAxis
+from xbreaks._core.settings import Settings, Structure, Tuning, duration_as_text
+from xbreaks._inputs.regression import checked_model, terms_of
+from xbreaks._inputs.time import TimeAxis, as_duration
 from xbreaks._result import check_format
 
 Duration = str | datetime.timedelta | np.timedelta64
 
-# The number of drivers is no option: it follows from the data.
-_SETTINGS = [field.name for field in dataclasses.fields(Settings) if field.name != "n_exog"]
+_FROM_DATA = ("n_exog", "terms")  # the settings that are no options
+_SETTINGS = [field.name for field in dataclasses.fields(Settings) if field.name not in _FROM_DATA]
 DEFAULTS: dict[str, Any] = {
     "dim": "time",
     "channel_dim": None,
@@ -55,9 +55,18 @@ def with_defaults(given: Mapping[str, Any], inherited: Mapping[str, Any]) -> dic
     return options | {name: value for name, value in given.items() if value is not INHERIT}
 
 
-def checked_settings(options: Mapping[str, Any], time: TimeAxis) -> Settings:
+def checked_settings(
+    options: Mapping[str, Any], time: TimeAxis, regressors: Sequence[Hashable] = ()
+) -> Settings:
     """What the core needs of the options, as plain Python values."""
+    model, min_size, terms = checked_model(options["model"]), options["min_size"], None
+    if model is not None:
+        # Among gaps and uneven dates, a duration is no fixed number of samples.
+        span = duration_as_text(min_size) if isinstance(min_size, Duration) else ""
+        terms = terms_of(model, time, regressors, span)
+        min_size = None if span else min_size
     settings = Settings(
+        model=model,
         lags=_lags(options["lags"]),
         method=choice("method", options["method"], ("adaptive", "paper")),
         changes=choice("changes", options["changes"], ("any", "dynamics")),
@@ -65,10 +74,12 @@ def checked_settings(options: Mapping[str, Any], time: TimeAxis) -> Settings:
         penalty=checked_number("penalty", options["penalty"]),
         n_breaks=_optional_count("n_breaks", options["n_breaks"], 0),
         max_breaks=_optional_count("max_breaks", options["max_breaks"], 0),
-        min_size=_min_size(options["min_size"], time),
+        min_size=_min_size(min_size, time),
         tuning=_tuning(options["tuning"]),
         diagnostics=flag("diagnostics", options["diagnostics"]),
         seed=checked_integer("seed", options["seed"], 0),
+        n_exog=len(regressors),
+        terms=terms,
     )
     _check_agreement(settings)
     model_of(settings).check([one for one in ("exog", "pool", "share") if options[one] is not None])
@@ -80,6 +91,7 @@ def recorded_settings(result: xr.Dataset) -> Settings:
     options = json.loads(result.attrs["xbreaks_options"])
     known = options["tuning"].keys() & dataclasses.asdict(Tuning())
     options["tuning"] = Tuning(**{name: options["tuning"][name] for name in known})
+    options["model"] = checked_model(options.get("model"))
     return Settings(**{name: options[name] for name in _SETTINGS if name in options})
 
 
@@ -107,8 +119,10 @@ def to_json(
     """The keyword arguments that repeat a call, but for the drivers, which are only named."""
     exog = list(map(str, regressors)) or None
     named = {"dim": dim, "channel_dim": channel_dims, "exog": exog, "pool": pool, "share": share}
-    chosen = {name: one for name, one in dataclasses.asdict(settings).items() if name in _SETTINGS}
-    return json.dumps(named | chosen | {"on_error": on_error})
+    chosen = {name: getattr(settings, name) for name in _SETTINGS}
+    if settings.terms and settings.terms.min_span:
+        chosen["min_size"] = settings.terms.min_span_text
+    return json.dumps(named | chosen | {"on_error": on_error}, default=dataclasses.asdict)
 
 
 def option(result: xr.Dataset, name: str) -> Any:
@@ -203,10 +217,8 @@ def _min_size(value: Any, time: TimeAxis) -> int | None:
         return checked_integer(
             "min_size", value, 1, " number of samples or a duration such as '2s'"
         )
-    # pandas would read a bare number as nanoseconds.
-    has_unit = not isinstance(value, str) or any(one.isalpha() or one == ":" for one in value)
-    duration = pd.to_timedelta(value, errors="coerce") if has_unit else pd.NaT
-    if pd.isna(duration) or duration <= pd.Timedelta(0):
+    duration = as_duration(value)
+    if duration is None:
         raise ValueError(
             "min_size must be an integer number of samples or a positive duration of fixed "
             f"length, such as '500ms', '2s' or '30D', not {value!r}."

@@ -18,7 +18,7 @@ from xbreaks._result import FIELDS, TIME_FIELDS
 _ALWAYS_FILLED = {
     *("n_breaks", "lags", "channel_used", "break_index", "break_lower", "break_upper"),
     *("segment_start", "segment_stop", "fit_start", "fit_stop"),
-    *("coefficients", "intercept", "exog_coefficients", "noise_covariance"),
+    *("coefficients", "intercept", "term_coefficients", "exog_coefficients", "noise_covariance"),
 }
 # Positions that tell which places of a selection are real.
 _WITNESSES = {

@@ -92,13 +92,13 @@ class TimeAxis:
     step: float  # the usual one: in seconds for dates and durations, else in the axis' own units
 
     @classmethod
-    def of(cls, data: xr.DataArray | xr.Dataset, dim: str) -> TimeAxis:
-        """Check the time coordinate, and warn if it is uneven."""
+    def of(cls, data: xr.DataArray | xr.Dataset, dim: str, *, even: bool = True) -> TimeAxis:
+        """Check the time coordinate. If it is to be treated as `even`, warn where it is not."""
         coord = coord_along(data, dim)
         if coord is None:
             return cls(dim, pd.RangeIndex(data.sizes[dim]), {}, 1.0)
         index = checked_index(coord.to_index(), dim)
-        return cls(dim, index, coord.attrs, _usual_step(index, dim))
+        return cls(dim, index, coord.attrs, _usual_step(index, dim, even))
 
     def labels(self) -> TimeLabels:
         """The labels for a result. Times in a time zone become UTC."""
@@ -221,6 +221,14 @@ def checked_index(index: pd.Index, dim: str) -> pd.Index:
     return index
 
 
+def as_duration(value: Any) -> pd.Timedelta | None:
+    """`value`, if it is a positive duration of fixed length."""
+    # pandas would read a bare number as nanoseconds.
+    has_unit = not isinstance(value, str) or any(one.isalpha() or one == ":" for one in value)
+    duration = pd.to_timedelta(value, errors="coerce") if has_unit else pd.NaT
+    return None if pd.isna(duration) or duration <= pd.Timedelta(0) else duration
+
+
 def readable_unit(seconds: float) -> tuple[str, float]:
     """The largest unit that fills so many seconds five times, and the seconds in that unit."""
     units = ("d", "h", "min", "s", "ms")
@@ -264,8 +272,8 @@ def _is_numeric(index: pd.Index) -> bool:
     return index.dtype.kind in "iuf"
 
 
-def _usual_step(index: pd.Index, dim: str) -> float:
-    """The mean step of an even axis, or else the median of some steps. Warns if it is uneven.
+def _usual_step(index: pd.Index, dim: str, warns: bool) -> float:
+    """The mean step of an even axis, or else the median of some steps. May warn if it is uneven.
 
     It reads the labels in blocks, so that a long axis is never copied.
     """
@@ -284,7 +292,7 @@ def _usual_step(index: pd.Index, dim: str) -> float:
         return total / (len(index) - 1)
     usual = float(np.median(np.concatenate(some), overwrite_input=True))
     is_even = max(max_step - usual, usual - min_step) <= _MAX_UNEVENNESS * usual + rounding
-    if not is_even and trading_week(index) is None:
+    if warns and not is_even and trading_week(index) is None:
         in_words = "{:g}".format if _is_numeric(index) else _in_words
         shortest, longest = in_words(min_step), in_words(max_step)
         warn(

@@ -23,7 +23,7 @@ from xbreaks._execution.call import Call
 from xbreaks._inputs.dates import REAL_CALENDARS, calendar_of, full_units
 from xbreaks._inputs.labels import INPUT_NAME, without_slashes
 from xbreaks._inputs.options import to_json
-from xbreaks._result import FIELDS, TIME_FIELDS, check_format
+from xbreaks._result import FIELDS, NEWER_THAN_0_3_0, TIME_FIELDS, check_format
 from xbreaks._store.digests import DIGESTS, INPUT, study_digest
 from xbreaks._store.keys import FORMAT_2_MARKERS, Keys
 from xbreaks._store.safety import Lease, check_not_input
@@ -36,7 +36,7 @@ AFRESH = "Choose another store, or pass overwrite=True to delete this one and st
 # The releases whose unfinished stores this one knows how to finish.
 _EARLIER_RELEASES = ("0.1.0", "0.2.0", "0.3.0")
 # What a store that does not list its arrays can have from xbreaks. Any later name is the user's.
-UNLISTED_ARRAYS = {*FIELDS, *TIME_FIELDS} - {"break_magnitude"}
+UNLISTED_ARRAYS = {*FIELDS, *TIME_FIELDS} - NEWER_THAN_0_3_0
 
 
 def open_or_create(store: Any, call: Call, overwrite: bool, lease: Lease) -> Any:

@@ -12,8 +12,6 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..outcomes import common
-
 _TASK_WORK = 2_000_000  # rough operations that pay for scheduling a task
 _APART = 2**40  # positions, times a recording's number, which keeps the runs of a stack in order
 
@@ -26,8 +24,9 @@ class Numbering:
     end. The *owner* of a sample is its recording.
     """
 
-    n_samples: int  # of each recording
+    n_samples: int  # of the longest recording
     n_recordings: int = 1
+    shortfall: np.ndarray | int = 0  # the samples that each recording has less than that
 
     @property
     def starts(self) -> np.ndarray:
@@ -35,7 +34,11 @@ class Numbering:
 
     @property
     def stops(self) -> np.ndarray:
-        return self.starts + self.n_samples
+        return self.starts + (self.n_samples - self.shortfall)
+
+    @property
+    def lengths(self) -> np.ndarray:
+        return self.stops - self.starts
 
     def number(self, owner: np.ndarray, within: np.ndarray) -> np.ndarray:
         """The number of the sample that is so far `within` its `owner`."""
@@ -58,8 +61,8 @@ class Numbering:
 
     def inside(self, samples: np.ndarray, margin: int) -> np.ndarray:
         """The `samples` that are at least `margin` from both ends of their recording."""
-        within = self.within(samples)
-        return samples[(within >= margin) & (within <= self.n_samples - margin)]
+        owner, within = np.divmod(samples, self.n_samples + 1)
+        return samples[(within >= margin) & (within <= self.lengths[owner] - margin)]
 
     def apart(self, values: np.ndarray, samples: np.ndarray) -> list[np.ndarray]:
         """Each recording's part of `values`, which has an entry for each of sorted `samples`."""
@@ -86,7 +89,7 @@ class Numbering:
         Where a recording has several rival sets of breaks, `choice` tells them apart.
         """
         start = self.start_of(breaks)
-        splits = np.column_stack([start, breaks, start + self.n_samples])
+        splits = np.column_stack([start, breaks, self.stops[self.owner(breaks)]])
         choice = start if choice is None else choice
         earlier = np.flatnonzero(choice[:-1] == choice[1:])
         splits[earlier, 2], splits[earlier + 1, 0] = breaks[earlier + 1], breaks[earlier]
@@ -158,8 +161,10 @@ class Timeline(NamedTuple):
         after_hole = np.concatenate([[True], start[1:] > stop[:-1], [True]])
         start, stop = start[after_hole[:-1]], stop[after_hole[1:]]
         owner, length = start // _APART, stop - start
-        numbering = Numbering(int(common(np.bincount(owner, length))), int(owner[-1]) + 1)
-        return cls(numbering, length.cumsum() - length + owner, start, length)
+        lengths = np.bincount(owner, length).astype(np.int64)
+        numbering = Numbering(int(lengths.max()), len(lengths), lengths.max() - lengths)
+        within = length.cumsum() - length - (lengths.cumsum() - lengths)[owner]
+        return cls(numbering, numbering.number(owner, within), start, length)
 
     @property
     def runs(self) -> np.ndarray:

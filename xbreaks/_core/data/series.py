@@ -58,13 +58,7 @@ class Scaling:
         Each trial is centred on its own mean, and the scale is the root mean square about those.
         Without `standardize`, the centre is 0 and the scale 1.
         """
-        used = common((summary.minimum.min(axis=0) < summary.maximum.max(axis=0)).any(axis=1))
-        if not used.any():
-            raise RecordingError(
-                "Every channel is constant or all NaN, so there is nothing to fit. "
-                "Check that the right variable and time range are selected.",
-                Status.NO_USABLE_CHANNEL,
-            )
+        used = require_usable((summary.minimum.min(axis=0) < summary.maximum.max(axis=0)).any(1))
         # As (recording, tile, trial, channel).
         of_used = np.array(summary).swapaxes(1, 2).compress(used, axis=-1)
         count, _, _, mean, deviation, quantisation = of_used
@@ -209,7 +203,7 @@ def _without_holes(raw: np.ndarray, offset: int, n_channels: int) -> tuple[np.nd
     if np.isfinite(values).all():
         return values, position
 
-    _require_no_infinity(values, offset, n_channels)
+    require_no_infinity(values, offset, n_channels)
     channels, lacks_driver = values[:, :, :n_channels], np.isnan(values[:, :, n_channels:])
     np.copyto(channels, np.nan, where=lacks_driver.any(axis=2, keepdims=True))
     observed = np.isfinite(channels).max(axis=(1, 2))
@@ -219,7 +213,20 @@ def _without_holes(raw: np.ndarray, offset: int, n_channels: int) -> tuple[np.nd
     return values, position[observed].reshape(n_recordings, n_samples)
 
 
-def _require_no_infinity(values: np.ndarray, offset: int, n_channels: int) -> None:
+def require_usable(is_usable: np.ndarray) -> np.ndarray:
+    """The channels that the recordings can use, from (recording, channel), if there are any."""
+    used: np.ndarray = common(is_usable)
+    if not used.any():
+        raise RecordingError(
+            "Every channel is constant or all NaN, so there is nothing to fit. "
+            "Check that the right variable and time range are selected.",
+            Status.NO_USABLE_CHANNEL,
+        )
+    return used
+
+
+def require_no_infinity(values: np.ndarray, offset: int, n_channels: int) -> None:
+    """Raise if the (recording, trial, variable, position) `values` hold one."""
     infinite = np.isinf(values)
     if common(infinite.any(axis=(1, 2, 3))):
         *_, variable, sample = np.unravel_index(infinite.argmax(), values.shape)

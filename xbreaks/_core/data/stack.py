@@ -130,6 +130,7 @@ def open_stack(
     scaling = Scaling.of(Summary(*summaries[..., :n_channels]), standardize=standardize)
     exog_scaling = _exog_scaling(Summary(*summaries[..., n_channels:]), standardize)
     timeline = Timeline.of(np.concatenate([runs for _, runs in surveys]))
+    common(timeline.numbering.lengths)
 
     edges = _common_samples(timeline, edges)
     firsts = _common_samples(timeline, spans[:, 0])

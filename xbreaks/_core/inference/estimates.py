@@ -82,6 +82,7 @@ class Fit(NamedTuple):
 
 def q_values(p_value: np.ndarray) -> np.ndarray:
     """The adjustment of Benjamini and Hochberg (1995), over the p values that are not NaN."""
+    p_value = np.asarray(p_value)
     q_value, known = np.full(p_value.shape, np.nan), np.isfinite(p_value)
     if known.any():
         q_value[known] = false_discovery_control(p_value[known])

@@ -23,7 +23,7 @@ Place = Callable[[np.ndarray], np.ndarray]
 _STUDENT_DF = 14.0  # degrees of freedom of the errors' likelihood, which bound an outlier's pull
 _FIRST_REACH = 96  # samples on each side that are read first; usually enough, and else it grows
 _DECISIVE_DROP = 40.0  # of log-likelihood from the peak, past which further samples cannot matter
-_INTERVAL_DROP = 3.68  # of log-likelihood, in a 95% set: -log(1 - sqrt(0.95)), for two exponentials
+INTERVAL_DROP = 3.68  # of log-likelihood, in a 95% set: -log(1 - sqrt(0.95)), for two exponentials
 _MAX_AUTOCORRELATION = 0.9  # of the evidence at lag 1, which keeps its long-run variance finite
 _MIN_TEMPERING = 1e-3  # the power of the likelihood; at 0 an interval would be the whole split
 
@@ -123,7 +123,7 @@ def _locate_in_windows(
             top = max(top, places[t])
         mass, median, lower, upper = 0.0, 0, split[1], split[1]
         for t in range(len(places)):
-            if tempering * (places[t] - top) >= -_INTERVAL_DROP:
+            if tempering * (places[t] - top) >= -INTERVAL_DROP:
                 lower, upper = min(lower, low + t), max(upper, low + t)
             mass += np.exp(places[t] - top) if places[t] - top > -_DECISIVE_DROP else 0.0
             places[t] = mass

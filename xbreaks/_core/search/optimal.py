@@ -111,18 +111,22 @@ class SegmentGraph:
 
 
 def segment_graph(
-    candidates: np.ndarray, numbering: Numbering, min_size: int, cost: Cost
+    candidates: np.ndarray,
+    numbering: Numbering,
+    min_size: int,
+    cost: Cost,
+    max_exhaustive: int = MAX_EXHAUSTIVE,
 ) -> SegmentGraph:
     """The graph of the segments of at least `min_size` samples between sorted `candidates`.
 
-    Past `MAX_EXHAUSTIVE` candidates in a recording, all pairs would be quadratic in its length. The
+    Past `max_exhaustive` candidates in a recording, all pairs would be quadratic in its length. The
     candidates are then thinned in rounds, weakest first, and a segment may pass over only a few of
     those that are left in some round. Every candidate stays a point, but the search is no longer
     sure to be exact.
     """
     left = numbering.inside(candidates, min_size)
     points = numbering.edges_of(left)
-    is_crowded = numbering.count(left) > MAX_EXHAUSTIVE
+    is_crowded = numbering.count(left) > max_exhaustive
     if not is_crowded.any():
         arcs = _arcs_ahead(points, numbering, min_size, len(points))
         return SegmentGraph(numbering, points, arcs)

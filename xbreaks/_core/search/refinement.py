@@ -73,7 +73,7 @@ class Refiner:
             graph=segment_graph(candidates, self.numbering, min_size, cost),
             cost=cost,
             channel_gains=channel_gains,
-            settle=partial(self._settled, cost, min_size, omegas),
+            settle=partial(settled, self.numbering, self.place, cost, min_size, omegas),
             omega=omegas,
             fields=fields,
             converged=lambda: True,
@@ -82,38 +82,45 @@ class Refiner:
     def _best(self, candidates: np.ndarray, min_size: int) -> np.ndarray:
         return best_breaks(candidates, self.numbering, min_size, self.cost, self.penalty)
 
-    def _settled(
-        self, cost: Cost, min_size: int, omega: np.ndarray, breaks: np.ndarray, choice: np.ndarray
-    ) -> np.ndarray:
-        """Each break at its best sample between its neighbours of the same `choice`.
 
-        A break stays where it is if the move would leave a segment too short, or would lower its
-        gain to less than `omega`. All choices go together, since each question reads the data.
-        """
+def settled(
+    numbering: Numbering,
+    place: Place,
+    cost: Cost,
+    min_size: int,
+    omega: np.ndarray,
+    breaks: np.ndarray,
+    choice: np.ndarray,
+) -> np.ndarray:
+    """Each break at its best sample between its neighbours of the same `choice`.
 
-        def gains(splits: np.ndarray) -> np.ndarray:
-            unique, where = unique_rows(splits)
-            return gain_of(cost(parts_of(unique)))[where]
+    A break stays where it is if the move would leave a segment too short, or would lower its
+    gain to less than `omega`. All choices go together, since each question reads the data.
+    """
 
-        omega = omega[self.numbering.owner(breaks)]
-        before = self.numbering.splits_of(breaks, choice)
-        moved = self.place(before)[:, 0]
-        while (moved != breaks).any():
-            after = self.numbering.splits_of(moved, choice)
-            harmed = np.diff(after).min(axis=1) < min_size
-            # Gains are compared only in the choices whose segments are all long enough.
-            has_room = np.bincount(choice, harmed)[choice] == 0
-            now, then = gains(np.vstack([after[has_room], before[has_room]])).reshape(2, -1)
-            harmed[has_room] = now < np.minimum(then, omega[has_room])
-            if not harmed.any():
-                break
-            # A break that has stayed in place can only have been harmed by its neighbours.
-            stayed = harmed & (moved == breaks)
-            is_beside = choice[1:] == choice[:-1]
-            harmed[1:] |= stayed[:-1] & is_beside
-            harmed[:-1] |= stayed[1:] & is_beside
-            moved = np.where(harmed, breaks, moved)
-        return moved
+    def gains(splits: np.ndarray) -> np.ndarray:
+        unique, where = unique_rows(splits)
+        return gain_of(cost(parts_of(unique)))[where]
+
+    omega = omega[numbering.owner(breaks)]
+    before = numbering.splits_of(breaks, choice)
+    moved = place(before)[:, 0]
+    while (moved != breaks).any():
+        after = numbering.splits_of(moved, choice)
+        harmed = np.diff(after).min(axis=1) < min_size
+        # Gains are compared only in the choices whose segments are all long enough.
+        has_room = np.bincount(choice, harmed)[choice] == 0
+        now, then = gains(np.vstack([after[has_room], before[has_room]])).reshape(2, -1)
+        harmed[has_room] = now < np.minimum(then, omega[has_room])
+        if not harmed.any():
+            break
+        # A break that has stayed in place can only have been harmed by its neighbours.
+        stayed = harmed & (moved == breaks)
+        is_beside = choice[1:] == choice[:-1]
+        harmed[1:] |= stayed[:-1] & is_beside
+        harmed[:-1] |= stayed[1:] & is_beside
+        moved = np.where(harmed, breaks, moved)
+    return moved
 
 
 def transition_losses(sums: RunningSums, edges: np.ndarray) -> np.ndarray:

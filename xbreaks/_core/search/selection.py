@@ -168,15 +168,16 @@ def _lower_hull(
     return counts, penalties[1 : len(counts) + 1], penalties[: len(counts)]
 
 
-def require_room(n_samples: int, min_size: int, n_breaks: int) -> None:
+def require_room(numbering: Numbering, min_size: int, n_breaks: int) -> None:
     """Refuse a `min_size` or an `n_breaks` that the recording is too short for."""
-    if n_samples < min_size:
+    lengths, n_samples = numbering.lengths, int(numbering.lengths[0])
+    if common(lengths < min_size):
         raise RecordingError(
             f"Too few samples: min_size is {min_size} and the recording has {n_samples}. "
             "Lower `min_size`.",
             Status.TOO_FEW_SAMPLES,
         )
-    if n_samples < (n_breaks + 1) * min_size:
+    if common(lengths < (n_breaks + 1) * min_size):
         raise RecordingError(
             f"n_breaks={n_breaks} cannot fit: {n_samples} samples hold at most "
             f"{n_samples // min_size - 1} breaks with min_size={min_size}. "
@@ -198,5 +199,5 @@ def with_room(
         if candidate - reached[owner] >= min_size:
             reached[owner] = candidate
             room[owner] += 1
-    even = np.arange(1, n_breaks + 1) * numbering.n_samples // (n_breaks + 1)
-    return union(candidates, (numbering.starts[room < n_breaks, None] + even).ravel())
+    even = np.arange(1, n_breaks + 1) * numbering.lengths[:, None] // (n_breaks + 1)
+    return union(candidates, (numbering.starts[:, None] + even)[room < n_breaks].ravel())

@@ -63,7 +63,7 @@ def survey(values: np.ndarray | Source, settings: Settings) -> Subject | Recordi
     """Search the recording alone. A fault is returned, since the other recordings go on."""
     try:
         stages = model_of(settings).open(stack_of_one(values), serial_map)
-        require_room(stages.stack.n_samples, stages.min_size, 0)
+        require_room(stages.timeline.numbering, stages.min_size, 0)
         search = stages.block_search.at_min_penalty()
     except RecordingError as error:
         return error.with_traceback(None)  # which would hold the values throughout the search
