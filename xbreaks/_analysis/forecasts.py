@@ -228,7 +228,7 @@ def _with_future_drivers(
     check_is_exog(exog, dim)
     # The recordings of a batch end at their own times, and only their common end is known here.
     stop = recordings.n_samples
-    if not recordings.batch and int(result["lags"]) > 0:
+    if not recordings.batch and int(result["lags"]) >= 0:
         stop = int(result["segment_stop"].max())
     times, calendar = times_of(recordings.data, dim), times_of(exog, dim)
     attrs = recordings.data[dim].attrs

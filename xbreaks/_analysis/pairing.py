@@ -26,6 +26,7 @@ from xbreaks._analysis.reading import (
     EDGES,
     has_offsets,
     is_bootstrap,
+    is_regression,
     labels_along,
     require_variables,
     segment_number,
@@ -99,7 +100,8 @@ def matched_anew(
     recordings = recordings_anew(result, data)
     channels = recordings.channel_labels().to_index()
     result = match_channels(result, channels, _SAME_CHANNELS)
-    result = _with_checked_rate(result, recordings)
+    if not is_regression(result):  # whose terms hold at any times
+        result = _with_checked_rate(result, recordings)
 
     lacking = {dim: result.sizes[dim] for dim in batch_dims(result) if dim not in data.dims}
     coords = {

@@ -39,6 +39,7 @@ def select(result: xr.Dataset, *names: str, optional: Sequence[str] = ()) -> xr.
             "This is a path of penalties, which has no models. Draw it with plot_path, or fit "
             "one step, as in data.breaks.fit(path.isel(step=2))."
         )
+    _check_model(result, names)
     names = ("status", "lags", *names)
     require_variables(result, *names)
     names += tuple(name for name in optional if name in result)
@@ -53,6 +54,27 @@ def select(result: xr.Dataset, *names: str, optional: Sequence[str] = ()) -> xr.
     if "source" in part.dims and not part["source"].to_index().equals(part["target"].to_index()):
         raise ValueError("Select the same channels along 'target' and 'source', in one order.")
     return part
+
+
+def is_regression(result: xr.Dataset) -> bool:
+    """Whether the result is of a stated model, and not of a VAR."""
+    return option(result, "model") is not None
+
+
+def _check_model(result: xr.Dataset, names: Collection[str]) -> None:
+    """Refuse a method that needs the variables `names`, if only the other model has them."""
+    if is_regression(result) and "coefficients" in names:
+        raise ValueError(
+            "This method needs the links between channels that an autoregression has, and this "
+            "result is of a Regression. Use test_terms for its coefficients, test_changes for "
+            "their changes, and components for its curves. For links, detect without model=."
+        )
+    if not is_regression(result) and "term_coefficients" in names:
+        raise ValueError(
+            "This method needs the terms of a Regression, and this result is of an autoregression. "
+            "Use test_links or residuals, or fit the terms at the same breaks, as in "
+            "data.breaks.fit(result['break_index'], model=xbreaks.Regression(trend=True))."
+        )
 
 
 def require_variables(result: xr.Dataset, *names: str) -> None:
