@@ -1,12 +1,13 @@
 """What a model tells the rest of the package, and the one place that picks the model.
 
-The planner asks a `Model`, the pipeline its `Stages`, and the methods of a result its `Predictor`.
-Only `Model.open` may import numba. Shapes and terms are those of `data/samples.py`.
+The planner asks a `Model`, the pipeline its `Stages`, a study each recording's `Part`, and the
+methods of a result its `Predictor`. Only `Model.open` may import numba. Shapes and terms are those
+of `data/samples.py`.
 """
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence, Sized
 from typing import TYPE_CHECKING, Any, Protocol
 
 from .regression.model import StatedRegression
@@ -16,9 +17,9 @@ if TYPE_CHECKING:
     import numpy as np
 
     from .data.samples import Margins, Timeline
-    from .data.stack import Stack, Values
+    from .data.stack import Values
     from .outcomes import Fields, Record
-    from .search.block_search import BlockSearch
+    from .search.optimal import Cost
     from .search.selection import Criterion
     from .settings import Map, Settings
 
@@ -92,15 +93,14 @@ class Stages(Search, Protocol):
     """A model on a stack. `breaks` are sorted samples."""
 
     @property
-    def stack(self) -> Stack: ...
-
-    @property
     def min_samples(self) -> int:
         """The fewest samples that a segment's model can be fitted to."""
 
-    @property
-    def block_search(self) -> BlockSearch:
-        """The search from running sums, which gives a recording its part in a study."""
+    def search_alone(self) -> tuple[Part, np.ndarray]:
+        """One recording's part in a study, and its own breaks, whatever the options say."""
+
+    def part(self, summary: Any) -> Part:
+        """That part again, from its `summary` and with no search."""
 
     def intervals(self, breaks: np.ndarray) -> np.ndarray:
         """The (break, 2) first and last sample of a 95% interval that holds the break itself."""
@@ -122,6 +122,50 @@ class Stages(Search, Protocol):
 
         `by_segment` is what `estimate` returned, and by now has the segments' positions too.
         """
+
+
+class Part(Protocol):
+    """One recording in a study, with its values at hand. `breaks` are its own sorted samples.
+
+    The costs are deviances with a charge for their parameters, on the scale of `min_penalty`.
+    """
+
+    @property
+    def summary(self) -> Any:
+        """What the search has learnt, for the study to keep. It holds no values."""
+
+    @property
+    def n_parameters(self) -> np.ndarray:
+        """Those of one segment, as (1,)."""
+
+    @property
+    def fields(self) -> Record:
+        """Its own fields of stage two."""
+
+    @property
+    def gaps(self) -> np.ndarray:
+        """The positions that come after a gap in the time axis itself."""
+
+    @property
+    def tempering(self) -> float:
+        """The power of the likelihood that gives a break's interval, or 0 to estimate it."""
+
+    def costs(self, levelled: np.ndarray | None = None, transitions: Sized = ()) -> Cost:
+        """The cost of any range, even an empty one. See `block_search.segment_costs`."""
+
+    def gains(
+        self, breaks: np.ndarray, levelled: np.ndarray | None, transitions: Sized
+    ) -> np.ndarray:
+        """The (break, channel) gains under those costs, up to a factor for each break."""
+
+    def evidence(self, splits: np.ndarray) -> Iterable[tuple[np.ndarray, np.ndarray]]:
+        """For each sorted (split, 3): the samples near its break, and `location.Evidence`."""
+
+    def misfit(self, breaks: np.ndarray) -> float:
+        """How many times the least penalty it would need, if the `breaks` were given."""
+
+    def transition_losses(self, edges: np.ndarray) -> np.ndarray:
+        """As in `refinement.transition_losses`, or zeros if no change counts as gradual."""
 
 
 class Predictor(Protocol):

@@ -15,6 +15,7 @@ from .terms import Terms
 
 if TYPE_CHECKING:
     from ..data.stack import Values
+    from .stages import RegressionStages
 
 MAX_EXACT = 2500  # samples up to which the classical search costs every segment
 MAX_GRID = 2**15  # points at which the search of a longer recording starts
@@ -105,7 +106,7 @@ class StatedRegression:
             asked = 2 * n_changing + 4 if self.is_robust else int(0.15 * n_samples)
         return max(asked or 0, n_changing + 1)
 
-    def open(self, values: Values, run: Map) -> Any:
+    def open(self, values: Values, run: Map) -> RegressionStages:
         from .observations import Observations
         from .stages import RegressionStages
 

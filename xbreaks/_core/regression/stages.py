@@ -15,6 +15,7 @@ from .least_squares import cross_products, eliminate, require_independent
 from .model import StatedRegression
 from .observations import Observations
 from .outliers import fit_without_outliers
+from .part import RegressionPart, own_breaks
 from .search import Search, classical_search, profile_of, robust_search
 from .stability import TRIM, sup_f_p_values
 from .terms import TREND
@@ -79,6 +80,15 @@ class RegressionStages:
             fields={},
             converged=lambda: True,
         )
+
+    def search_alone(self) -> tuple[RegressionPart, np.ndarray]:
+        breaks = own_breaks(self.error_model)
+        return self.part(breaks), breaks
+
+    def part(self, summary: np.ndarray) -> RegressionPart:
+        steps = np.diff(self._terms.times)
+        gaps = 1 + np.flatnonzero(steps > _MIN_GAP * np.median(steps))
+        return RegressionPart(self.error_model, summary, gaps)
 
     def intervals(self, breaks: np.ndarray) -> np.ndarray:
         """The likelihood-ratio set of the profile likelihood, with any gap that it starts at."""

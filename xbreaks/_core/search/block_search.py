@@ -4,7 +4,9 @@ It serves any model whose segment costs are the deviances of some regressions, a
 """
 
 from collections.abc import Sized
+from dataclasses import dataclass
 from functools import partial
+from itertools import pairwise, starmap
 from typing import Protocol
 
 import numpy as np
@@ -19,12 +21,14 @@ from ..costs.segment_costs import (
     dynamics_alone,
     without_ranges,
 )
+from ..costs.sums import WeightedTile
 from ..data.samples import gain_of, parts_of
 from ..data.stack import Stack
+from ..data.tiles import TILE_OVERLAP
 from ..outcomes import Record
-from ..settings import Map, Settings
-from .bottom_up import Proposals, propose
-from .evidence import place_breaks
+from ..settings import Map, Settings, serial_map
+from .bottom_up import Proposals, merge_blocks, propose
+from .evidence import evidence_of, place_breaks
 from .location import placing_once
 from .penalty import MAX_PENALTY_RATIO, break_penalty, min_penalty
 from .refinement import Refiner, transition_losses
@@ -90,10 +94,13 @@ class BlockSearch[Costs: CostModel]:
         owner = sums.stack.numbering.owner(proposals.sample)
         return cls(model, sums, proposals, penalty_of(sums, proposals.gains, owner), settings, run)
 
-    def at_min_penalty(self) -> BlockSearch[Costs]:
-        """The same search with no allowance for misfit."""
-        penalty = min_penalty_of(self.sums)
-        return type(self)(self.model, self.sums, self.proposals, penalty, self._settings, self._run)
+    def alone(self) -> tuple[BlockPart, np.ndarray]:
+        """A recording's part in a study, and its breaks with no allowance for misfit."""
+        model, sums, proposals = self.model, self.sums, self.proposals
+        search = BlockSearch(
+            model, sums, proposals, min_penalty_of(sums), self._settings, self._run
+        )
+        return BlockPart(model, sums, proposals.jumps), search.breaks()
 
     def proposed(self) -> np.ndarray:
         """The candidates. Merging never crosses a tile's edge, so those are among them."""
@@ -112,13 +119,69 @@ class BlockSearch[Costs: CostModel]:
         levelled = self.breaks(min_size) if self._settings.changes == "dynamics" else None
         if levelled is not None or len(transitions):
             cost = segment_costs(self.sums, self.proposals.jumps, self._run, levelled, transitions)
-
-        def channel_gains(breaks: np.ndarray) -> np.ndarray:
-            gains = gain_of(cost.by_target(parts_of(stack.numbering.splits_of(breaks))))
-            return self.model.channel_gains(stack, breaks, gains)
-
+        channel_gains = partial(_channel_gains, self.model, stack, cost)
         omega, fields = self._settings.tuning.omega, self.model.fields
         return self.refiner.criterion(candidates, min_size, cost, channel_gains, omega, fields)
+
+
+@dataclass(frozen=True)
+class BlockPart:
+    """One recording's running sums as a `model.Part`, which documents the methods."""
+
+    model: CostModel
+    sums: RunningSums
+    jumps: np.ndarray  # (jump, 2) target and sample
+    gaps = np.empty(0, dtype=np.int64)
+    tempering = 0.0
+
+    @classmethod
+    def of(cls, stack: Stack, summary: tuple[CostModel, np.ndarray, np.ndarray]) -> BlockPart:
+        """With each tile's total known, a question reads only the tiles that it is about."""
+        model, tile_totals, jumps = summary
+        sums = model.running_sums(stack)
+        for (tile, (_, stop)), total in zip(stack.spans.items(), tile_totals, strict=True):
+            sums.remember(tile, np.array([stop]), total[None])
+        return cls(model, sums, jumps)
+
+    @property
+    def summary(self) -> tuple[CostModel, np.ndarray, np.ndarray]:
+        starts, stops = np.array(list(self.sums.stack.spans.values())).T
+        return self.model, self.sums(stops) - self.sums(starts), self.jumps
+
+    @property
+    def n_parameters(self) -> np.ndarray:
+        return self.sums.equations.n_per_segment
+
+    @property
+    def fields(self) -> Record:
+        return self.model.fields
+
+    def costs(self, levelled: np.ndarray | None = None, transitions: Sized = ()) -> SegmentCosts:
+        return segment_costs(self.sums, self.jumps, serial_map, levelled, transitions)
+
+    def gains(
+        self, breaks: np.ndarray, levelled: np.ndarray | None, transitions: Sized
+    ) -> np.ndarray:
+        return _channel_gains(
+            self.model, self.sums.stack, self.costs(levelled, transitions), breaks
+        )
+
+    def evidence(self, splits: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
+        sums = self.sums(splits.ravel()).reshape(len(splits), 3, -1)
+        places = self.sums.stack.places_by_tile(splits[:, 1])
+        jobs = {tile: (splits[own], sums[own]) for tile, own in places.items()}
+        work = partial(_evidence_in_tile, equations=self.sums.equations)
+        return [one for found in self.sums.tiles.map(work, jobs, "screening") for one in found]
+
+    def misfit(self, breaks: np.ndarray) -> float:
+        work = partial(_merge_between, equations=self.sums.equations)
+        jobs = dict.fromkeys(self.sums.stack.spans, breaks)
+        gains = np.concatenate(self.sums.tiles.map(work, jobs, "screening"))
+        penalty = penalty_of(self.sums, gains, np.zeros(len(gains), dtype=np.int64))
+        return (penalty / min_penalty_of(self.sums)).item()
+
+    def transition_losses(self, edges: np.ndarray) -> np.ndarray:
+        return transition_losses(self.sums, edges)
 
 
 def min_penalty_of(sums: RunningSums) -> np.ndarray:
@@ -153,3 +216,30 @@ def segment_costs(
         changed = without_ranges(changed, np.asarray(transitions), numbering)
     deviances = cached_deviances(changed, sums.equations, numbering, run)
     return SegmentCosts(deviances, numbering, jumps, _JUMP_COST * min_penalty_of(sums))
+
+
+def _channel_gains(
+    model: CostModel, stack: Stack, cost: SegmentCosts, breaks: np.ndarray
+) -> np.ndarray:
+    gains = gain_of(cost.by_target(parts_of(stack.numbering.splits_of(breaks))))
+    return model.channel_gains(stack, breaks, gains)
+
+
+def _merge_between(tile: WeightedTile, breaks: np.ndarray, equations: Equations) -> np.ndarray:
+    """The gains of merging the tile's blocks, but never across one of the `breaks`."""
+    gains = [np.empty(0)]
+    for start, stop in pairwise([0, *breaks, np.inf]):
+        sums = tile.sums[(start <= tile.edges) & (tile.edges <= stop)]
+        if len(sums) > 2:
+            merges = merge_blocks(sums, np.zeros(len(sums), np.int64), equations)
+            gains += [*merges.isotonic_gains()]
+    return np.concatenate(gains)
+
+
+def _evidence_in_tile(tile: WeightedTile, job: tuple, equations: Equations) -> list[tuple]:
+    splits, sums = job
+    breaks = splits[:, [1]]
+    windows = tile.clipped(splits.clip(breaks - TILE_OVERLAP, breaks + TILE_OVERLAP))[:, [0, 2]]
+    evidence = evidence_of(tile, equations, splits[:, 1], sums)(np.arange(len(splits)), windows)
+    each = np.split(evidence, np.diff(windows).cumsum()[:-1])
+    return list(zip(starmap(np.arange, windows.tolist()), each, strict=True))

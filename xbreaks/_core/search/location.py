@@ -28,11 +28,12 @@ _MAX_AUTOCORRELATION = 0.9  # of the evidence at lag 1, which keeps its long-run
 _MIN_TEMPERING = 1e-3  # the power of the likelihood; at 0 an interval would be the whole split
 
 
-def locate(evidence: Evidence, splits: np.ndarray) -> np.ndarray:
+def locate(evidence: Evidence, splits: np.ndarray, power: float = 0.0) -> np.ndarray:
     """The (split, 3) posterior median of each break, and the ends of its 95% interval.
 
     `splits` is (split, 3): start, break and stop. The window around a break grows until the
-    likelihood has fallen decisively at both its ends, or they are those of the split.
+    likelihood has fallen decisively at both its ends, or they are those of the split. It is
+    tempered by `power`, or if that is 0 as the evidence suggests.
     """
     locations = np.full(splits.shape, -1)
     waiting, reach = np.arange(len(splits)), _FIRST_REACH
@@ -41,7 +42,8 @@ def locate(evidence: Evidence, splits: np.ndarray) -> np.ndarray:
         first, last = np.maximum(start, guess - reach), np.minimum(stop, guess + reach)
         windows = np.column_stack([first, last])
         profile = np.zeros((last - first).max() + 1)
-        _locate_in_windows(evidence(waiting, windows), waiting, splits, windows, profile, locations)
+        found = evidence(waiting, windows)
+        _locate_in_windows(found, waiting, splits, windows, float(power), profile, locations)
         waiting, reach = waiting[locations[waiting, 0] < 0], 4 * reach
     return locations
 
@@ -93,6 +95,7 @@ def _locate_in_windows(
     numbers: np.ndarray,
     splits: np.ndarray,
     windows: np.ndarray,
+    power: float,
     profile: np.ndarray,
     locations: np.ndarray,
 ) -> None:
@@ -110,7 +113,7 @@ def _locate_in_windows(
         for t in range(len(own)):
             profile[t + 1] = profile[t] + own[t]
             peak = t + 1 if profile[t + 1] > profile[peak] else peak
-        tempering = _tempering_power(own, peak)
+        tempering = power if power > 0 else _tempering_power(own, peak)
         if first > split[0] and tempering * (profile[peak] - profile[0]) <= _DECISIVE_DROP:
             continue
         if last < split[2] and tempering * (profile[peak] - profile[len(own)]) <= _DECISIVE_DROP:

@@ -1,6 +1,6 @@
 """The stages for recordings that share their breaks.
 
-A segment's cost is the sum of its costs in all the recordings, each by its own equations. So the
+A segment's cost is the sum of its costs in all the recordings, each by its own model. So the
 study goes through stages one and two as one recording would, whose channels are those of them all.
 A *sample* here is a time that at least one recording has.
 """
@@ -46,6 +46,7 @@ class Study:
         """Join the subjects' timelines, and price their own breaks. This reads no values."""
         self._subjects, self._settings = subjects, settings
         each, model = subjects.values(), model_of(settings)
+        self._first = next(iter(each))  # for what they all have in common
         self.timeline = Timeline.of(np.vstack([one.timeline.runs for one in each]))
         self._numbering = self.timeline.numbering
         self._n_samples = self._numbering.n_samples
@@ -54,7 +55,7 @@ class Study:
         n_channels = sum(len(one.fields["channel_used"]) for one in each)
         self.fields = self._choices | {"channel_used": np.ones(n_channels, dtype=bool)}
 
-        n_parameters = sum(one.model.equations.n_per_segment for one in each)
+        n_parameters = sum(one.n_parameters for one in each)
         self._min_penalty = min_penalty(n_parameters, self._n_samples)
         self._owns = [one.own for one in each]
         jobs = zip(each, prices_of(self._owns, self._n_samples), strict=True)
@@ -77,9 +78,7 @@ class Study:
             [shared] = pipeline.stage_two_path(self, settings, [shared])
         elif stage != "candidates":
             [shared] = pipeline.stage_two(self, settings, [shared])
-            breaks = self.timeline.sample_at(shared["break_index"])
-            intervals = self.timeline.interval_positions(self._refiner.intervals(breaks))
-            shared["break_lower"], shared["break_upper"] = intervals.T
+            shared["break_lower"], shared["break_upper"] = self._intervals(shared["break_index"]).T
             own |= _shares(shared["break_contribution"], len(self._subjects))
 
         records = [
@@ -142,6 +141,14 @@ class Study:
         misfits = list(self._ask(partial(Opened.misfit, breaks=self.timeline.position(likely))))
         return self._min_penalty * np.exp(np.log(misfits).mean())
 
+    def _intervals(self, positions: np.ndarray) -> np.ndarray:
+        """Their (break, 2) ends. One that starts after a gap in the times spans that gap too."""
+        timeline, gaps = self.timeline, self._first.gaps
+        intervals = self._refiner.intervals(timeline.sample_at(positions))
+        lower = intervals[:, 0]
+        lower -= np.isin(timeline.position(lower - 1) + 1, gaps) & (lower > 1)
+        return timeline.interval_positions(intervals)
+
     def _transition_losses(self, edges: np.ndarray) -> Any:
         question = partial(Opened.transition_losses, edges=self.timeline.position(edges))
         return sum(self._ask(question))
@@ -160,7 +167,7 @@ class Study:
             cuts = zip(numbers.tolist(), (wanted - windows[numbers, :1]).tolist(), strict=True)
             return np.concatenate([totals[number][first:last] for number, (first, last) in cuts])
 
-        return locate(evidence_in, windows)
+        return locate(evidence_in, windows, self._first.tempering)
 
 
 def fit(values: Values, earlier: list[Record], settings: Settings, run: Map) -> list[Record]:

@@ -11,25 +11,16 @@ respond a little early or late need no further break.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import partial
-from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..costs.equations import Equations
-from ..costs.segment_costs import RunningSums, SegmentCosts
-from ..costs.sums import WeightedTile
 from ..data.samples import Numbering, Timeline, distinct_breaks, gain_of, parts_of
 from ..data.stack import stack_of_one
-from ..data.tiles import TILE_OVERLAP
-from ..model import model_of
+from ..model import Part, model_of
 from ..outcomes import Record, RecordingError
-from ..search.block_search import CostModel, min_penalty_of, penalty_of, segment_costs
-from ..search.bottom_up import merge_blocks
-from ..search.evidence import evidence_of
 from ..search.optimal import Cost, weakest_first
-from ..search.refinement import transition_losses
+from ..search.penalty import min_penalty
 from ..search.selection import require_room
 from ..settings import Settings, Source, serial_map
 
@@ -41,12 +32,13 @@ _NEAR = 1 / 8  # of the way to a break's nearest rival: within that, another is 
 
 @dataclass(frozen=True, kw_only=True)
 class Subject:
-    """The summary of a recording that the study keeps."""
+    """What the study keeps of a recording. See `model.Part`."""
 
-    model: CostModel
+    summary: Any
+    n_parameters: np.ndarray
+    gaps: np.ndarray
+    tempering: float
     timeline: Timeline
-    tile_totals: np.ndarray  # (tile, sum)
-    jumps: np.ndarray  # (jump, 2) target and sample
     fields: Record  # as its search alone would report them
     own: OwnBreaks
 
@@ -64,21 +56,21 @@ def survey(values: np.ndarray | Source, settings: Settings) -> Subject | Recordi
     try:
         stages = model_of(settings).open(stack_of_one(values), serial_map)
         require_room(stages.timeline.numbering, stages.min_size, 0)
-        search = stages.block_search.at_min_penalty()
+        # An artefact can be briefer than the shortest segment that is asked for.
+        part, breaks = stages.search_alone()
     except RecordingError as error:
         return error.with_traceback(None)  # which would hold the values throughout the search
-    stack = stages.stack
-    # An artefact can be briefer than the shortest segment that is asked for.
-    breaks = search.breaks()
-    reach, gain = _reach_and_gain(breaks, stack.numbering, search.costs)
-    starts, stops = np.array(list(stack.spans.values())).T
+    timeline = stages.timeline
+    reach, gain = _reach_and_gain(breaks, timeline.numbering, part.costs())
+    penalty = min_penalty(part.n_parameters, timeline.numbering.n_samples)
     return Subject(
-        model=search.model,
-        timeline=stack.timeline,
-        tile_totals=search.sums(stops) - search.sums(starts),
-        jumps=search.proposals.jumps,
-        fields=stages.fields | search.model.fields,
-        own=OwnBreaks(stack.timeline.position(breaks), reach, gain, search.penalty.item()),
+        summary=part.summary,
+        n_parameters=part.n_parameters,
+        gaps=part.gaps,
+        tempering=part.tempering,
+        timeline=timeline,
+        fields=stages.fields | part.fields,
+        own=OwnBreaks(timeline.position(breaks), reach, gain, penalty.item()),
     )
 
 
@@ -90,35 +82,26 @@ def answer(
 ) -> Any:
     """Read the recording again, and put the `question` to it."""
     subject, prices = job
-    stack = model_of(settings).open(stack_of_one(values), serial_map).stack
-    sums = subject.model.running_sums(stack)
-    for (tile, (_, stop)), total in zip(stack.spans.items(), subject.tile_totals, strict=True):
-        sums.remember(tile, np.array([stop]), total[None])
-    return question(Opened(subject, prices, sums))
+    stages = model_of(settings).open(stack_of_one(values), serial_map)
+    return question(Opened(subject, prices, stages.part(subject.summary)))
 
 
 class Opened:
     """A subject with its values at hand. Each public method is a question."""
 
-    def __init__(self, subject: Subject, prices: np.ndarray, sums: RunningSums) -> None:
-        self._subject, self._prices, self._sums = subject, prices, sums
-        self._stack, self._samples = sums.stack, subject.timeline.sample_at
+    def __init__(self, subject: Subject, prices: np.ndarray, part: Part) -> None:
+        self._subject, self._prices, self._part = subject, prices, part
+        self._numbering, self._samples = subject.timeline.numbering, subject.timeline.sample_at
 
     def costs(self, ranges: np.ndarray, ignored: Ignored) -> np.ndarray:
         """What the recording adds to the cost of each (range, 2)."""
-        return self._capped(self._segment_costs(ignored), self._samples(ranges))
+        return self._capped(self._part.costs(*self._in_samples(ignored)), self._samples(ranges))
 
     def misfit(self, breaks: np.ndarray) -> float:
-        """How many times the least penalty it would need, if the `breaks` were given."""
-        work = partial(_merge_between, equations=self._sums.equations)
-        jobs = dict.fromkeys(self._stack.spans, self._samples(breaks))
-        gains = np.concatenate(self._sums.tiles.map(work, jobs, "screening"))
-        penalty = penalty_of(self._sums, gains, np.zeros(len(gains), dtype=np.int64))
-        return (penalty / min_penalty_of(self._sums)).item()
+        return self._part.misfit(self._samples(breaks))
 
     def transition_losses(self, edges: np.ndarray) -> np.ndarray:
-        """See `refinement.transition_losses`."""
-        return transition_losses(self._sums, self._samples(edges))
+        return self._part.transition_losses(self._samples(edges))
 
     def evidence(self, splits: np.ndarray) -> dict[int, tuple[np.ndarray, np.ndarray]]:
         """By the number of each (split, 3): positions near its break, and the evidence of each.
@@ -130,67 +113,40 @@ class Opened:
         numbers = np.flatnonzero((np.diff(splits) > 0).all(axis=1))
         if not len(numbers):
             return {}
-        cost, parts = self._segment_costs(Ignored()), parts_of(splits)
+        cost, parts = self._part.costs(), parts_of(splits)
         whole, capped = gain_of(cost(parts)), np.maximum(gain_of(self._capped(cost, parts)), 0)
         weights = np.divide(capped, whole, out=np.ones(len(splits)), where=whole > capped)
 
-        splits = splits[numbers]
-        sums = self._sums(splits.ravel()).reshape(len(splits), 3, -1)
-        places = self._stack.places_by_tile(splits[:, 1])
-        jobs = {tile: (numbers[own], splits[own], sums[own]) for tile, own in places.items()}
-        work = partial(_evidence_in_tile, equations=self._sums.equations)
+        numbers = numbers[splits[numbers, 1].argsort(kind="stable")]
+        found = zip(numbers.tolist(), self._part.evidence(splits[numbers]), strict=True)
         return {
             number: (self._subject.timeline.position(samples), weights[number] * evidence)
-            for found in self._sums.tiles.map(work, jobs, "screening")
-            for number, samples, evidence in found
+            for number, (samples, evidence) in found
         }
 
     def gains(self, breaks: np.ndarray, ignored: Ignored) -> np.ndarray:
         """What it adds to the gain of each break, as (break, input channel)."""
-        stack, cost = self._stack, self._segment_costs(ignored)
-        numbering, samples = stack.numbering, self._samples(breaks)
-        total = gain_of(self._capped(cost, parts_of(numbering.splits_of(samples))))
-        own = distinct_breaks(samples, numbering)
-        by_target = gain_of(cost.by_target(parts_of(numbering.splits_of(samples[own]))))
-        by_channel = self._subject.model.channel_gains(stack, samples[own], by_target)
-        sizes = np.ones((len(breaks), stack.n_channels))
-        sizes[own] = np.abs(by_channel) + 1e-300
-        shares = sizes / sizes.sum(axis=1, keepdims=True)
-        return stack.scaling.reinsert_channels(total[:, None] * shares, 1)
+        samples, unseen = self._samples(breaks), self._in_samples(ignored)
+        parts = parts_of(self._numbering.splits_of(samples))
+        total = gain_of(self._capped(self._part.costs(*unseen), parts))
+        own, used = distinct_breaks(samples, self._numbering), self._subject.fields["channel_used"]
+        sizes = np.ones((len(breaks), used.sum()))
+        sizes[own] = np.abs(self._part.gains(samples[own], *unseen)) + 1e-300
+        gains = np.zeros((len(breaks), len(used)))
+        gains[:, used] = total[:, None] * (sizes / sizes.sum(axis=1, keepdims=True))
+        return gains
 
-    def _segment_costs(self, ignored: Ignored) -> SegmentCosts:
+    def _in_samples(self, ignored: Ignored) -> tuple[np.ndarray | None, np.ndarray]:
         levelled = None
         if ignored.levelled is not None:
             breaks = self._samples(np.union1d(ignored.levelled, self._subject.own.position))
-            levelled = breaks[distinct_breaks(breaks, self._stack.numbering)]
-        transitions = self._samples(np.array(ignored.transitions, dtype=np.int64))
-        return segment_costs(self._sums, self._subject.jumps, serial_map, levelled, transitions)
+            levelled = breaks[distinct_breaks(breaks, self._numbering)]
+        return levelled, self._samples(np.array(ignored.transitions, dtype=np.int64))
 
-    def _capped(self, cost: SegmentCosts, ranges: np.ndarray) -> np.ndarray:
+    def _capped(self, cost: Cost, ranges: np.ndarray) -> np.ndarray:
         own = self._subject.own
         in_samples = own._replace(position=self._samples(own.position))
         return capped_costs(cost, ranges, in_samples, self._prices)
-
-
-def _merge_between(tile: WeightedTile, breaks: np.ndarray, equations: Equations) -> np.ndarray:
-    """The gains of merging the tile's blocks, but never across one of the `breaks`."""
-    gains = [np.empty(0)]
-    for start, stop in pairwise([0, *breaks, np.inf]):
-        sums = tile.sums[(start <= tile.edges) & (tile.edges <= stop)]
-        if len(sums) > 2:
-            merges = merge_blocks(sums, np.zeros(len(sums), np.int64), equations)
-            gains += [*merges.isotonic_gains()]
-    return np.concatenate(gains)
-
-
-def _evidence_in_tile(tile: WeightedTile, job: tuple, equations: Equations) -> list[tuple]:
-    numbers, splits, sums = job
-    breaks = splits[:, [1]]
-    windows = tile.clipped(splits.clip(breaks - TILE_OVERLAP, breaks + TILE_OVERLAP))[:, [0, 2]]
-    evidence = evidence_of(tile, equations, splits[:, 1], sums)(np.arange(len(splits)), windows)
-    each = np.split(evidence, np.diff(windows).cumsum()[:-1])
-    samples = [np.arange(first, last) for first, last in windows.tolist()]
-    return list(zip(numbers.tolist(), samples, each, strict=True))
 
 
 class OwnBreaks(NamedTuple):

@@ -1,6 +1,7 @@
 """A VAR on a stack, as `model.Stages`: what both methods share, and the default's own parts."""
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -9,7 +10,7 @@ from ..data.moments import segment_moments
 from ..data.samples import Margins
 from ..data.stack import Stack, Values, excerpt_series
 from ..outcomes import Fields, Record, common, statuses
-from ..search.block_search import BlockSearch
+from ..search.block_search import BlockPart, BlockSearch
 from ..search.selection import Criterion
 from ..settings import Map, Settings
 from . import sizes
@@ -61,6 +62,12 @@ class VarStages:
     def block_search(self) -> BlockSearch[VarCosts]:
         costs, sums = choose_costs(self.stack, self._settings, self._run)
         return BlockSearch.of(costs, sums, self._settings, self._run)
+
+    def search_alone(self) -> tuple[BlockPart, np.ndarray]:
+        return self.block_search.alone()
+
+    def part(self, summary: Any) -> BlockPart:
+        return BlockPart.of(self.stack, summary)
 
     def kinds(self, breaks: np.ndarray) -> np.ndarray:
         search = self.block_search
