@@ -40,6 +40,17 @@ def study(breaks=((60,), (), (40, 80)), time=None):
     return xr.concat(parts, "subject").assign_coords(subject=names)
 
 
+def pixel(at=90, seed=0):
+    """Two bands at uneven dates, with gaps, a trend, a yearly season, and a step `at` a sample."""
+    rng = np.random.default_rng(seed)
+    days = rng.integers(5, 40, 160).cumsum()
+    curve = days / 2000 + np.sin(2 * np.pi * days / 365.2425) + 3 * (np.arange(160) >= at)
+    values = curve[:, None] * [1, -2] + 0.1 * rng.normal(size=(160, 2))
+    values[[5, 6, 40, 120]] = values[60, 0] = np.nan
+    time = np.datetime64("2001-01-01", "ns") + days.astype("m8[D]")
+    return xr.DataArray(values, {"time": time, "channel": ["red", "nir"]}, name="band")
+
+
 def options_of(result):
     return json.loads(result.attrs["xbreaks_options"])
 

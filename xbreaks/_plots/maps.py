@@ -15,9 +15,10 @@ from matplotlib.colors import ListedColormap
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
-from xbreaks._analysis.reading import select
+from xbreaks._analysis.reading import is_regression, select
 from xbreaks._analysis.times import as_text, in_own_zone, in_readable_unit
 from xbreaks._core.outcomes import Kind, Status
+from xbreaks._inputs.dates import date_units
 from xbreaks._inputs.labels import without_zone
 from xbreaks._inputs.matching import paired
 from xbreaks._inputs.options import choice, option
@@ -32,7 +33,8 @@ _NORTH = {"lat", "latitude", "degrees_north"}
 _VIRIDIS = {"cmap": "viridis"}
 _MAX_TICKS = 6  # on a colour bar of dates
 _SIGNED = ("break_magnitude", "slope")  # have a value for each channel, and a scale around zero
-_SCALE_QUANTILE = 0.99  # of the sizes, at which that scale ends, so that outliers do not pale it
+_VAR_KINDS = (Kind.DYNAMICS, Kind.LEVEL, Kind.NOISE, Kind.CORRELATION)
+_REGRESSION_KINDS = (Kind.LEVEL, Kind.TREND, Kind.SEASON, Kind.DRIVERS)
 _MIN_STIPPLE_GAP = 4.5  # points from one dot to the next
 
 
@@ -108,7 +110,7 @@ def _of_one_channel(result: xr.Dataset, *names: str) -> xr.Dataset:
     if "target" not in result.dims:  # one has been selected
         along = [name for name in (show, "break_contribution") if name in result.data_vars]
         result = result.assign({name: result[name].expand_dims("target") for name in along})
-    result = select(result, *names, optional=["break_contribution"]).compute()
+    result = select(result, *names, optional=["break_contribution", "break_time"]).compute()
     # Breaks that were given have no contributions. There the first channel with a value wins.
     weight = 1e-9 * (abs(result[show]) > 0).any(set(result[show].dims) - {"target"})
     if "break_contribution" in result:
@@ -274,14 +276,13 @@ def _scores(result: xr.Dataset, has_break: np.ndarray) -> _Shading:
 
 def _kinds(result: xr.Dataset, has_break: np.ndarray) -> _Shading:
     kinds = _of_strongest(result, "break_kind", has_break)
-    hues = ListedColormap(figures.PALETTE[: len(Kind)])
-    style = {"cmap": hues, "vmin": -0.5, "vmax": len(Kind) - 0.5}
-    names = [kind.name.lower() for kind in Kind]
+    known = _REGRESSION_KINDS if is_regression(result) else _VAR_KINDS
+    hues = ListedColormap([figures.PALETTE[kind] for kind in known])
     return _Shading(
-        np.where(kinds >= 0, kinds, np.nan),
+        np.where(kinds >= 0, np.searchsorted(known, kinds), np.nan),
         "kind of the strongest break",
-        style,
-        lambda axis: axis.set_ticks(range(len(Kind)), names),
+        {"cmap": hues, "vmin": -0.5, "vmax": len(known) - 0.5},
+        lambda axis: axis.set_ticks(range(len(known)), [kind.name.lower() for kind in known]),
     )
 
 
@@ -307,8 +308,9 @@ def _times(result: xr.Dataset, has_break: np.ndarray) -> _Shading:
 def _signed(name: str, label: str, result: xr.Dataset, is_shaded: np.ndarray) -> _Shading:
     """One channel's values, on a diverging scale that is centred on zero."""
     values = _of_strongest(result, name, is_shaded)
-    sizes = np.abs(values[np.abs(values) > 0])
-    limit = np.quantile(sizes, _SCALE_QUANTILE, method="higher") if sizes.size else 1.0
+    limit, times = figures.robust_limit(values), result.variables.get("break_time")
+    if name == "slope" and times is not None and (times.dtype.kind in "MO" or date_units(times)):
+        label += ", per year"
     if result.attrs.get("xbreaks_channels") != 1 and "target" in result.coords:
         label += f", channel {result['target'].item()}"
     style = {"cmap": figures.DIVERGING.with_extremes(bad="none"), "vmin": -limit, "vmax": limit}

@@ -27,7 +27,7 @@ class PlotMethods:
         self,
         data: xr.DataArray | xr.Dataset,
         *,
-        kind: Literal["auto", "traces", "heatmap"] = "auto",
+        kind: Literal["auto", "traces", "points", "heatmap"] = "auto",
         states: bool | xr.DataArray = False,
         exog: xr.DataArray | xr.Dataset | None = None,
         ax: Axes | None = None,
@@ -41,14 +41,16 @@ class PlotMethods:
             its residuals. Pass a slice of it to zoom in. A long one is drawn by its extremes, so
             spikes stay visible, and a dask-backed one is read chunk by chunk. Pooled trials are
             drawn as their mean: select one to see it alone.
-        kind : {"auto", "traces", "heatmap"}
+        kind : {"auto", "traces", "points", "heatmap"}
             ``"auto"`` stacks the traces of up to 32 channels, and draws more as a heat map.
+            For a `Regression` it draws points in place of traces, with each segment's fitted
+            curve. ``"points"`` leaves out the curves.
         states : bool or xarray.DataArray
             Colour and number the segments by state: pass what `states` returned, or ``True`` to
             find them from `data`, which must then be the whole recording. With the labels that
             `classify` gave to any recording, that one is drawn with them and with no breaks.
         exog : xarray.DataArray or xarray.Dataset, optional
-            The drivers, if the result has any and `states` is ``True``.
+            The drivers, if the result has any, for the fitted curves and for ``states=True``.
         ax : matplotlib.axes.Axes, optional
             Where to draw. Default: a new figure.
 
@@ -77,7 +79,7 @@ class PlotMethods:
         self,
         data: xr.DataArray | xr.Dataset,
         *,
-        kind: Literal["auto", "traces", "heatmap"] = "auto",
+        kind: Literal["auto", "traces", "points", "heatmap"] = "auto",
         ax: Sequence[Axes] | np.ndarray | None = None,
     ) -> np.ndarray:
         """Draw the result of ``penalty_path`` under its recording. Needs the ``plot`` extra.

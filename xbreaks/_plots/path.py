@@ -61,7 +61,7 @@ def plot_path(path: xr.Dataset, data: Data, kind: str, ax: Any) -> np.ndarray:
     if shared in path["status"].dims and path["status"].ndim == 1:
         # All have the same path, so the first that was used stands for the study.
         path = path.compute()
-        first = {shared: int(np.argmax(path["lags"].values > 0))}
+        first = {shared: int(np.argmax(path["lags"].values >= 0))}
         if shared in data.dims:
             title = f"{shared} {data.get_index(shared)[first[shared]]}, with the study's breaks"
         path, data = path.isel(first), data.isel(first, missing_dims="ignore")
@@ -70,7 +70,7 @@ def plot_path(path: xr.Dataset, data: Data, kind: str, ax: Any) -> np.ndarray:
     recording = recordings_of(path, data)
     checked_times(path["break_index"].variable, path, recording.data, recording.dim)
 
-    kind, height = kind_and_height(recording, kind)
+    kind, height = kind_and_height(path, recording, kind)
     if ax is None:
         heights = [0.8 * height, _HEIGHT]
         figure = plt.figure(figsize=(WIDTH, sum(heights)), layout="constrained")

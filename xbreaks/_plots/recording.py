@@ -1,6 +1,7 @@
 """A recording with what a result adds to it: breaks, segments, states, and their key."""
 
 import textwrap
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -19,23 +20,24 @@ from xbreaks._analysis.pairing import (
     recordings_anew,
     recordings_of,
 )
-from xbreaks._analysis.reading import EDGES, one_recording, only_recording, select
+from xbreaks._analysis.reading import EDGES, is_regression, one_recording, only_recording, select
 from xbreaks._analysis.sample_labels import are_labels, label_name, runs_of, states_without_padding
 from xbreaks._inputs.dates import comparable
 from xbreaks._inputs.labels import storable
 from xbreaks._inputs.matching import paired
 from xbreaks._inputs.options import choice, option
 from xbreaks._inputs.recordings import Data, Recordings
-from xbreaks._plots import figures, traces
+from xbreaks._plots import figures, fitted, traces
 from xbreaks._plots.traces import Place, set_time_axis
 from xbreaks._result import check_format
 
-KINDS = ("auto", "traces", "heatmap")
-_MAX_TRACES = 32  # channels that "auto" draws as traces
+KINDS = ("auto", "traces", "points", "heatmap")
+_MAX_TRACES = 32  # channels that "auto" draws as traces or points
 WIDTH = 9.0  # inches
-LINE_COLOURS = {"traces": figures.VERMILION, "heatmap": "black"}
+LINE_COLOURS = {"traces": figures.VERMILION, "points": figures.VERMILION, "heatmap": "black"}
 _BAND_ALPHA = 0.2  # the opacity of a break's interval
 _STRIP = 0.18  # inches: the height of the row of numbers along the top
+_INTERVAL = {"break_lower_time": "break_lower", "break_upper_time": "break_upper"}
 
 Runs = tuple[np.ndarray, np.ndarray, np.ndarray]  # the start, stop and state of each
 
@@ -43,31 +45,39 @@ Runs = tuple[np.ndarray, np.ndarray, np.ndarray]  # the start, stop and state of
 def plot_recording(
     result: xr.Dataset, data: Data, kind: str, states: Any, exog: Data | None, ax: Axes | None
 ) -> Axes:
-    """Traces or a heat map, with the breaks. See ``PlotMethods.plot``."""
+    """Traces, points or a heat map, with the breaks. See ``PlotMethods.plot``."""
     choice("kind", kind, KINDS)
     check_format(result)
     if are_labels(states, option(result, "dim")):
         return _plot_labels(result, data, kind, states, ax)
+    names = ["n_breaks", *fitted.MODEL, *_INTERVAL] if is_regression(result) else ["n_breaks"]
     # Finding the states takes the models too, and a lazy result should be computed only once.
-    extra = list(map(str, result)) if states is True else ["n_breaks"]
+    extra = list(map(str, result)) if states is True else names
     result = select(result, *EDGES, "break_index", "break_lower", "break_upper", optional=extra)
     padded, recording, first = _match(result, data)
     result = one_recording(padded)
     numbers = None if states is False else _states(padded, recording, states, exog)
-    axes, view, colour = _draw_alone(recording, first, kind, ax)
-    _mark_breaks(axes, view, result, numbers, colour)
+    has_fit = kind == "auto" and kind_and_height(result, recording, kind)[0] == "points"
+    curves = fitted.curves_of(result, recording, first, exog) if has_fit else []
+    axes, view, colour = _draw_alone(result, recording, first, kind, ax, curves)
+    _mark_breaks(axes, view, result, numbers, colour, fitted.key_of(curves))
     return axes
 
 
-def kind_and_height(recording: Recordings, kind: str) -> tuple[str, float]:
+def kind_and_height(result: xr.Dataset, recording: Recordings, kind: str) -> tuple[str, float]:
     """How the recording is drawn, and the inches that this takes."""
     if kind == "auto":
-        kind = "traces" if recording.n_channels <= _MAX_TRACES else "heatmap"
+        few = "points" if is_regression(result) else "traces"
+        kind = few if recording.n_channels <= _MAX_TRACES else "heatmap"
+    if kind == "points":
+        return kind, min(2.6 + 0.8 * recording.n_channels, 13.0)
     return kind, 5.0 if kind == "heatmap" else min(2.4 + 0.17 * recording.n_channels, 12.0)
 
 
-def draw_recording(axes: Axes, recording: Recordings, kind: str) -> Place:
-    """Draw the values alone. Returns the function that puts samples on the time axis."""
+def draw_recording(
+    axes: Axes, recording: Recordings, kind: str, curves: Sequence[fitted.Curve] = ()
+) -> Place:
+    """Draw the values with no marks. Returns the function that puts samples on the time axis."""
     place = set_time_axis(axes, recording.data, recording.dim)
     values, quantity = recording.values(), _quantity(recording)
     if recording.pool is not None:
@@ -77,13 +87,17 @@ def draw_recording(axes: Axes, recording: Recordings, kind: str) -> Place:
     if kind == "heatmap":
         traces.draw_heatmap(axes, place, values, quantity.partition(" [")[0])
         _name_channels(axes, recording, max_ticks=20)
+        return place
+    if kind == "points":
+        fitted.draw_points(axes, place, values, _units(recording), curves)
     elif recording.n_channels > 1:
         traces.draw_stacked(axes, place, values, _units(recording))
-        _name_channels(axes, recording, max_ticks=2 * _MAX_TRACES)
-        axes.set_ylabel(textwrap.fill(quantity, 15 + 2 * recording.n_channels))
     else:
         traces.draw_line(axes, place, values)
-        axes.set_ylabel(textwrap.fill(quantity, 28))
+    if recording.n_channels > 1:
+        _name_channels(axes, recording, max_ticks=2 * _MAX_TRACES)
+    width = 15 + 2 * recording.n_channels if recording.n_channels > 1 else 28
+    axes.set_ylabel(textwrap.fill(quantity, width))
     return place
 
 
@@ -106,16 +120,23 @@ def _plot_labels(
             "Pass the labels of this recording, with the same selection."
         )
     runs = runs_of(labels, dim)
-    axes, view, colour = _draw_alone(recording, 0, kind, ax)
+    axes, view, colour = _draw_alone(result, recording, 0, kind, ax)
     _mark_runs(axes, view, runs, label_name(labels), colour)
     return axes
 
 
-def _draw_alone(recording: Recordings, first: int, kind: str, ax: Any) -> tuple[Axes, _View, str]:
+def _draw_alone(
+    result: xr.Dataset,
+    recording: Recordings,
+    first: int,
+    kind: str,
+    ax: Any,
+    curves: Sequence[fitted.Curve] = (),
+) -> tuple[Axes, _View, str]:
     """Draw the values in a single panel. Returns that, its view, and the colour for marks."""
-    kind, height = kind_and_height(recording, kind)
+    kind, height = kind_and_height(result, recording, kind)
     (axes,) = figures.panels(1, (WIDTH, height), None, ax)
-    place = draw_recording(axes, recording, kind)
+    place = draw_recording(axes, recording, kind, curves)
     return axes, _View(first, recording.n_samples, place), LINE_COLOURS[kind]
 
 
@@ -136,8 +157,8 @@ def _match(result: xr.Dataset, data: Data) -> tuple[xr.Dataset, Recordings, int]
 def _first_position(recording: xr.Dataset, data: Data, dim: str) -> int:
     """The position in the whole recording of the first sample of `data`, a slice of it.
 
-    That is exact if the slice holds an end of a segment. Otherwise the sampling is taken to be
-    even within the segment.
+    That is exact if the slice holds an end of a segment or of a regression's interval. Otherwise
+    the sampling is taken to be even between the nearest two.
     """
     size, whole = data.sizes[dim], recording.attrs["xbreaks_samples"]
     if size < 2:
@@ -166,10 +187,14 @@ def _first_position(recording: xr.Dataset, data: Data, dim: str) -> int:
 
 
 def _known_times(recording: xr.Dataset) -> tuple[np.ndarray, np.ndarray]:
-    """The positions of the segments' ends in order, and their times."""
-    ends = np.concatenate([recording["segment_start"], recording["segment_stop"] - 1])
-    labels = np.concatenate([recording["segment_start_time"], recording["segment_end_time"]])
-    positions, order = np.unique(ends, return_index=True)
+    """The positions of the ends of the segments and intervals, in order, and their times."""
+    ends = {
+        name: recording[index] for name, index in _INTERVAL.items() if name in recording.data_vars
+    }
+    ends["segment_start_time"] = recording["segment_start"]
+    ends["segment_end_time"] = recording["segment_stop"] - 1
+    labels = np.concatenate([recording[name] for name in ends])
+    positions, order = np.unique(np.concatenate(list(ends.values())), return_index=True)
     return positions, labels[order]
 
 
@@ -254,10 +279,15 @@ class _View:
 
 
 def _mark_breaks(
-    ax: Axes, view: _View, recording: xr.Dataset, states: np.ndarray | None, colour: str
+    ax: Axes,
+    view: _View,
+    recording: xr.Dataset,
+    states: np.ndarray | None,
+    colour: str,
+    key: list[Any],
 ) -> None:
-    """Draw the breaks that are in view, number the segments or states, and add a key."""
-    key = _draw_breaks(ax, view, recording, colour)
+    """Draw the breaks that are in view, number the segments or states, and complete the `key`."""
+    key = key + _draw_breaks(ax, view, recording, colour)
     start, stop = recording["segment_start"].values, recording["segment_stop"].values
     numbers = figures.shown_numbers(recording)
     if states is not None:

@@ -33,13 +33,13 @@ Place = Callable[[np.ndarray], np.ndarray]
 
 def draw_line(ax: Axes, place: Place, values: Any) -> None:
     """One channel in its own units."""
-    ax.plot(*_decimated(place, values), color=figures.INK, linewidth=0.7)
+    ax.plot(*decimated(place, values), color=figures.INK, linewidth=0.7)
     ax.set_xlim(*place(np.array([0, len(values) - 1])))
 
 
 def draw_stacked(ax: Axes, place: Place, values: Any, units: list[str] | None) -> None:
     """A lane per channel, with bars for scale. Without `units` they are not known to be alike."""
-    x, lines = _decimated(place, values)
+    x, lines = decimated(place, values)
     centres, spans = np.transpose([_bulk(line) for line in lines.T])
     moving = spans[spans > 0]
     alike = units is not None and len(set(units)) == 1
@@ -111,7 +111,7 @@ def set_time_axis(ax: Axes, data: xr.DataArray | xr.Dataset, dim: str) -> Place:
     return place
 
 
-def _decimated(place: Place, values: Any) -> tuple[np.ndarray, np.ndarray]:
+def decimated(place: Place, values: Any) -> tuple[np.ndarray, np.ndarray]:
     """Short lines that cover the same dots as the whole ones, spikes included."""
     count = len(values)
     if count <= 2 * _TRACE_BINS:
