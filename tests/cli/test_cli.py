@@ -152,7 +152,7 @@ def test_it_never_overwrites_the_recording_or_a_folder(refusal, folder):
 def test_a_failed_plot_keeps_the_result_and_the_earlier_figure(error, folder, monkeypatch, capsys):
     pytest.importorskip("matplotlib")
 
-    def fail(result, recording, path):
+    def fail(result, recording, exog, path):
         path.write_text("half a figure")
         raise error
 

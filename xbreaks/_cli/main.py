@@ -21,12 +21,13 @@ import xarray as xr
 
 from xbreaks._cli import outputs
 from xbreaks._core.outcomes import Status
-from xbreaks._core.settings import Structure
+from xbreaks._core.settings import Regression, Structure
 from xbreaks._environment import warn
 from xbreaks._execution import streaming
 from xbreaks._execution.call import prepare
 from xbreaks._execution.run import run
 from xbreaks._readers import can_stay_on_disk, open_recording
+from xbreaks._readers.request import locate_all
 from xbreaks._version import version
 
 _USER_ERRORS = (ValueError, TypeError, OSError, ModuleNotFoundError, MemoryError)
@@ -37,6 +38,13 @@ def _count_or_text(text: str) -> int | str:
     return int(text) if re.fullmatch(r"[-+]?\d+", text) else text
 
 
+def _number_or_text(text: str) -> float | str:
+    try:
+        return float(text)
+    except ValueError:
+        return text
+
+
 def _separator(text: str) -> str:
     return {"tab": "\t", "\\t": "\t", "space": " "}.get(text, text)
 
@@ -45,8 +53,10 @@ _FILES = "text, a workbook, Parquet, netCDF, zarr, EDF, BDF, FIF, BrainVision or
 _NAMES: dict[str, Any] = {"nargs": "+", "action": "extend", "metavar": "NAME"}
 _PATHS: dict[str, Any] = {"type": Path, "action": "append", "default": []}
 
-# Each flag is the argument of the same name of `detect`, or of `open_recording`.
+# Each flag is the argument of the same name of `detect`, `Regression` or `open_recording`.
 _DETECTING: dict[str, dict[str, Any]] = {
+    "model": {"choices": ("var", "regression"), "help": "default: var, an autoregression"},
+    "exog": {**_NAMES, "help": "take these channels as known drivers of the others"},
     "lags": {"type": _count_or_text, "metavar": "N", "help": "model order, or auto (default: 1)"},
     "method": {"choices": ("adaptive", "paper"), "help": "default: adaptive"},
     "changes": {"choices": ("any", "dynamics"), "help": "dynamics ignores noise level and mean"},
@@ -64,6 +74,25 @@ _DETECTING: dict[str, dict[str, Any]] = {
     },
     "max_memory": {"type": _count_or_text, "metavar": "SIZE", "help": "limit, such as 8GB"},
     "seed": {"type": int, "metavar": "N", "help": "seeds the method's random choices"},
+}
+_REGRESSION: dict[str, dict[str, Any]] = {
+    "trend": {"action": "store_const", "const": True, "help": "add a straight line"},
+    "season": {
+        **_NAMES,
+        "type": _number_or_text,
+        "metavar": "PERIOD",
+        "help": "add seasons: durations such as 1Y or 24h, or numbers if the times are numbers",
+    },
+    "harmonics": {"type": int, "metavar": "N", "help": "of each season (default: 3)"},
+    "fixed": {
+        **_NAMES,
+        "metavar": "TERM",
+        "help": "terms that never change: level, trend, season, drivers, or a driver's name",
+    },
+    "robust": {
+        "action": argparse.BooleanOptionalAction,
+        "help": "allow for outliers and autocorrelation (the default), or use plain least squares",
+    },
 }
 READING: dict[str, dict[str, Any]] = {
     "channels": {**_NAMES, "help": "use only these channels"},
@@ -87,15 +116,24 @@ READING: dict[str, dict[str, Any]] = {
 }
 _SWITCHED_OFF = {"time": "ignore the file's times", "header": "there are no column names"}
 
-_ARGUMENT = "|".join([*_DETECTING, *READING])
+_ARGUMENT = "|".join([*_DETECTING, *_REGRESSION, *READING])
 _VALUE = r"'[^']*'|\"[^\"]*\"|-?[\d.]+e[-+]\d+|-?\w+(?:\.\d+)?"
 _VALUES = rf"{_VALUE}|\[(?:{_VALUE})(?:, (?:{_VALUE}))*\]"
-_MENTION = re.compile(rf"(?<![\w'\"])({_ARGUMENT})=({_VALUES})?|^({_ARGUMENT})(?= must| is )")
+_MENTION = re.compile(
+    rf"(?<![\w'\"])({_ARGUMENT})=({_VALUES})?|^({_ARGUMENT})(?= must| is | names )"
+)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command line, and return its exit status."""
-    arguments = _build_parser().parse_args(argv)
+    parser = _build_parser()
+    arguments = parser.parse_args(argv)
+    for name, value in _given(arguments, _REGRESSION).items():
+        if arguments.model != "regression":
+            typed = f"--no-{name}" if value is False else _flag(name)
+            parser.exit(2, f"xbreaks: error: {typed} needs --model regression.\n")
+    if arguments.harmonics is not None and not arguments.season:
+        parser.exit(2, "xbreaks: error: --harmonics needs --season.\n")
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # channel names come in any script
     try:
@@ -136,7 +174,8 @@ def _build_parser() -> argparse.ArgumentParser:
     detect.add_argument("-o", "--output", metavar="RESULT", help=saves, **_PATHS)
     detect.add_argument("--plot", metavar="FIGURE", help=draws, **_PATHS)
     detect.add_argument("--overwrite", action="store_true", help="replace RESULT and FIGURE")
-    for title, flags in (("detection", _DETECTING), ("reading FILE", READING)):
+    groups = {"detection": _DETECTING, "--model regression": _REGRESSION, "reading FILE": READING}
+    for title, flags in groups.items():
         group = detect.add_argument_group(title)
         for name, settings in flags.items():
             group.add_argument(_flag(name), **settings)
@@ -166,6 +205,8 @@ def _as_typed(mention: re.Match[str]) -> str:
 def _detect_all(arguments: argparse.Namespace) -> int:
     """Do the work, and return the exit status. A file or an output that fails stops no other."""
     files = list(dict.fromkeys(arguments.files))
+    is_stated = arguments.model == "regression"
+    model = Regression(**_given(arguments, _REGRESSION)) if is_stated else None
     planned = outputs.plan(files, arguments.output, arguments.plot, arguments.overwrite)
     summaries: dict[Path, dict[Path, pd.DataFrame]] = {}  # by table, and then by file
     succeeded = []
@@ -173,8 +214,8 @@ def _detect_all(arguments: argparse.Namespace) -> int:
         prefix = f"{file}: " if len(files) > 1 else ""
         with _warnings_as_lines(prefix):
             try:
-                recording = _open(file, _given(arguments, READING))
-                options = _given(arguments, _DETECTING)
+                recording, exog = _channels_and_drivers(file, arguments)
+                options = _given(arguments, _DETECTING) | {"model": model, "exog": exog}
                 # A lazy result would be capped, since it needs its size beforehand.
                 result = run(prepare("detect", recording, options, lazy=False))
             except _USER_ERRORS as error:
@@ -183,7 +224,7 @@ def _detect_all(arguments: argparse.Namespace) -> int:
                 continue
             savers = {
                 "result": partial(outputs.save_result, result),
-                "figure": partial(outputs.save_figure, result, recording),
+                "figure": partial(outputs.save_figure, result, recording, exog),
             }
             for kind, target in planned[file]:
                 if kind == "table":
@@ -200,6 +241,24 @@ def _detect_all(arguments: argparse.Namespace) -> int:
 def _given(arguments: argparse.Namespace, names: Iterable[str]) -> dict[str, Any]:
     values = {name: getattr(arguments, name) for name in names}
     return {name: value for name, value in values.items() if value is not None}
+
+
+def _channels_and_drivers(
+    file: Path, arguments: argparse.Namespace
+) -> tuple[xr.DataArray, xr.DataArray | None]:
+    """The file's recording without the channels that ``--exog`` names, and those."""
+    options = _given(arguments, READING)
+    if not arguments.exog:
+        return _open(file, options), None
+    if arguments.channels:
+        options["channels"] = [*arguments.channels, *arguments.exog]
+    recording = _open(file, options)
+    names = list(map(str, recording["channel"].values))
+    drivers = list(dict.fromkeys(locate_all(arguments.exog, names, "exog")))
+    others = [number for number in range(len(names)) if number not in drivers]
+    if not others:
+        raise ValueError("exog= takes every channel. Leave at least one to find the breaks in.")
+    return recording.isel(channel=others), recording.isel(channel=drivers)
 
 
 def _open(file: Path, options: dict[str, Any]) -> xr.DataArray:
@@ -228,8 +287,13 @@ def _report(result: xr.Dataset, recording: xr.DataArray) -> str:
     """What is printed of a result: its sizes and status, the unused channels and the breaks."""
     n_samples, n_channels = recording.shape
     status = Status(int(result["status"])).name.lower()
+    model = (
+        f"terms: {result['term'].size}"
+        if "term" in result.dims
+        else f"lags: {result['lags'].item()}"
+    )
     lines = [
-        f"samples: {n_samples}, channels: {n_channels}, lags: {int(result['lags'])}, "
+        f"samples: {n_samples}, channels: {n_channels}, {model}, "
         f"breaks: {int(result['n_breaks'])}, status: {status}"
     ]
     unused = result["target"].values[~result["channel_used"].values.astype(bool)].tolist()

@@ -68,9 +68,11 @@ def save_result(result: xr.Dataset, path: Path) -> None:
         result.to_netcdf(path)
 
 
-def save_figure(result: xr.Dataset, recording: xr.DataArray, path: Path) -> None:
+def save_figure(
+    result: xr.Dataset, recording: xr.DataArray, exog: xr.DataArray | None, path: Path
+) -> None:
     require("matplotlib", "plot").use("agg")  # no window is wanted, and there may be no screen
-    figure = result.breaks.plot(recording).figure
+    figure = result.breaks.plot(recording, exog=exog).figure
     figure.savefig(path, dpi=150, bbox_inches="tight")
     require("matplotlib.pyplot", "plot").close(figure)
 

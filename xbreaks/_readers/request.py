@@ -89,10 +89,10 @@ class Request:
         The names in `also` may be asked for but are no channels, as the time column is not.
         """
         known = [*names, *also]
-        dropped = _positions(self.exclude, known, "exclude")
+        dropped = locate_all(self.exclude, known, "exclude")
         wanted: Iterable[int] = range(len(names))
         if self.channels is not None:
-            wanted = _positions(self.channels, known, "channels")
+            wanted = locate_all(self.channels, known, "channels")
         kept = [i for i in dict.fromkeys(wanted) if i < len(names) and i not in dropped]
         if not kept:
             raise ValueError(f"No channel is left to read. The file has {listing(known)}.")
@@ -118,6 +118,17 @@ def locate(name: str, names: Sequence[str], argument: str) -> int:
     if not found:
         raise ValueError(f"{argument}= names {name!r}, but the file has {listing(names)}.")
     return found[0]
+
+
+def locate_all(wanted: Iterable[str], names: Sequence[str], argument: str) -> list[int]:
+    """As `locate`, for several names."""
+    positions: list[int] = []
+    for name in wanted:
+        # "a,b" is how lists get typed in a shell, but a name may hold a comma too.
+        positions += _matches(name, names) or [
+            locate(part, names, argument) for part in name.split(",")
+        ]
+    return positions
 
 
 def chunk_length(chunks: int | str, n_channels: int, stored: int = 1) -> int:
@@ -235,16 +246,6 @@ def _matches(name: str, names: Sequence[str]) -> list[int]:
 
 def _normalised(name: str) -> str:
     return unicodedata.normalize("NFC", name.strip().casefold())  # macOS splits off accents
-
-
-def _positions(wanted: Iterable[str], names: Sequence[str], argument: str) -> list[int]:
-    positions: list[int] = []
-    for name in wanted:
-        # "a,b" is how lists get typed in a shell, but a name may hold a comma too.
-        positions += _matches(name, names) or [
-            locate(part, names, argument) for part in name.split(",")
-        ]
-    return positions
 
 
 def _warning_line(notes: list[_Note]) -> str:
