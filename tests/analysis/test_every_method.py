@@ -44,6 +44,8 @@ CALLS = {
     "classify at another rate": lambda on, data: on.classify(data[..., ::2, :]),
     "residuals": lambda on, data: on.residuals(data),
     "residuals at another rate": lambda on, data: on.residuals(data[..., ::2, :], segment=-1),
+    "components": lambda on, data: on.components(data),
+    "test_terms": lambda on, data: on.test_terms(data),
     "forecast": lambda on, data: on.forecast(data, 2),
     "forecast_interval": lambda on, data: on.forecast_interval(data, 2),
     "plot": lambda on, data: on.plot(data, states=True),

@@ -129,6 +129,7 @@ def per_chunk(
         dims,
         *arguments,
         adjust_chunks={dim: chunks},
+        new_axes={one: size for one, size in inner.items() if one not in extents},
         align_arrays=False,
         concatenate=True,
         meta=np.empty((0,) * len(dims), dtype),

@@ -1,11 +1,13 @@
-"""Residuals, forecasts and prediction intervals of labelled data."""
+"""Residuals, components, forecasts and prediction intervals of labelled data."""
 
 from collections.abc import Callable, Hashable
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
 import dask.array
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from xbreaks._analysis.apply import (
@@ -20,58 +22,97 @@ from xbreaks._analysis.apply import (
 )
 from xbreaks._analysis.pairing import (
     check_has_exog,
+    in_order_of_terms,
     match_drivers,
     matched,
     matched_anew,
     with_one_segment,
     with_own_drivers,
 )
-from xbreaks._analysis.reading import has_offsets
+from xbreaks._analysis.reading import check_free, has_offsets, is_regression
 from xbreaks._analysis.times import extended
-from xbreaks._core.model import Predictor, model_of
+from xbreaks._core.model import model_of
 from xbreaks._execution.graphs import with_leaf_layers
 from xbreaks._inputs.drivers import attached, check_is_exog, places_in, times_of
-from xbreaks._inputs.labels import storable
+from xbreaks._inputs.labels import plain_index, storable
 from xbreaks._inputs.matching import some
 from xbreaks._inputs.options import check_level, checked_integer, option, recorded_settings
 from xbreaks._inputs.recordings import REGRESSOR, Data, Recordings
+from xbreaks._inputs.regression import Clock, even_step, recorded_terms
+from xbreaks._inputs.time import TimeAxis
+from xbreaks._result import check_format
 
-PREDICTORS = ("coefficients", "intercept", "channel_used")
+_COMPONENTS = ("trend", "season", "drivers", "remainder")
 
 
 def residuals(result: xr.Dataset, data: Data, exog: Data | None, segment: Any) -> Any:
-    """One-step prediction errors, shaped like `data`. See ``PredictionMethods.residuals``."""
+    """Prediction errors, shaped like `data`. See ``PredictionMethods.residuals``."""
     if segment is None:
-        result, recordings = matched(result, data, *PREDICTORS)
+        result, recordings = matched(result, data, *model_variables(result))
     else:
-        result, recordings = matched_anew(result, data, *PREDICTORS)
+        result, recordings = matched_anew(result, data, *model_variables(result))
         result = with_one_segment(result, segment, recordings.n_samples)
     recordings = with_own_drivers(result, recordings, exog)
-    predictor, dim = _predictor(result), recordings.dim
-    model = model_inputs(result, recordings)
-    inner: dict[Hashable, int] = {"target": recordings.n_channels}
-    # A trial's offset takes all of its samples at once.
-    if recordings.is_lazy and option(result, "pool") is None:
-        values, chunks = _with_history(recordings, result.sizes["lag"])
-        inputs = [(values, (dim, VARIABLE)), *model]
-        batch = list(recordings.batch)
-        errors = per_chunk(predictor.chunk_residuals, inputs, batch, dim, chunks, inner, float)
-    else:
-        kernel = partial(predictor.residuals, own_offset=has_offsets(result))
-        sizes = {dim: recordings.n_samples, **inner}
-        errors = per_recording(kernel, [whole_recordings(recordings), *model], sizes, float)
+    predictor = predictor_at(result, recordings)
+    whole = partial(predictor.residuals, own_offset=has_offsets(result))
+    errors = _along_time(whole, predictor.chunk_residuals, result, recordings, {})
     unstacked = unstack(errors, recordings, recordings.dim, "residual")
     return unstacked.assign_coords(recordings.data.coords)
 
 
-def _predictor(result: xr.Dataset) -> Predictor:
-    return model_of(recorded_settings(result)).predictor()
+def components(result: xr.Dataset, data: Data, exog: Data | None) -> xr.Dataset:
+    """See ``PredictionMethods.components``."""
+    result, recordings = matched(result, data, "term_coefficients", *model_variables(result))
+    recordings = with_own_drivers(result, recordings, exog)
+    check_free(recordings.data, *_COMPONENTS)
+    kernel, count = predictor_at(result, recordings).components, recordings.n_samples
+    sizes: dict[Hashable, int] = {"<part>": len(_COMPONENTS)}
+    stacked = _along_time(
+        lambda *given: kernel(*given, 0, count), kernel, result, recordings, sizes
+    )
+    parts = {}
+    for number, name in enumerate(_COMPONENTS):
+        part = unstack(stacked.isel({"<part>": number}), recordings, recordings.dim, name)
+        parts[name] = part.to_dataarray() if isinstance(part, xr.Dataset) else part
+    return with_leaf_layers(xr.Dataset(parts).assign_coords(recordings.data.coords))
+
+
+def model_variables(result: xr.Dataset) -> list[str]:
+    """The variables that the result's `Predictor` takes, but for the effects of any drivers."""
+    check_format(result)
+    names = model_of(recorded_settings(result)).predictor().VARIABLES
+    return [name for name in names if name != "exog_coefficients"]
+
+
+def predictor_at(result: xr.Dataset, recordings: Recordings, times: pd.Index | None = None) -> Any:
+    """The result's `Predictor`, for these `recordings`. Their `times` may go on past their end."""
+    settings = recorded_settings(result)
+    if is_regression(result):
+        axis = TimeAxis.of(recordings.data, recordings.dim, even=False)
+        axis = axis if times is None else replace(axis, index=plain_index(times))
+        settings = replace(settings, terms=recorded_terms(result, axis, recordings.regressors))
+    return model_of(settings).predictor()
 
 
 def model_inputs(result: xr.Dataset, recordings: Recordings) -> Inputs:
     """The variables that a `Predictor` takes, as inputs of `per_recording`."""
-    names = _predictor(result).VARIABLES
-    return fields(match_drivers(result, recordings), *(names if recordings.drivers else names[:-1]))
+    effects = ["exog_coefficients"] if recordings.drivers and not is_regression(result) else []
+    return fields(match_drivers(result, recordings), *model_variables(result), *effects)
+
+
+def _along_time(
+    whole: Callable, by_chunk: Callable, result: xr.Dataset, recordings: Recordings, sizes: dict
+) -> xr.DataArray:
+    """The (batch..., time, *sizes, target) values of a kernel, which comes in two forms."""
+    dim, model = recordings.dim, model_inputs(result, recordings)
+    inner: dict[Hashable, int] = {**sizes, "target": recordings.n_channels}
+    # A trial's offset takes all of its samples at once.
+    if recordings.is_lazy and option(result, "pool") is None:
+        values, chunks = _with_history(recordings, result.sizes.get("lag", 0))
+        inputs = [(values, (dim, VARIABLE)), *model]
+        return per_chunk(by_chunk, inputs, list(recordings.batch), dim, chunks, inner, float)
+    inputs = [whole_recordings(recordings), *model]
+    return per_recording(whole, inputs, {dim: recordings.n_samples, **inner}, float)
 
 
 def _with_history(recordings: Recordings, lags: int) -> tuple[xr.DataArray, tuple[int, ...]]:
@@ -144,7 +185,7 @@ class _Future(NamedTuple):
     recordings: Recordings
     driven: Recordings  # the same, with any drivers, which go on for `steps` more samples
     steps: int
-    exog: Data | None
+    times: pd.Index | None  # those of the data, and then `steps` more
 
     @classmethod
     def of(
@@ -158,24 +199,29 @@ class _Future(NamedTuple):
     ) -> _Future:
         """Check and match the arguments. `names` are further variables that the result needs."""
         checked_integer("steps", steps, 1)
-        if segment is None:
-            result, recordings = matched(result, data, *PREDICTORS, *names)
-        else:
-            result, recordings = matched_anew(result, data, *PREDICTORS, *names)
+        # A regression's interval comes from the very samples that it was fitted to.
+        variables = model_variables(result)
+        refits = bool(names) and is_regression(result)
+        match = matched if segment is None or refits else matched_anew
+        result, recordings = match(result, data, *variables, *names)
+        if segment is not None:
             result = with_one_segment(result, segment, _stops(recordings))
         check_has_exog(result, exog)
         taken = {*recordings.data.dims, *recordings.data.coords} - {recordings.dim}
         if recordings.batch and "step" in taken:
             raise ValueError("The forecast of a batch runs along 'step'. Rename data's own 'step'.")
-        driven = recordings
         if exog is not None:
-            driven = _with_future_drivers(result, recordings, exog, steps)
-        return cls(result, recordings, driven, steps, exog)
+            check_is_exog(exog, recordings.dim)
+        driven, times = recordings, _with_future_times(result, recordings, exog, steps)
+        if exog is not None:
+            driven = _with_future_drivers(result, recordings, exog, times, steps, refits=refits)
+        return cls(result, recordings, driven, steps, times)
 
     def expected(self) -> xr.DataArray:
         own_offset = has_offsets(self.result)
-        kernel = partial(_predictor(self.result).forecast, steps=self.steps, own_offset=own_offset)
-        return self._per_recording(kernel, [_drivers(self.driven, self.steps)])
+        predictor = predictor_at(self.result, self.driven, self.times)
+        kernel = partial(predictor.forecast, steps=self.steps, own_offset=own_offset)
+        return self._per_recording(kernel, [])
 
     def half_width(self, level: float) -> xr.DataArray:
         noise, (start, dims), (stop, _) = fields(
@@ -183,7 +229,8 @@ class _Future(NamedTuple):
         )
         # A result does not record how many trials were pooled. Those at hand are seldom more.
         n_fitted = (stop - start) * self.recordings.n_trials
-        kernel = partial(_predictor(self.result).half_widths, steps=self.steps, level=level)
+        predictor = predictor_at(self.result, self.driven, self.times)
+        kernel = partial(predictor.half_widths, steps=self.steps, level=level)
         return self._per_recording(kernel, [noise, (n_fitted, dims)])
 
     def laid_out(self, arrays: dict[str, xr.DataArray]) -> list[Any]:
@@ -191,7 +238,7 @@ class _Future(NamedTuple):
         recordings = self.recordings
         along = "step" if recordings.batch else recordings.dim
         timeless = recordings.data.coords.to_dataset().drop_dims(recordings.dim, errors="ignore")
-        future = _future_coords(self.result, recordings, self.steps, self.exog)
+        future = _future_coords(self.result, recordings, self.steps, self.times)
         parts = (
             unstack(values.rename({"<step>": along}), recordings, along, what)
             for what, values in arrays.items()
@@ -201,6 +248,7 @@ class _Future(NamedTuple):
     def _per_recording(self, kernel: Callable, inputs: Inputs) -> xr.DataArray:
         inputs = [
             whole_recordings(self.recordings),
+            _drivers(self.driven, self.steps),
             *inputs,
             *model_inputs(self.result, self.driven),
         ]
@@ -220,21 +268,34 @@ def _stops(recordings: Recordings) -> xr.Variable:
     return stops if recordings.batch else stops.compute()
 
 
+def _with_future_times(
+    result: xr.Dataset, recordings: Recordings, exog: Data | None, steps: int
+) -> pd.Index | None:
+    """The data's times and `steps` more. Uneven times of a regression go on as its drivers' do."""
+    dim, time = recordings.dim, recordings.data[recordings.dim]
+    calendar = None if exog is None else times_of(exog, dim)
+    times = extended(time.to_index(), time.attrs, steps, calendar)
+    if times is None or exog is None or calendar is None or not is_regression(result):
+        return times
+    axis = TimeAxis.of(recordings.data, dim, even=False)
+    is_uneven = even_step(Clock.of(axis).times) is None and calendar.dtype == axis.index.dtype
+    if is_uneven and (places_in(exog, dim, times, time.attrs)[-steps:] < 0).any():
+        later = calendar[calendar > axis.index[-1]].sort_values()[:steps]
+        return axis.index.append(later) if len(later) == steps else times
+    return times
+
+
 def _with_future_drivers(
-    result: xr.Dataset, recordings: Recordings, exog: Data, steps: int
+    result: xr.Dataset, recordings: Recordings, exog: Data, times: Any, steps: int, *, refits: bool
 ) -> Recordings:
     """`recordings` with drivers that go on for `steps` more samples, and may lack the past."""
     dim, total = recordings.dim, recordings.n_samples + steps
-    check_is_exog(exog, dim)
     # The recordings of a batch end at their own times, and only their common end is known here.
     stop = recordings.n_samples
     if not recordings.batch and int(result["lags"]) >= 0:
         stop = int(result["segment_stop"].max())
-    times, calendar = times_of(recordings.data, dim), times_of(exog, dim)
-    attrs = recordings.data[dim].attrs
-    times = None if times is None or calendar is None else extended(times, attrs, steps, calendar)
-    if times is not None:
-        places = places_in(exog, dim, times, attrs)
+    if all(one is not None for one in (times, times_of(recordings.data, dim), times_of(exog, dim))):
+        places = places_in(exog, dim, times, recordings.data[dim].attrs)
         lacking = times[stop : stop + steps][places[stop : stop + steps] < 0]
         if len(lacking):
             raise ValueError(
@@ -251,12 +312,13 @@ def _with_future_drivers(
             f"A forecast needs the drivers at its own times. Without time labels, exog must have "
             f"{steps} samples, or {total} with the past, and it has {exog.sizes[dim]}."
         )
-    if has_offsets(result) and (places[:stop] < 0).all():
+    if (places[:stop] < 0).any() if refits else has_offsets(result) and (places[:stop] < 0).all():
+        what = "A regression's interval" if refits else "A trial's offset"
         raise ValueError(
-            "A trial's offset is found from its past, so exog must cover the times of data as "
+            f"{what} is found from its past, so exog must cover the times of data as "
             f"well as those to forecast. Join them, as in xr.concat([past, future], {dim!r})."
         )
-    return attached(recordings, exog, places)
+    return in_order_of_terms(result, attached(recordings, exog, places))
 
 
 def _drivers(recordings: Recordings, steps: int) -> tuple[xr.DataArray, tuple[str, ...]]:
@@ -271,15 +333,13 @@ def _drivers(recordings: Recordings, steps: int) -> tuple[xr.DataArray, tuple[st
 
 
 def _future_coords(
-    result: xr.Dataset, recordings: Recordings, steps: int, exog: Data | None
+    result: xr.Dataset, recordings: Recordings, steps: int, times: pd.Index | None
 ) -> dict[Hashable, xr.Variable]:
     """The times of the forecast, which in a batch differ from one recording to the next."""
     dim, time = recordings.dim, recordings.data[recordings.dim]
     coords: dict[Hashable, xr.Variable] = {}
     if recordings.batch:
         coords["step"] = xr.Variable("step", np.arange(1, steps + 1), {"long_name": "steps ahead"})
-    calendar = None if exog is None else times_of(exog, dim)
-    times = extended(time.to_index(), time.attrs, steps, calendar)
     if times is None or dim in coords:
         return coords
     ((stops, _),) = fields(result, "segment_stop")

@@ -6,6 +6,7 @@ follow too. This module adds the channels and the drivers, which only a fitted m
 """
 
 from collections.abc import Callable, Hashable, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -49,7 +50,8 @@ from xbreaks._inputs.matching import (
     some,
 )
 from xbreaks._inputs.options import option
-from xbreaks._inputs.recordings import Data, Recordings
+from xbreaks._inputs.recordings import REGRESSOR, Data, Recordings
+from xbreaks._inputs.regression import check_same_clock
 from xbreaks._inputs.stored import batch_dims, lazily_checked
 from xbreaks._inputs.time import TimeAxis
 
@@ -100,7 +102,9 @@ def matched_anew(
     recordings = recordings_anew(result, data)
     channels = recordings.channel_labels().to_index()
     result = match_channels(result, channels, _SAME_CHANNELS)
-    if not is_regression(result):  # whose terms hold at any times
+    if is_regression(result):  # whose terms hold at any rate
+        check_same_clock(result, recordings.data[recordings.dim])
+    else:
         result = _with_checked_rate(result, recordings)
 
     lacking = {dim: result.sizes[dim] for dim in batch_dims(result) if dim not in data.dims}
@@ -213,7 +217,7 @@ def check_has_exog(result: xr.Dataset, exog: Data | None) -> None:
 def with_own_drivers(result: xr.Dataset, recordings: Recordings, exog: Data | None) -> Recordings:
     """`recordings` with the drivers `exog`, which must be given exactly if the result has some."""
     check_has_exog(result, exog)
-    return recordings if exog is None else with_drivers(recordings, exog)
+    return recordings if exog is None else in_order_of_terms(result, with_drivers(recordings, exog))
 
 
 def match_drivers(result: xr.Dataset, recordings: Recordings) -> xr.Dataset:
@@ -229,6 +233,18 @@ def match_drivers(result: xr.Dataset, recordings: Recordings) -> xr.Dataset:
             "Pass those that the result was made with."
         )
     return result.isel(regressor=known.get_indexer(given)) if given.isin(known).all() else result
+
+
+def in_order_of_terms(result: xr.Dataset, recordings: Recordings) -> Recordings:
+    """`recordings` with the drivers in a regression's own order, which decides what a fit drops."""
+    if not recordings.regressors or not is_regression(result):
+        return recordings
+    names = labels_along(result, "regressor")
+    order = labels_along(match_drivers(result, recordings), "regressor").get_indexer(names)
+    each = [
+        one[{REGRESSOR: [i]}] for one in recordings.drivers for i in range(one.sizes[REGRESSOR])
+    ]
+    return replace(recordings, drivers=tuple(each[i] for i in order), regressors=tuple(names))
 
 
 def match_times(result: xr.Dataset, data: Data) -> xr.Dataset:

@@ -76,6 +76,8 @@ class PredictionMethods:
     ) -> Data:
         """Subtract from each sample the one-step prediction of its segment's model.
 
+        For a `Regression` that is the fitted curve, which leaves the remainder of `components`.
+
         Parameters
         ----------
         data : xarray.DataArray or xarray.Dataset
@@ -109,6 +111,44 @@ class PredictionMethods:
 
         return residuals(self._obj, data, exog, segment)
 
+    def components(
+        self, data: xr.DataArray | xr.Dataset, exog: xr.DataArray | xr.Dataset | None = None
+    ) -> xr.Dataset:
+        """Split the data into the parts of its `Regression`.
+
+        Parameters
+        ----------
+        data : xarray.DataArray or xarray.Dataset
+            The recording that the result came from.
+        exog : xarray.DataArray or xarray.Dataset, optional
+            The drivers, if the result has any.
+
+        Returns
+        -------
+        xarray.Dataset
+            ``trend`` (with the level), ``season``, ``drivers`` and ``remainder``, which add up to
+            `data`. Each is shaped like it, and lazy if it is. The first three go on through its
+            gaps and to its ends, and are 0 if the model has no such term. If `data` is a Dataset,
+            its variables lie along a dimension ``variable``.
+
+        See Also
+        --------
+        xarray.Dataset.breaks.test_terms : The coefficients, with standard errors.
+        xarray.Dataset.breaks.forecast : Continue the curve.
+
+        Examples
+        --------
+        >>> time = np.arange(120)
+        >>> noise = np.random.default_rng(0).normal(scale=0.1, size=120)
+        >>> data = xr.DataArray(np.sin(time * np.pi / 6) + 5 * (time >= 60) + noise, {"time": time})
+        >>> parts = data.breaks.detect(model=xbreaks.Regression(season=12)).breaks.components(data)
+        >>> parts["trend"].values[[59, 60]].round().tolist()
+        [0.0, 5.0]
+        """
+        from xbreaks._analysis.forecasts import components
+
+        return components(self._obj, data, exog)
+
     def forecast(
         self,
         data: Data,
@@ -118,6 +158,9 @@ class PredictionMethods:
         exog: xr.DataArray | xr.Dataset | None = None,
     ) -> Data:
         """Continue the recording with the model of its last segment.
+
+        A `Regression` continues its curve. Uneven dates go on at their median step, or else at the
+        times that `exog` has.
 
         Parameters
         ----------
@@ -170,6 +213,9 @@ class PredictionMethods:
 
         The interval allows for the noise to come, for the error of the fitted model, and for any
         gaps just before the end. It assumes Gaussian noise, known drivers, and no new break.
+
+        For a `Regression` it leaves out outliers. It needs the data that the result came from, also
+        with `segment`, and the drivers at those times too.
 
         Parameters
         ----------

@@ -58,6 +58,7 @@ def select(result: xr.Dataset, *names: str, optional: Sequence[str] = ()) -> xr.
 
 def is_regression(result: xr.Dataset) -> bool:
     """Whether the result is of a stated model, and not of a VAR."""
+    check_format(result)
     return option(result, "model") is not None
 
 
@@ -110,7 +111,7 @@ def coords_along(labelled: xr.Dataset | xr.DataArray, *dims: Hashable) -> Mappin
     return coords.drop_dims([dim for dim in coords.dims if dim not in dims]).coords
 
 
-def check_free(result: xr.Dataset, *names: str) -> None:
+def check_free(result: xr.Dataset | xr.DataArray, *names: str) -> None:
     """Raise if the recordings have a dimension or coordinate of a name that the output needs."""
     for name in names:
         if name in result.dims or name in result.coords:

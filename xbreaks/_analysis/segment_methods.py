@@ -72,6 +72,55 @@ class SegmentMethods:
 
         return link_tests(self._obj, data, exog, across, groups)
 
+    def test_terms(
+        self,
+        data: xr.DataArray | xr.Dataset,
+        exog: xr.DataArray | xr.Dataset | None = None,
+        *,
+        across: str | None = None,
+        groups: str | None = None,
+    ) -> xr.Dataset:
+        """Test each coefficient of a `Regression` against zero, in each segment.
+
+        The standard errors allow for autocorrelation and unequal variance. With ``robust=False``
+        they are the classical ones, from one variance for all segments. The breaks count as known.
+
+        Parameters
+        ----------
+        data : xarray.DataArray or xarray.Dataset
+            The recording that the result came from.
+        exog : xarray.DataArray or xarray.Dataset, optional
+            The drivers, if the result has any.
+        across, groups
+            As in `test_links`.
+
+        Returns
+        -------
+        xarray.Dataset
+            ``estimate``, ``standard_error``, ``p_value`` and ``q_value`` (segment, target, term).
+            The estimates are the result's ``term_coefficients``. The p values are Student's, and
+            the q values are adjusted for false discoveries within the segment. All but the estimate
+            are NaN for a term that the segment cannot tell from the others.
+
+        See Also
+        --------
+        xarray.Dataset.breaks.test_changes : Whether a coefficient differs between two segments.
+        xarray.Dataset.breaks.components : The curves that the terms make.
+
+        Examples
+        --------
+        >>> time = np.arange(200)
+        >>> noise = np.random.default_rng(0).normal(size=200)
+        >>> data = xr.DataArray(noise + (time >= 100) * time / 10, {"time": time})
+        >>> result = data.breaks.detect(model=xbreaks.Regression(trend=True))
+        >>> p_value = result.breaks.test_terms(data)["p_value"]
+        >>> (p_value.sel(term="trend").squeeze() < 0.01).values.tolist()
+        [False, True]
+        """
+        from xbreaks._analysis.significance import term_tests
+
+        return term_tests(self._obj, data, exog, across, groups)
+
     def test_changes(
         self,
         data: xr.DataArray | xr.Dataset,
@@ -81,7 +130,9 @@ class SegmentMethods:
         across: str | None = None,
         groups: str | None = None,
     ) -> xr.Dataset:
-        """Test every possible link for a change across each break.
+        """Test every possible link, or each term of a `Regression`, for a change at each break.
+
+        The breaks count as known, so the p values are too small at one that was barely found.
 
         Parameters
         ----------
@@ -99,7 +150,9 @@ class SegmentMethods:
         -------
         xarray.Dataset
             The variables of `test_links`, for the later segment less the earlier, with
-            ``breakpoint`` in place of ``segment``.
+            ``breakpoint`` in place of ``segment``. A regression has those of `test_terms`. Its
+            levels are compared at the start of the later segment, as in ``break_magnitude``. A
+            term that both segments share has a change of 0, which is not tested.
 
         Warns
         -----

@@ -1,10 +1,10 @@
-"""Tests of Granger causality and of its changes, from labelled data.
+"""Tests of Granger causality, of a regression's terms, and of their changes, from labelled data.
 
 Each recording is tested alone. With ``across=``, its estimates then become one observation in a
 test of the mean over subjects, or of two groups.
 """
 
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from functools import partial
 from numbers import Integral
 from typing import Any, NamedTuple
@@ -12,10 +12,27 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy.special import stdtr
 
-from xbreaks._analysis.apply import Inputs, Output, fields, labelled, nonempty, per_recording
-from xbreaks._analysis.pairing import RefitInputs
-from xbreaks._analysis.reading import check_free, n_segments, segment_number, up_to_last_segment
+from xbreaks._analysis.apply import (
+    Input,
+    Inputs,
+    Output,
+    fields,
+    labelled,
+    nonempty,
+    per_recording,
+    whole_recordings,
+)
+from xbreaks._analysis.forecasts import model_inputs, model_variables, predictor_at
+from xbreaks._analysis.pairing import RefitInputs, matched, with_own_drivers
+from xbreaks._analysis.reading import (
+    check_free,
+    is_regression,
+    n_segments,
+    segment_number,
+    up_to_last_segment,
+)
 from xbreaks._core.inference import hypotheses
 from xbreaks._core.inference.estimates import q_values
 from xbreaks._core.inference.rows import MIN_BLOCK_ROWS
@@ -27,6 +44,12 @@ from xbreaks._result import check_format
 
 _GROUP, _OTHER_LAG = "<group>", "<other lag>"
 _ADJUSTED = "p value adjusted for false discoveries"
+_OF_TERMS = {
+    "estimate": "coefficient of the term",
+    "standard_error": "standard error of the estimate",
+    "p_value": "p value",
+    "q_value": _ADJUSTED,
+}
 
 
 def link_tests(
@@ -46,11 +69,63 @@ def change_tests(
     result: xr.Dataset, data: Data, between: Any, exog: Data | None, across: Any, groups: Any
 ) -> xr.Dataset:
     """See ``SegmentMethods.test_changes``."""
+    if is_regression(result):
+        return term_tests(result, data, exog, across, groups, "breakpoint", between)
     refit, subjects = _prepare(
         "Testing the changes", result, data, exog, across, groups, "break_index"
     )
     result = refit.result
     function, inputs = refit.bind(partial(hypotheses.change_tests, max_lags=refit.max_lags))
+    result, pairs, count = _compared_segments(result, between)
+    inputs += [*fields(result, "spectral_radius"), pairs]
+    outputs = _outputs("breakpoint", "change in the effect")
+    tests = labelled(function, inputs, outputs, result, {"breakpoint": count})
+    return subjects.tests(tests["estimate"], result, outputs) if subjects else tests
+
+
+def term_tests(
+    result: xr.Dataset,
+    data: Data,
+    exog: Data | None,
+    across: Any,
+    groups: Any,
+    along: str = "segment",
+    between: Any = None,
+) -> xr.Dataset:
+    """See ``SegmentMethods.test_terms``. `along` "breakpoint", it tests the changes."""
+    result, recordings = matched(result, data, "term_coefficients", *model_variables(result))
+    recordings = with_own_drivers(result, recordings, exog)
+    subjects = Across.of(result, recordings.data, across, groups)
+    # With `between`, the tests have a dimension of breaks that is not the result's.
+    model = [_apart(*one) for one in model_inputs(result, recordings)]
+    contrasts = predictor_at(result, recordings).contrasts
+    pairs: Any = (xr.DataArray(np.array(None)), ())
+    sizes, what = {}, _OF_TERMS["estimate"]
+    if along == "breakpoint":
+        result, pairs, sizes[along] = _compared_segments(result, between)
+        what = f"change in the {what}"
+    outputs = {
+        name: Output((along, "target", "term"), long_name)
+        for name, long_name in (_OF_TERMS | {"estimate": what}).items()
+    }
+    inputs = [whole_recordings(recordings), pairs, *model]
+    tests = labelled(partial(_t_tests_within, contrasts), inputs, outputs, result, sizes)
+    if subjects:
+        dim, dims = subjects.dim, outputs["estimate"].dims
+        estimate = tests["estimate"].variable.where(tests["standard_error"].variable > 0)
+        inputs = [
+            (nonempty(xr.DataArray(estimate), np.nan, float), (dim, *dims)),
+            (subjects.members, subjects.members.dims),
+            *_must_correspond(result, dim),
+        ]
+        outputs["estimate"] = Output(dims, subjects.mean_of(what))
+        labels = result.isel({dim: 0}, drop=True)
+        tests = labelled(partial(_t_tests_across, dim=dim), inputs, outputs, labels, sizes)
+    return tests
+
+
+def _compared_segments(result: xr.Dataset, between: Any) -> tuple[xr.Dataset, Input, int]:
+    """The result to label tests of changes by, their (breakpoint, 2) segments, and their count."""
     find: Callable[..., np.ndarray]
     if between is None:
         find, sources = _around_breaks, ["segment_start", "segment_stop", "break_index"]
@@ -62,10 +137,7 @@ def change_tests(
         result, count = result.drop_dims("breakpoint"), 1
     sizes: dict[Any, int] = {"breakpoint": max(count, 1), "<side>": 2}
     pairs = per_recording(find, fields(result, *sources), sizes, np.int64)
-    inputs += [*fields(result, "spectral_radius"), (pairs, list(sizes))]
-    outputs = _outputs("breakpoint", "change in the effect")
-    tests = labelled(function, inputs, outputs, result, {"breakpoint": count})
-    return subjects.tests(tests["estimate"], result, outputs) if subjects else tests
+    return result, (pairs, list(sizes)), count
 
 
 def with_q_values(tests: xr.Dataset) -> xr.Dataset:
@@ -108,6 +180,11 @@ class Across(NamedTuple):
         members = xr.DataArray(codes == [[0], [1]], dims=(_GROUP, dim)).astype(float)
         return cls(dim, members, list(labels))
 
+    def mean_of(self, what: str) -> str:
+        """Words for the estimate."""
+        which = ", {1} less {0}".format(*self.groups) if self.groups else ""
+        return f"mean {what}{which}"
+
     def tests(
         self, estimate: xr.DataArray, result: xr.Dataset, outputs: Mapping[str, Output]
     ) -> xr.Dataset:
@@ -131,8 +208,7 @@ class Across(NamedTuple):
             *_must_correspond(result, dim),
             *((edge, [dim, "segment"]) for edge, _ in edges),
         ]
-        which = ", {1} less {0}".format(*self.groups) if self.groups else ""
-        mean = Output(dims, f"mean {long_name}{which}")
+        mean = Output(dims, self.mean_of(long_name))
         test = partial(hypotheses.tests_across, dim=dim)
         sizes = {"breakpoint": n_tests} if along == "breakpoint" else {}
         labels = result.isel({dim: 0}, drop=True)
@@ -235,3 +311,38 @@ def _group_labels(result: xr.Dataset, data: Data, dim: str, name: Hashable) -> n
             f"Add one, as in data.assign_coords(group=({dim!r}, labels))."
         )
     return coords[name].values
+
+
+def _apart(array: xr.DataArray, dims: Sequence[Hashable]) -> Input:
+    renamed = {dim: "<break>" if dim == "breakpoint" else dim for dim in array.dims}
+    return xr.DataArray(array.data, dims=[*renamed.values()]), [renamed[dim] for dim in dims]
+
+
+def _t_tests_within(
+    contrasts: Callable, *arguments: Any, notify: Callable
+) -> tuple[np.ndarray, ...]:
+    return _t_tests(*contrasts(*arguments))
+
+
+def _t_tests_across(
+    estimates: np.ndarray, members: np.ndarray, *corresponding: Any, dim: str, notify: Callable
+) -> tuple[np.ndarray, ...]:
+    """Student's test of the mean of (subject, ...) `estimates`, or Welch's of two groups' means."""
+    hypotheses.check_correspond(*corresponding, dim=dim)
+    groups = [np.ma.masked_invalid(estimates[group > 0]) for group in members]
+    means = [group.mean(axis=0) for group in groups]
+    variances = [group.var(axis=0, ddof=1) / group.count(axis=0) for group in groups]
+    spread = sum(
+        one**2 / (group.count(axis=0) - 1) for one, group in zip(variances, groups, strict=True)
+    )
+    found = means[-1] - sum(means[:-1]), sum(variances), sum(variances) ** 2 / spread
+    return _t_tests(*(np.ma.filled(one, np.nan) for one in found))
+
+
+def _t_tests(
+    estimate: np.ndarray, variance: np.ndarray, freedom: np.ndarray
+) -> tuple[np.ndarray, ...]:
+    """The four variables, each (test, target, term). False discoveries count within a test."""
+    error = np.sqrt(np.where(variance > 0, variance, np.nan))
+    p_value = 2 * stdtr(freedom, -np.abs(estimate) / error)
+    return estimate, error, p_value, np.array([q_values(one) for one in p_value])

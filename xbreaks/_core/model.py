@@ -171,14 +171,14 @@ class Part(Protocol):
 class Predictor(Protocol):
     """Functions of one recording's (time, variable) `values` and of its result's `VARIABLES`.
 
-    The variables are padded. The last, which has the drivers' effects, is left out if there is no
-    driver. With `own_offset`, the recording is one of some pooled trials that each have an offset.
+    The variables are padded, and `exog_coefficients` is left out if there is no driver. With
+    `own_offset`, the recording is one of some pooled trials that each have an offset.
     """
 
     VARIABLES: tuple[str, ...]
 
     def residuals(self, values: np.ndarray, *variables: Any, own_offset: bool) -> np.ndarray:
-        """The (time, channel) one-step prediction errors."""
+        """The (time, channel) prediction errors."""
 
     def chunk_residuals(self, values: np.ndarray, *arguments: Any) -> np.ndarray:
         """The same between two positions, which come after the variables."""
@@ -196,6 +196,7 @@ class Predictor(Protocol):
     def half_widths(
         self,
         values: np.ndarray,
+        drivers: np.ndarray | None,
         noise_covariance: np.ndarray,
         n_fitted: np.ndarray,
         *variables: Any,

@@ -31,7 +31,7 @@ def terms_of(
 ) -> Terms:
     """The `model`'s terms, if the times can tell them apart. `min_size` is any duration."""
     clock = Clock.of(time)
-    waves = _waves(model, clock, _even_step(clock.times))
+    waves = _waves(model, clock, even_step(clock.times))
     terms = Terms(clock.times, model.trend, waves, tuple(map(str, regressors)))
     _check_names(terms)
     _check_resolved(terms)
@@ -50,7 +50,28 @@ def recorded_terms(result: xr.Dataset, time: TimeAxis, regressors: Sequence[Hash
     names = set(result["term"].values.tolist())
     waves = tuple(wave for wave in _waves(model, clock, None) if wave.name in names)
     terms = Terms(clock.times, model.trend, waves, tuple(map(str, regressors)))
+    if set(terms.names) != names:
+        raise ValueError("Some of this result's terms are gone. Do not select along 'term'.")
     return replace(terms, fixed=_fixed(model, terms))
+
+
+def check_same_clock(result: xr.Dataset, time: xr.DataArray) -> None:
+    """Raise unless other data's `time` is counted like that of a regression's `result`."""
+    own, given = (_counted_in(one.variable) for one in (result["segment_start_time"], time))
+    model = recorded_model(result) or Regression()
+    is_unknown = "numbers" in (own, given) and "dates" not in (own, given)
+    if own != given and not is_unknown and (model.trend or model.seasons):
+        raise ValueError(
+            f"The result's curves are functions of time in {own}, and the times of data are "
+            f"{given}. Give data a coordinate {time.name!r} like the one that they were fitted to."
+        )
+
+
+def _counted_in(times: xr.Variable) -> str:
+    if times.dtype.kind in "MOUT" or date_units(times):
+        return "dates"
+    unit = "s" if times.dtype.kind == "m" else str(times.attrs.get("units", "")).strip().lower()
+    return f"units of {SECONDS_PER_UNIT[unit]:g} s" if unit in SECONDS_PER_UNIT else "numbers"
 
 
 def checked_model(value: Any) -> Regression | None:
@@ -127,7 +148,7 @@ def _seconds_since_1970(dates: np.ndarray) -> np.ndarray:
     return whole.astype(np.int64) + (dates - whole) / np.timedelta64(1, "s")
 
 
-def _even_step(times: np.ndarray) -> float | None:
+def even_step(times: np.ndarray) -> float | None:
     """The step of an axis that is even but for a few gaps."""
     steps = np.diff(times)
     if not len(steps):

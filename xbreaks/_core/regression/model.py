@@ -113,4 +113,6 @@ class StatedRegression:
         return RegressionStages(Observations.of(np.asarray(values)[:, 0], self.terms), self)
 
     def predictor(self) -> Any:
-        raise NotImplementedError
+        from .fitted import RegressionPredictor
+
+        return RegressionPredictor(self)

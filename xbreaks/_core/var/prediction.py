@@ -143,6 +143,7 @@ def lagged_effect(rows: np.ndarray, matrices: np.ndarray) -> np.ndarray:
 
 def half_widths(
     values: np.ndarray,
+    drivers: np.ndarray | None,
     noise_covariance: np.ndarray,
     n_fitted: np.ndarray,
     *variables: Any,
