@@ -12,11 +12,11 @@ import numpy as np
 from scipy.special import stdtrit
 
 from ..outcomes import Kind
+from ..settings import Settings
 from .covariance import Covariance, Layout
-from .model import StatedRegression
 from .observations import MIN_RESOLUTION, Observations
 from .outliers import fit_without_outliers
-from .terms import TREND
+from .terms import TREND, Terms
 
 _MAX_MISMATCH = 0.5  # deviations of the noise, between the result's curve and one fitted anew
 _PARTS = ((Kind.LEVEL, Kind.TREND), (Kind.SEASON,), (Kind.DRIVERS,))
@@ -55,8 +55,14 @@ class FittedRegression(NamedTuple):
 class RegressionPredictor:
     """A `model.Predictor`, whose terms have the times of the values and of any forecast."""
 
-    model: StatedRegression
+    settings: Settings
+    is_robust: bool
     VARIABLES = FittedRegression._fields
+
+    @property
+    def terms(self) -> Terms:
+        assert self.settings.terms is not None  # only `VARIABLES` is read without them
+        return self.settings.terms
 
     def components(self, values: np.ndarray, *arguments: Any) -> np.ndarray:
         """The (time, part, channel) trend, season, drivers and remainder between two positions."""
@@ -64,7 +70,7 @@ class RegressionPredictor:
         fitted = FittedRegression(*variables)
         n_channels = fitted.term_coefficients.shape[1]
         parts = np.full((last - first, len(_PARTS) + 1, n_channels), np.nan)
-        masks = [np.isin(self.model.terms.kinds, kinds) for kinds in _PARTS]
+        masks = [np.isin(self.terms.kinds, kinds) for kinds in _PARTS]
         for segment, start, stop in fitted.spans(first, last):
             rows, coefficients = (
                 slice(start - first, stop - first),
@@ -115,7 +121,7 @@ class RegressionPredictor:
         -1, they are the second segment's less the first's. The two levels are then taken at the
         first sample of the later segment.
         """
-        fitted, terms = FittedRegression(*variables), self.model.terms
+        fitted, terms = FittedRegression(*variables), self.terms
         coefficients = fitted.term_coefficients
         signs = np.array([0, 1] if pairs is None else [-1, 1])
         pairs = np.arange(len(coefficients)).repeat(2).reshape(-1, 2) if pairs is None else pairs
@@ -135,7 +141,7 @@ class RegressionPredictor:
 
     def _design(self, positions: Any, origin: Any, drivers: np.ndarray) -> np.ndarray:
         """The (row, term) design in the input's units, given the rows' `drivers`."""
-        terms = self.model.terms
+        terms = self.terms
         drivers = np.where(np.isfinite(drivers), drivers, np.nan)
         return np.hstack([terms.columns(terms.times[positions], origin), drivers])
 
@@ -153,7 +159,7 @@ class RegressionPredictor:
 
         The fit is repeated, since a result lists neither its outliers nor its shared seasons.
         """
-        coefficients, terms = fitted.term_coefficients, self.model.terms
+        coefficients, terms = fitted.term_coefficients, self.terms
         if fitted.lags < 0 or np.isnan(coefficients).all():
             return
         real = np.flatnonzero(fitted.fit_start >= 0)
@@ -165,7 +171,7 @@ class RegressionPredictor:
         observations = Observations.of(values[None], terms)
         timeline = observations.timeline
         ranges = timeline.sample_at(np.column_stack([fitted.fit_start, fitted.fit_stop])[real])
-        fit, inliers = fit_without_outliers(observations, ranges, robust=self.model.is_robust)
+        fit, inliers = fit_without_outliers(observations, ranges, robust=self.is_robust)
         is_season = (terms.kinds == Kind.SEASON) & ~terms.is_fixed
         order = np.argsort(is_season + 2 * terms.is_fixed, kind="stable")
         for own, channel in enumerate(np.flatnonzero(observations.channel_used).tolist()):
@@ -183,7 +189,7 @@ class RegressionPredictor:
             blocks = np.where(is_season, fit.season_group[own, kept, None], kept[:, None])
             blocks, is_estimated = blocks * ~terms.is_fixed, fit.is_estimated[own, kept]
             layout = Layout(counts, blocks.take(order, 1), is_estimated.take(order, 1), order)
-            times = terms.times[positions] if self.model.is_robust else None
+            times = terms.times[positions] if self.is_robust else None
             place = np.full(len(coefficients), -1)
             place[real[kept]] = np.arange(len(kept))
             yield channel, place, Covariance.of_fit(layout, design, errors, scale, times)

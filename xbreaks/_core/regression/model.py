@@ -115,4 +115,4 @@ class StatedRegression:
     def predictor(self) -> Any:
         from .fitted import RegressionPredictor
 
-        return RegressionPredictor(self)
+        return RegressionPredictor(self.settings, self.is_robust)
