@@ -152,3 +152,9 @@ def test_drivers_may_come_in_any_order_and_set_the_uneven_times_to_come():
     np.testing.assert_allclose(future.T, whole[150:], atol=0.4)
     with pytest.raises(ValueError, match="exog must cover the times of data"):
         result.breaks.forecast_interval(data, 10, exog=exog.isel(time=slice(150, None)))
+
+
+@pytest.mark.parametrize("call", [CALLS[0], *CALLS[2:]])
+def test_a_batch_may_have_no_result_at_all(call):
+    empty = BATCH * np.nan
+    assert not call(empty.breaks.detect(model=MODEL).breaks, empty).to_dataarray().count()

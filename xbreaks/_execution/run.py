@@ -118,6 +118,7 @@ def _lazy_field(records: dask.array.Array, name: str, sizes: Mapping[str, int]) 
 
 def _eager_fields(call: Call) -> dict[str, np.ndarray]:
     fixed = {dim: call.sizes[dim] for dim in ("target", "source", "regressor", TIME)}
+    fixed |= {dim: size for dim, size in call.sizes.items() if dim == "term"}
     # Twice, since the records are held until they have all been copied into the result.
     _require_room(call, _least_sizes(call) | fixed, n_copies=2)
     records = _eager_records(call)

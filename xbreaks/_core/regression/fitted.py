@@ -38,14 +38,13 @@ class FittedRegression(NamedTuple):
     def spans(self, first: int, last: int) -> Iterator[tuple[int, int, int]]:
         """Each segment, with its start and stop between two positions.
 
-        An edge that is no break is an end of the recording, and reaches over any NaN beyond it.
+        It reaches over any NaN at its edges, as far as a break or an end of the recording.
         """
-        start, stop, breaks = self.segment_start, self.segment_stop, self.break_index
-        if (breaks >= 0).sum() == self.n_breaks:
-            start, stop = (
-                start * np.isin(start, breaks),
-                np.where(np.isin(stop, breaks), stop, last),
-            )
+        start, stop = self.segment_start, self.segment_stop
+        breaks = np.unique(self.break_index[self.break_index >= 0])
+        if len(breaks) == self.n_breaks:  # or else a selection has dropped some
+            start = np.append(0, breaks)[breaks.searchsorted(start, "right")]
+            stop = np.append(breaks, last)[breaks.searchsorted(stop)]
         start, stop = np.maximum(start, first), np.minimum(stop, last)
         for segment in np.flatnonzero((self.segment_start >= 0) & (start < stop)).tolist():
             yield segment, start[segment], stop[segment]
