@@ -26,6 +26,7 @@ class Rows(NamedTuple):
     weight: np.ndarray  # (channel, sample) 1 over the error's standard deviation; 0 if left out
     previous: np.ndarray  # (channel, sample) the last sample with a weight before, or itself
     correlation: np.ndarray  # (channel, sample) of the error with that sample's
+    restarts: bool = True  # or else a segment's first row is whitened like any other
 
 
 class Costs:
@@ -56,15 +57,20 @@ class Costs:
 
     def squares(self, ranges: np.ndarray, channels: slice = slice(None)) -> np.ndarray:
         """The (range, 2) residual sums of squares: of the line alone, and of all the terms."""
-        is_new = self._place[ranges] < 0
-        if is_new.any():
-            self._tabulate(union(self._points, ranges[is_new]))
+        places = self._places(ranges)
         squares, (row, work) = np.zeros((len(ranges), 2)), self._scratch(1)
         before, after, following = (one[channels] for one in self._table)
-        places = np.ascontiguousarray(self._place[ranges])
         points, n_line = self._points, self._n_line
         _cost_ranges(before, after, following, points, places, n_line, row, work[0], squares)
         return squares
+
+    def products(self, ranges: np.ndarray) -> np.ndarray:
+        """The (channel, range, term + 1, term + 1) products of the whitened rows."""
+        start, stop = self._places(ranges).T
+        before, after, following = self._table
+        sums = (before[:, stop] - after[:, start]) * (following[:, start] < ranges[:, 1])[..., None]
+        low, high = np.sort(np.indices([self.rows.design.shape[1] + 1] * 2), axis=0)
+        return sums[..., high * (high + 1) // 2 + low]
 
     def split_costs(self, splits: np.ndarray, windows: np.ndarray, n_fixed: int) -> np.ndarray:
         """The cost of each (split, 3) with its break at each sample of its (split, 2) window.
@@ -85,6 +91,13 @@ class Costs:
         owner = self.numbering.owner(starts)
         of_line, of_all = squares.T / self.dispersion[owner]
         return np.minimum(of_line, of_all + self._surcharge[owner])
+
+    def _places(self, ranges: np.ndarray) -> np.ndarray:
+        """Where the ends of the `ranges` are in the table, which grows to hold them."""
+        is_new = self._place[ranges] < 0
+        if is_new.any():
+            self._tabulate(union(self._points, ranges[is_new]))
+        return np.ascontiguousarray(self._place[ranges])
 
     def _tabulate(self, points: np.ndarray) -> None:
         (row, work), n_channels = self._scratch(1), len(self.rows.targets)
@@ -261,7 +274,7 @@ def _restart(
 
     Its error then has a larger variance, whose log joins the sum of squares as in a deviance.
     """
-    if sign != 0 and rows.correlation[channel, t] != 0:
+    if rows.restarts and sign != 0 and rows.correlation[channel, t] != 0:
         _add_row(rows, channel, t, -sign, row, sums)
         for j in range(len(row) - 1):
             row[j] = rows.design[t, j]

@@ -19,8 +19,11 @@ from .outliers import REACH, Series, fit_without_outliers, screened
 # Of a missing value, which is taken to lie on the fit with no break. So a channel that is absent
 # from a segment still has a fit there, to be rotated with.
 _MISSING_WEIGHT = 1e-3
-_NEWTON_STEPS = 8
-_MAX_SQUARED_DIFFERENCE = 25.0  # in local variances, so that a step counts like any large move
+_MIN_EIGENVALUE = 1e-4  # of the channels' correlations, so that whitening does not blow up rounding
+_MAX_LAG = 6  # samples, up to which the autocorrelation is measured
+_MAX_STEPS = 32  # usual ones between two samples; a longer gap counts as so long in that measure
+_NEWTON_STEPS = 10
+_MAX_SQUARED_DIFFERENCE = 12.0  # in local variances, so that a step counts like any large move
 _MIN_VARIANCE_SHARE = 1e-14  # of the targets' sum of squares: less is the rounding of that sum
 
 
@@ -48,10 +51,11 @@ class ErrorModel:
         fit, inliers = fit_without_outliers(observations, whole, robust=robust)
         return cls(observations, observations.values - fit.fitted, inliers, robust)
 
-    def whitened(self, breaks: np.ndarray, *, blind: bool = False) -> Rows:
+    def whitened(self, breaks: np.ndarray, *, blind: bool = False) -> tuple[Rows, np.ndarray]:
         """The rows, with the errors as they are between the `breaks`. The fixed terms come last.
 
-        A `blind` model is estimated from differences, which an unknown step hardly moves.
+        Also returns the `_redundancy` that is left. A `blind` model is estimated from differences,
+        which an unknown step hardly moves.
         """
         observations, numbering = self.observations, self.observations.numbering
         terms, segments = observations.terms, numbering.segments_of(breaks)
@@ -80,8 +84,19 @@ class ErrorModel:
 
         previous = np.where(errors.is_linked, np.roll(errors.sample, 1), errors.sample)
         design = observations.design.take(np.argsort(terms.is_fixed, kind="stable"), axis=1)
-        whitening = (series.laid_out(one) for one in (1 / deviation, previous, correlation))
-        return Rows(design, residuals.targets, *whitening)
+        weight, previous, correlation = map(series.laid_out, (1 / deviation, previous, correlation))
+        redundancy = np.ones(numbering.n_recordings)
+        if self.is_robust and len(self.values) > 1:
+            redundancy = _redundancy(series.laid_out(errors.values), numbering)
+        return Rows(design, residuals.targets, weight, previous, correlation), redundancy
+
+    def residual_squares(self, breaks: np.ndarray) -> np.ndarray:
+        """The (channel, recording) residual sums of squares of ordinary least squares."""
+        numbering = self.observations.numbering
+        errors = self._residuals(numbering.segments_of(breaks), breaks, rotates=False).errors
+        series = Series.of(self.inliers, numbering)
+        squares = series.sums(series.of_entries(errors) ** 2) + series.length * MIN_RESOLUTION**2
+        return squares.reshape(len(errors), -1)
 
     def _residuals(self, segments: np.ndarray, breaks: np.ndarray, *, rotates: bool) -> _Residuals:
         """Fit the `segments` and find the outliers. If it `rotates`, decorrelate the channels.
@@ -132,18 +147,28 @@ class _Errors(NamedTuple):
     def autocorrelation(self, gaps: np.ndarray) -> np.ndarray:
         """The (series,) rho for which neighbours that are `gaps` apart correlate as rho ** gaps.
 
-        Newton's method solves this moment equation, which for even gaps gives Burg's estimate:
+        The moment equation is Burg's, over the pairs of errors that are d steps apart:
 
-            sum (e[t] e[t - 1] - rho ** gap[t] (e[t]² + e[t - 1]²) / 2) / gap[t] = 0
+            sum (e[s] e[t] - rho ** d (e[s]² + e[t]²) / 2) / (mean gap between them) = 0
+
+        It is solved for neighbours, and for all pairs up to `_MAX_LAG`, and the larger root is
+        taken. Neighbours alone miss a slow part that lies under white noise.
         """
-        series, last, weight = self.series, np.roll(self.values, 1), self.is_paired / gaps
-        products = series.sums(weight * self.values * last)
-        squares = weight * (self.values**2 + last**2) / 2
-        rho = np.ones(len(products))
-        for _ in range(_NEWTON_STEPS):
-            scaled = squares * np.abs(rho)[series.number] ** (gaps - 1)
-            rho -= (rho * series.sums(scaled) - products) / (series.sums(gaps * scaled) + 1e-300)
-        return rho
+        series, squares = self.series, self.values**2 / 2
+        steps, counts = np.zeros(len(gaps)), np.ones(len(gaps), dtype=bool)
+        polynomial, found = np.zeros((len(series.start), _MAX_STEPS + 1)), []
+        for lag in range(1, _MAX_LAG + 1):
+            steps += np.roll(gaps, lag - 1)
+            counts &= np.roll(self.is_paired, lag - 1)
+            weight = counts * lag / steps
+            power = np.minimum(np.rint(steps), _MAX_STEPS).astype(np.int64)
+            place = series.number * polynomial.shape[1] + power
+            terms = weight * (squares + np.roll(squares, lag))
+            polynomial += np.bincount(place, terms, polynomial.size).reshape(polynomial.shape)
+            polynomial[:, 0] -= series.sums(weight * self.values * np.roll(self.values, lag))
+            if lag in (1, _MAX_LAG):
+                found.append(_root_below_one(polynomial))
+        return np.maximum(*found)
 
     def blind_autocorrelation(self) -> np.ndarray:
         """The (series,) ratio of the variogram at lag 2 to that at lag 1, less 1.
@@ -164,6 +189,19 @@ class _Errors(NamedTuple):
         inner = correlation * self.is_paired
         squares = (self.values - inner * np.roll(self.values, 1)) ** 2 / (1 - inner**2)
         return self.series.sums(squares) / np.maximum(self.series.length - n_parameters, 1)
+
+
+def _root_below_one(polynomials: np.ndarray) -> np.ndarray:
+    """The root of each (polynomial, power) that is convex and rises from 0 on, or else 0.
+
+    Newton's method descends to it from 1.
+    """
+    powers, root = np.arange(1, polynomials.shape[1]), np.ones(len(polynomials))
+    for _ in range(_NEWTON_STEPS):
+        terms = polynomials[:, 1:] * np.vander(root, len(powers), increasing=True)
+        value = polynomials[:, 0] + root * terms.sum(axis=1)
+        root = np.clip(root - value / ((terms * powers).sum(axis=1) + 1e-300), 0, 1)
+    return root
 
 
 def _autocorrelation_bias(
@@ -199,24 +237,53 @@ def _whitening_matrices(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each recording's symmetric (ZCA) whitening, and the (recording, channel) deviations.
 
-    It keeps each output as close to its own channel as can be. The correlations are shrunk as by
-    Schäfer and Strimmer (2005), and at least by the share that the channels have of all dimensions.
+    It keeps each output as close to its own channel as can be. Breaks compete with slow swings, so
+    each principal component counts with its long-run variance, as that of an AR(1).
     """
-    n_channels, n_samples = len(errors), numbering.lengths
-    each = [errors[:, start:stop] for start, stop in numbering.segments_of([])]
-    products = np.array([own @ own.T for own in each])
-    counts = np.maximum(inliers.reshape(n_channels, len(each), -1).sum(axis=2).T, 1)
+    n_channels, n_samples = len(errors), numbering.lengths[:, None]
+    counts = np.maximum(inliers.reshape(n_channels, len(n_samples), -1).sum(axis=2).T, 1)
+    products, lagged = (_channel_products(errors, numbering, lag) for lag in (0, 1))
     size = np.sqrt(diagonals(products) + counts * MIN_RESOLUTION**2)
-    is_off = 1 - np.eye(n_channels)
-    correlation = is_off * products / size[:, None] / size[..., None]
+    sizes = size[:, None] * size[..., None]
+    variances, vectors = np.linalg.eigh(products / sizes)
+    rho = diagonals(vectors.mT @ (lagged / sizes) @ vectors) / np.maximum(variances, 1e-9)
+    mean_rho = (diagonals(lagged) / size**2).mean(axis=1, keepdims=True)
+    n_independent = n_samples * (1 - mean_rho**2) / (1 + mean_rho**2)
 
-    noise = (is_off * (1 - correlation**2) ** 2).sum(axis=(1, 2)) / n_samples
-    shrinkage = noise / ((correlation**2).sum(axis=(1, 2)) + 1e-300)
-    shrinkage = np.clip(shrinkage, n_channels / (n_samples + n_channels), 1)
-    shrunk = np.eye(n_channels) + (1 - shrinkage)[:, None, None] * correlation
-    eigenvalues, vectors = np.linalg.eigh(shrunk)
+    # The components below the edge of Marchenko and Pastur (1967) differ partly by chance, and are
+    # shrunk to their mean by that part.
+    ratio = (n_channels - 1) / n_independent
+    is_bulk = variances <= (1 + np.sqrt(ratio)) ** 2
+
+    def bulk_mean(values: np.ndarray) -> np.ndarray:
+        return np.mean(values, axis=1, where=is_bulk, keepdims=True)
+
+    mean = bulk_mean(variances)
+    chance = 1.5 * ratio * mean**2 / (bulk_mean((variances - mean) ** 2) + 1e-300)
+    shrinkage = is_bulk * np.clip(chance, ratio / (1 + ratio), 1)
+    variances = np.maximum(variances + shrinkage * (mean - variances), _MIN_EIGENVALUE)
+    rho = np.clip(rho + shrinkage * (bulk_mean(rho) - rho), 0, 1 - 1 / n_samples)
+    long_run = variances * (1 + rho) / (1 - rho)
     deviation = size / np.sqrt(counts)
-    return (vectors / np.sqrt(eigenvalues)[:, None]) @ vectors.mT / deviation[:, None], deviation
+    return (vectors / np.sqrt(long_run)[:, None]) @ vectors.mT / deviation[:, None], deviation
+
+
+def _redundancy(errors: np.ndarray, numbering: Numbering) -> np.ndarray:
+    """The (recording,) channels for each that is independent, after Satterthwaite (1946).
+
+    That is the mean sum of a channel's squared correlations, less what chance gives.
+    """
+    products = _channel_products(errors, numbering, 0)
+    size = np.sqrt(diagonals(products) + 1e-300)
+    squares = (products / size[:, None] / size[..., None]) ** 2
+    by_chance = (len(errors) - 1) / numbering.lengths
+    return np.maximum(squares.sum(axis=(1, 2)) / len(errors) - by_chance, 1)
+
+
+def _channel_products(errors: np.ndarray, numbering: Numbering, lag: int) -> np.ndarray:
+    """The (recording, channel, channel) sums of products of the errors, `lag` samples apart."""
+    each = [errors[:, start:stop] for start, stop in numbering.segments_of([])]
+    return np.array([own[:, lag:] @ own[:, : own.shape[1] - lag].T for own in each])
 
 
 def _rotated(matrices: np.ndarray, values: np.ndarray, numbering: Numbering) -> np.ndarray:

@@ -17,6 +17,9 @@ _WINDOWS = (
     (-1, 5),
 )  # of the medians: how far before each starts, and its width
 _MAX_DEVIATION = 2.8  # local standard deviations from the running median
+# Of outliers. Where more are found they are the noise's own tail, as of rainfall, and the limit is
+# raised in proportion. Otherwise a chance run of them would pass for a segment.
+_USUAL_SHARE = 0.06
 _BLOCK = 32  # differences from which a local scale is measured
 _KEPT_SHARE = 0.8  # of a block's absolute differences: the smallest
 _TRIMMED_MEAN = 0.79  # of those, in standard deviations of white Gaussian noise
@@ -89,17 +92,19 @@ def screened(
     series = Series.of(~np.isnan(residuals), numbering)
     errors, resolution = series.of_entries(residuals), resolution.T.ravel()
     scale = _local_scale(errors, series, resolution)
-    suspects = np.arange(len(errors))
+    limit = _MAX_DEVIATION * scale + resolution[series.number]
+    suspects, excess = np.arange(len(errors)), np.full(len(errors), np.inf)
     for before, width in _WINDOWS:
         number = series.number[suspects]
         start, length = series.start[number], series.length[number]
         widths = np.minimum(width, length)
         first = np.clip(suspects - before, start, start + length - widths)
         median = _trimmed_means(errors, first, widths, (widths - 1) // 2, widths // 2 + 1)
-        limit = _MAX_DEVIATION * scale[suspects] + resolution[number]
-        suspects = suspects[np.abs(errors[suspects] - median) > limit]
-    is_inlier = np.ones(len(errors), dtype=bool)
-    is_inlier[suspects] = False
+        excess = np.minimum(excess, np.abs(errors[suspects] - median) / limit[suspects])
+        suspects, excess = suspects[excess > 1], excess[excess > 1]
+    number, is_inlier = series.number[suspects], np.ones(len(errors), dtype=bool)
+    share = np.bincount(number, minlength=len(series.start)) / series.counts
+    is_inlier[suspects] = excess <= share[number] / _USUAL_SHARE
     return series.laid_out(is_inlier), series.laid_out(scale)
 
 

@@ -10,11 +10,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import chdtri
 
-from ..arrays import ragged_arange, rank_within, union
+from ..arrays import is_local_maximum, ragged_arange, rank_within, union
 from ..data.samples import gain_of, parts_of
-from ..search.optimal import MAX_EXHAUSTIVE, SegmentGraph, best_breaks, segment_graph
+from ..search.optimal import MAX_EXHAUSTIVE, SegmentGraph, segment_graph
 from .costs import Costs, Profile, Rows
 from .errors import ErrorModel
+from .least_squares import eliminate
 from .model import MAX_EXACT, MAX_GRID
 from .observations import Observations
 
@@ -22,9 +23,9 @@ _FALSE_ALARM_RATE = 0.02  # of a recording, by Bonferroni's bound over its sampl
 # The penalty in each round, over the final one. Breaks that only just pay are often those that
 # soak up the errors' own swings, so the errors are not measured between them.
 _ROUNDS = (0.75, 1.25, 1.25)
-_CLEAR = 3.0  # penalties that a break must gain for the lack of fit to be measured beside it
 _LIKELY = 1 / 3  # of the penalty, at which a long recording's breaks are kept as candidates
 _MAX_CLASSICAL_ROUNDS = 12
+_MORE_COUNTS = 2  # of breaks that BIC weighs, beyond its choice under the fixed terms' first fit
 _MIN_GRID = 40  # points, unless they would be closer than half the shortest segment
 # A block for the lack of fit holds so many of the longest period, and so many samples per term.
 _BLOCK_PERIODS, _BLOCK_SAMPLES = 1.5, 3
@@ -38,6 +39,7 @@ class Search:
     rows: Rows  # with the fixed terms too
     costs: Costs
     penalty: np.ndarray
+    redundancy: np.ndarray  # (recording,) channels for each that is independent
     min_size: int
     is_exact: bool  # whether every segment between the candidates is costed
 
@@ -47,25 +49,25 @@ class Search:
     ) -> Search:
         """With the errors as they are between the `breaks`."""
         observations, numbering = model.observations, model.observations.numbering
-        rows = model.whitened(breaks, blind=blind)
+        rows, redundancy = model.whitened(breaks, blind=blind)
         terms, n_channels = observations.terms, len(rows.targets)
         changing = rows._replace(design=np.ascontiguousarray(rows.design[:, : terms.n_changing]))
         if not model.is_robust:
             costs = Costs(changing, numbering)
             penalty = (terms.n_changing * n_channels + 1) * np.log(numbering.lengths)
             is_exact = numbering.n_samples <= MAX_EXACT
-            return cls(observations, rows, costs, penalty, min_size, is_exact)
+            return cls(observations, rows, costs, penalty, redundancy, min_size, is_exact)
 
         n_line = terms.n_line or terms.n_changing
         penalty, of_all = (
-            chdtri(n_terms * n_channels, _FALSE_ALARM_RATE / numbering.lengths)
+            redundancy
+            * chdtri(n_terms * n_channels / redundancy, _FALSE_ALARM_RATE / numbering.lengths)
             for n_terms in (n_line, terms.n_changing)
         )
         costs = Costs(changing, numbering, n_line, of_all - penalty)
         if not blind:
-            clear = best_breaks(breaks, numbering, 1, costs.dispersed(_CLEAR), penalty)
-            costs = costs.dispersed(_lack_of_fit(observations, costs, clear))
-        return cls(observations, rows, costs, penalty, min_size, False)
+            costs = costs.dispersed(_lack_of_fit(observations, costs, breaks))
+        return cls(observations, rows, costs, penalty, redundancy, min_size, False)
 
     def graph(self, candidates: np.ndarray) -> SegmentGraph:
         """The segments between the `candidates` that have enough samples and last long enough."""
@@ -103,13 +105,50 @@ class Search:
     def single_break(self, margin: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each recording's best break at least `margin` from its ends, and its exact gain.
 
-        Unlike in the costs, the fixed terms are estimated anew for each place.
+        Unlike in the costs, the fixed terms are estimated anew for each place. And the errors do
+        not start afresh, which would add the largest of them to the gain.
         """
         numbering, n_fixed = self.costs.numbering, len(self.observations.terms.fixed)
-        whole, costs = numbering.segments_of([]), Costs(self.rows, numbering)
+        whole, costs = (
+            numbering.segments_of([]),
+            Costs(self.rows._replace(restarts=False), numbering),
+        )
         windows = np.column_stack([whole[:, 0] + margin, whole[:, 1] - margin + 1])
         profile = Profile.of(costs, whole[:, [0, 0, 1]], windows, n_fixed)
         return profile.within(0)[:, 0], (costs(whole) - profile.least) / self.costs.dispersion
+
+    def pruned(self, breaks: np.ndarray, factor: float) -> np.ndarray:
+        """Backward elimination, with the fixed terms estimated anew without each break.
+
+        Held at one estimate, a fixed trend would make a needless step look needed.
+        """
+        numbering, costs = self.costs.numbering, Costs(self.rows, self.costs.numbering)
+        columns = np.arange(self.rows.design.shape[1])
+        changing, fixed = np.split(columns, [self.observations.terms.n_changing])
+        while len(breaks):
+            segments, owner = numbering.segments_of(breaks), numbering.owner(breaks)
+            ranges = np.vstack([segments, numbering.splits_of(breaks)[:, ::2]])
+            apart, joined = np.split(
+                eliminate(costs.products(ranges), changing)[0], [len(segments)], 1
+            )
+            first, before = (
+                segments[:, 0].searchsorted(numbering.starts),
+                numbering.segment_before(breaks),
+            )
+            total = np.add.reduceat(apart, first, axis=1)[:, owner]
+            without = total + joined - apart[:, before] - apart[:, before + 1]
+            gain = sum(
+                eliminate(without, fixed)[0][..., -1, -1] - eliminate(total, fixed)[0][..., -1, -1]
+            )
+            surplus = gain / self.costs.dispersion[owner] - factor * self.penalty[owner]
+            # Those weaker than both neighbours go together. A gap keeps the recordings apart.
+            spread = np.full(len(segments), -np.inf)
+            spread[before] = -surplus
+            is_weak = is_local_maximum(spread, -np.inf)[before] & (surplus < 0)
+            if not is_weak.any():
+                break
+            breaks = breaks[~is_weak]
+        return breaks
 
     def _n_blocks(self) -> np.ndarray:
         lengths = self.costs.numbering.lengths
@@ -121,15 +160,19 @@ class Search:
 def robust_search(model: ErrorModel, min_size: int) -> tuple[Search, np.ndarray]:
     """The search once the errors' model has settled, and its candidates."""
     numbering = model.observations.numbering
-    search = _first_search(model, min_size)
+    breaks, has_fixed = numbering.starts[:0], bool(model.observations.terms.fixed)
+    search = Search.between(model, breaks, min_size, blind=True)
     grid = search.grid()
-    breaks = grid[:0]
     for factor in _ROUNDS:
-        breaks = search.best(search.sharpened(union(grid, breaks), factor), factor)
+        # Fixed terms soak up part of any step that they have not been fitted around.
+        low = factor * (_LIKELY if has_fixed else 1)
+        breaks = search.best(search.sharpened(union(grid, breaks), low), low)
+        if has_fixed:
+            breaks = search.pruned(breaks, factor)
         search = Search.between(model, breaks, min_size)
-    is_crowded = numbering.count(grid) > MAX_EXHAUSTIVE
+    is_crowded = numbering.count(grid)[numbering.owner(grid)] >= MAX_EXHAUSTIVE
     if is_crowded.any():
-        grid = union(grid[~is_crowded[numbering.owner(grid)]], _likely(search, grid, is_crowded))
+        grid = union(grid[~is_crowded], _likely(search, grid[is_crowded]))
     return search, union(grid, breaks)
 
 
@@ -139,32 +182,65 @@ def classical_search(
     """The search at the least BIC, or at `n_breaks`, and its candidates.
 
     BIC is concave in the residual sum of squares. So its best breaks are also those of optimal
-    partitioning, once the costs are in units of their own mean squared residual. The rounds serve
-    the fixed terms and the channels' variances, and a recording too long for the exact search.
+    partitioning, once the costs are in units of their own mean squared residual.
     """
-    numbering, search = model.observations.numbering, _first_search(model, min_size)
+    numbering, terms = model.observations.numbering, model.observations.terms
+    start = Search.between(model, numbering.starts[:0], min_size)
+    if terms.fixed:  # which would soak up part of a step, so they are first fitted around one
+        breaks, _ = start.single_break(np.minimum(min_size, numbering.lengths // 2))
+        start = Search.between(model, breaks, min_size)
     every = numbering.inside(np.arange(numbering.stops[-1]), 1)
-    candidates = every if search.is_exact else _likely(search, search.grid(), None)
+    candidates = every if start.is_exact else start.sharpened(_likely(start, start.grid()), _LIKELY)
+    n_values = model.inliers.reshape(len(model.inliers), numbering.n_recordings, -1).sum(axis=2)
+    breaks, candidates = _alternate(model, start, candidates, n_breaks)
+
+    if terms.fixed and n_breaks is None:
+        # Their estimate favours the breaks that it was made with, so each count gets its own.
+        most, least = numbering.count(breaks) + _MORE_COUNTS, np.full(len(n_values.T), np.inf)
+        for count in range(most.max() + 1):
+            rival, _ = _alternate(model, start, candidates, count)
+            squares = model.residual_squares(rival)
+            bic = sum(n_values * np.log(squares)) + start.penalty * numbering.count(rival)
+            wins = (bic < least) & (count <= most)
+            least[wins] = bic[wins]
+            breaks = union(
+                breaks[~wins[numbering.owner(breaks)]], rival[wins[numbering.owner(rival)]]
+            )
+
+    search, segments = Search.between(model, breaks, min_size), numbering.segments_of(breaks)
+    squares = np.bincount(numbering.owner(segments[:, 0]), search.costs(segments))
+    # With no noise the variance is at its floor, far above what rounding leaves.
+    mean_square = np.maximum(squares / n_values.sum(axis=0), 1 / (4 * min_size))
+    return replace(search, costs=search.costs.dispersed(mean_square)), union(candidates, breaks)
+
+
+def _alternate(
+    model: ErrorModel, search: Search, candidates: np.ndarray, n_breaks: int | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """The best breaks and their candidates, in turns with the fixed terms and channels' variances.
+
+    Without `n_breaks`, BIC chooses their count.
+    """
+    numbering, breaks = model.observations.numbering, np.array([-1])
     n_values = model.inliers.reshape(len(model.inliers), numbering.n_recordings, -1).sum((0, 2))
-    owner, breaks = np.arange(numbering.n_recordings), np.array([-1])
     for _ in range(_MAX_CLASSICAL_ROUNDS):
         graph = search.graph(candidates)
         costs = search.costs(graph.ranges)
-        most = min(numbering.n_samples // min_size - 1, numbering.count(candidates).max())
-        least = np.maximum(graph.min_cost_by_count(costs, most), 1e-9)
-        bic = n_values[:, None] * np.log(least) + np.outer(search.penalty, np.arange(most + 1))
-        counts = bic.argmin(axis=1)
-        if n_breaks is not None:
-            counts = np.minimum(n_breaks, np.isfinite(least).sum(axis=1) - 1)
-        before, breaks = breaks, graph.segment_neighbourhood(costs, owner, counts)
-        if np.array_equal(breaks, before):
+        most = min(numbering.n_samples // search.min_size - 1, numbering.count(candidates).max())
+        least = graph.min_cost_by_count(costs, most if n_breaks is None else min(n_breaks, most))
+        counts = np.isfinite(least).sum(axis=1) - 1
+        if n_breaks is None:
+            fit = n_values[:, None] * np.log(np.maximum(least, 1))
+            counts = (fit + np.outer(search.penalty, np.arange(most + 1))).argmin(axis=1)
+        before, breaks = breaks, graph.segment_neighbourhood(costs, np.arange(len(counts)), counts)
+        is_final = search.is_exact and len(model.values) == 1 and not model.observations.terms.fixed
+        if is_final or np.array_equal(breaks, before):
             break
-        search = Search.between(model, breaks, min_size)
+        search = Search.between(model, breaks, search.min_size)
         if not search.is_exact:
-            candidates = union(candidates, likeliest_places(search, numbering.splits_of(breaks)))
-    # With no noise, the residuals are rounding, and the variance is at its floor instead.
-    mean_square = np.maximum(least[owner, counts] / n_values, min_size**-1.0 / 4)
-    return replace(search, costs=search.costs.dispersed(mean_square)), candidates
+            moved = profile_of(search, numbering.splits_of(breaks)).within(0)[:, 0]
+            candidates = union(candidates, moved)
+    return breaks, candidates
 
 
 def profile_of(search: Search, splits: np.ndarray) -> Profile:
@@ -175,27 +251,10 @@ def profile_of(search: Search, splits: np.ndarray) -> Profile:
     return Profile.of(search.costs, splits, np.column_stack([first, last + 1]))
 
 
-def likeliest_places(search: Search, splits: np.ndarray) -> np.ndarray:
-    return profile_of(search, splits).within(0)[:, 0]
-
-
-def _first_search(model: ErrorModel, min_size: int) -> Search:
-    """With no break known. Fixed terms would soak up a step, so they are fitted around the best."""
-    numbering = model.observations.numbering
-    search = Search.between(model, numbering.starts[:0], min_size, blind=True)
-    if not model.observations.terms.fixed:
-        return search
-    breaks, _ = search.single_break(np.minimum(min_size, numbering.lengths // 2))
-    return Search.between(model, breaks, min_size, blind=True)
-
-
-def _likely(search: Search, grid: np.ndarray, is_wanted: np.ndarray | None) -> np.ndarray:
+def _likely(search: Search, grid: np.ndarray) -> np.ndarray:
     """The points of a long `grid` that pay a low penalty, and an even few beside them."""
-    numbering = search.costs.numbering
-    if is_wanted is not None:
-        grid = grid[is_wanted[numbering.owner(grid)]]
-    owner = numbering.owner(grid)
-    stride = 1 + numbering.count(grid)[owner] // _MIN_GRID
+    owner = search.costs.numbering.owner(grid)
+    stride = 1 + np.bincount(owner)[owner] // MAX_EXHAUSTIVE
     return union(search.best(grid, _LIKELY), grid[rank_within(owner) % stride == 0])
 
 

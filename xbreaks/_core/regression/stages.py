@@ -189,10 +189,16 @@ class RegressionStages:
             search = Search.between(model, numbering.starts[:0], self.min_samples)
             search = Search.between(model, search.single_break(margin)[0], self.min_samples)
         breaks, gain = search.single_break(margin)
-        statistic, freedom = np.maximum(gain, 0), self._terms.n_changing * len(model.values)
+        statistic, n_free = np.maximum(gain, 0), self._terms.n_changing * len(model.values)
+        freedom = np.maximum(np.round(n_free / search.redundancy), 1)
+        p_value = np.empty(len(statistic))
+        for own in np.unique(freedom):
+            p_value[freedom == own] = sup_f_p_values(
+                statistic[freedom == own] * own / n_free, int(own)
+            )
         return {
             "statistic": statistic,
-            "p_value": sup_f_p_values(statistic, freedom),
+            "p_value": p_value,
             "best_index": self.timeline.position(breaks),
         }
 
