@@ -26,14 +26,17 @@ class PredictionMethods:
     ) -> xr.DataArray:
         """Label each sample of any recording by the segment or state whose model fits there.
 
-        Every sample gets the best of the models, even where none of them fits well.
+        Every sample gets the best of the models, even where none of them fits well. The curves of a
+        `Regression` are taken at the real times of `data`, at any rate: a season keeps its phase,
+        and a trend goes on beyond its segment. If it is robust, up to three odd samples in a row
+        count as outliers.
 
         Parameters
         ----------
         data : xarray.DataArray or xarray.Dataset
-            A recording or a batch with the result's channels, in the same units and at the same
-            rate. Along a batch dimension that the result has too, each recording gets its own
-            models.
+            A recording or a batch with the result's channels, in the same units and, for a VAR, at
+            the same rate. Along a batch dimension that the result has too, each recording gets its
+            own models.
         states : xarray.DataArray or array_like of int, optional
             The state of each segment, from `states` or from your own knowledge. A segment whose
             state is -1 is not used. By default the labels are the segments' numbers.

@@ -242,6 +242,11 @@ class SegmentMethods:
     ) -> xr.DataArray:
         """Find which segments share one model: its coefficients, level and noise.
 
+        Segments of a `Regression` are alike if one set of coefficients fits them, relative to the
+        errors. A season must agree in size and phase, and drivers in their effects. A trend must
+        agree in its slope and in the segment's mean level, so the teeth of a saw are one state.
+        Fixed terms are taken out first: use ``fixed="trend"`` for states on top of a drift.
+
         Parameters
         ----------
         data : xarray.DataArray or xarray.Dataset
@@ -256,7 +261,7 @@ class SegmentMethods:
         -------
         xarray.DataArray
             Integers called ``state``, of shape (batch..., segment), numbered from 0 as they first
-            appear in each recording. Padding and a segment of under ten samples get -1.
+            appear in each recording. Padding gets -1, as does a VAR's segment under ten samples.
 
         Raises
         ------

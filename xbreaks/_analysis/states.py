@@ -1,5 +1,6 @@
 """Recurring states: which segments share one model, and which model fits each sample."""
 
+from collections.abc import Callable
 from functools import partial
 from numbers import Real
 from typing import Any
@@ -9,6 +10,7 @@ import xarray as xr
 
 from xbreaks._analysis.apply import (
     VARIABLE,
+    Inputs,
     chunk_bytes,
     fields,
     overlapping,
@@ -17,19 +19,21 @@ from xbreaks._analysis.apply import (
     whole_recordings,
     with_one_blas_thread,
 )
-from xbreaks._analysis.forecasts import model_inputs
-from xbreaks._analysis.pairing import RefitInputs, matched_anew, with_own_drivers
-from xbreaks._analysis.reading import MODEL, coords_along, has_offsets, n_segments
+from xbreaks._analysis.forecasts import model_inputs, model_variables, predictor_at
+from xbreaks._analysis.pairing import RefitInputs, matched, matched_anew, with_own_drivers
+from xbreaks._analysis.reading import coords_along, has_offsets, is_regression, n_segments
 from xbreaks._analysis.sample_labels import state_of_each_segment
 from xbreaks._core.inference import classification
-from xbreaks._core.inference.fit_check import check_fits
-from xbreaks._core.inference.states import find_states
+from xbreaks._core.inference.fit_check import check_curves_fit, check_fits
+from xbreaks._core.inference.states import find_states, regression_states
+from xbreaks._core.regression.fitted import FittedRegression
 from xbreaks._core.var.prediction import FittedVar
 from xbreaks._environment import warn
 from xbreaks._inputs.options import checked_integer
 from xbreaks._inputs.recordings import Data, Recordings
 from xbreaks._inputs.stored import batch_dims
 
+_Job = tuple[xr.Dataset, Callable, Inputs]  # the matched result, and what `per_recording` takes
 _MODEL = ("noise_covariance", "coefficients", "intercept")
 _AUTOCORRELATION = "residual_autocorrelation"  # which results of 0.1.0 lack
 _MATRICES = 28  # of cross-products, besides one for each segment: its pieces twice, and its halves
@@ -39,13 +43,40 @@ def states(result: xr.Dataset, data: Data, n_states: int | None, exog: Data | No
     """See ``SegmentMethods.states``."""
     if n_states is not None:
         checked_integer("n_states", n_states, 1)
-    refit = RefitInputs.of(result, data, exog, *_MODEL)
-    result = refit.result
+    prepare = _of_regression if is_regression(result) else _of_var
+    result, find, inputs = prepare(result, data, exog, n_states)
     count = result.sizes["segment"]
     own = 0 if batch_dims(result) else n_segments(result["segment_start"].values)
     if n_states is not None and 0 < own < n_states:
         raise ValueError(f"n_states={n_states} is more than the {own} segment(s). Ask for fewer.")
-    refit.require_room("Finding the states", count + _MATRICES)
+    numbers = per_recording(find, inputs, {"segment": max(count, 1)}, np.int64)
+    numbers = numbers.transpose(*batch_dims(result), ...).isel(segment=slice(count))
+    numbers = numbers.assign_coords(coords_along(result, *numbers.dims))
+    return numbers.rename("state").assign_attrs(long_name="state")
+
+
+def _of_regression(result: xr.Dataset, data: Data, exog: Data | None, n_states: int | None) -> _Job:
+    result, recordings = matched(result, data, "noise_covariance", *model_variables(result))
+    recordings = with_own_drivers(result, recordings, exog)
+    predictor = predictor_at(result, recordings)
+
+    def find(values: np.ndarray, covariance: np.ndarray, *variables: Any) -> np.ndarray:
+        fitted = FittedRegression(*variables)
+        errors = predictor.residuals(values, *variables, own_offset=False)
+        check_curves_fit(errors, covariance, fitted)
+        edges = fitted.segment_start, fitted.segment_stop
+        return regression_states(
+            values, *edges, predictor.terms, robust=predictor.is_robust, n_states=n_states
+        )
+
+    inputs = [whole_recordings(recordings), *fields(result, "noise_covariance")]
+    return result, find, [*inputs, *model_inputs(result, recordings)]
+
+
+def _of_var(result: xr.Dataset, data: Data, exog: Data | None, n_states: int | None) -> _Job:
+    refit = RefitInputs.of(result, data, exog, *_MODEL)
+    result = refit.result
+    refit.require_room("Finding the states", result.sizes["segment"] + _MATRICES)
     # In a selection of channels, the models lack some of their terms, and say nothing of the data.
     if result.attrs.get("xbreaks_channels", result.sizes["target"]) > result.sizes["target"]:
         find, inputs = refit.bind(partial(find_states, n_states=n_states))
@@ -55,10 +86,7 @@ def states(result: xr.Dataset, data: Data, n_states: int | None, exog: Data | No
         inputs += fields(result, *_MODEL)
         if exog is not None:
             inputs += fields(result, "exog_coefficients")
-    numbers = per_recording(find, inputs, {"segment": max(count, 1)}, np.int64)
-    numbers = numbers.transpose(*batch_dims(result), ...).isel(segment=slice(count))
-    numbers = numbers.assign_coords(coords_along(result, *numbers.dims))
-    return numbers.rename("state").assign_attrs(long_name="state")
+    return result, find, inputs
 
 
 def classify(
@@ -67,24 +95,29 @@ def classify(
     """Labels (batch..., time). See ``PredictionMethods.classify``."""
     if not isinstance(penalty, Real) or not 0 <= float(penalty) < np.inf:
         raise ValueError(f"penalty must be a finite number, 0 or more, not {penalty!r}.")
-    result, recordings = matched_anew(result, data, *MODEL, optional=[_AUTOCORRELATION])
+    names = ("noise_covariance", *model_variables(result))
+    result, recordings = matched_anew(result, data, *names, optional=[_AUTOCORRELATION])
     recordings = with_own_drivers(result, recordings, exog)
-    if _AUTOCORRELATION not in result.data_vars:
-        result = result.drop_vars(_AUTOCORRELATION, errors="ignore")
-        result[_AUTOCORRELATION] = xr.zeros_like(result["segment_start"], float)
-    inputs = [
-        (_segment_labels(result, states), ["segment"]),
-        *fields(result, "noise_covariance", _AUTOCORRELATION),
-        *model_inputs(result, recordings),
-    ]
-    options = {"penalty": float(penalty), "own_offset": has_offsets(result), "notify": warn}
+    inputs = [(_segment_labels(result, states), ["segment"]), *fields(result, "noise_covariance")]
+    if is_regression(result):
+        predictor = predictor_at(result, recordings)
+        options = {"terms": predictor.terms, "robust": predictor.is_robust}
+        tile = partial(classification.classify_regression_tile, penalty=float(penalty), **options)
+    else:
+        if _AUTOCORRELATION not in result.data_vars:
+            result = result.drop_vars(_AUTOCORRELATION, errors="ignore")
+            result[_AUTOCORRELATION] = xr.zeros_like(result["segment_start"], float)
+        inputs += fields(result, _AUTOCORRELATION)
+        options = {"own_offset": has_offsets(result), "notify": warn}
+        tile = partial(classification.classify_tile, penalty=float(penalty), **options)
+    inputs += model_inputs(result, recordings)
     dim, rows = recordings.dim, [*recordings.batch, *recordings.trials]
     if recordings.is_lazy:
         values, chunks = _in_tiles(recordings)
-        work = partial(with_one_blas_thread, classification.classify_tile, **options)
+        work = partial(with_one_blas_thread, tile)
         labels = per_chunk(work, [(values, (dim, VARIABLE)), *inputs], rows, dim, chunks, {}, int)
     else:
-        work = partial(classification.classify, **options)
+        work = partial(with_one_blas_thread, classification.classify, tile)
         sizes: dict[Any, int] = {dim: recordings.n_samples}
         labels = per_recording(work, [whole_recordings(recordings), *inputs], sizes, int)
     name = "segment" if states is None else "state"

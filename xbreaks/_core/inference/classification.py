@@ -2,7 +2,8 @@
 
 Each channel's one-step errors follow Student's t, with the variance that the segment had. A full
 covariance would trust the channels' small differences, which do not last from one recording to the
-next. The constants were chosen on the recordings of the accuracy page.
+next. The constants were chosen on the recordings of the accuracy page. A regression's errors are
+whitened first, as its search whitens them.
 """
 
 import math
@@ -14,6 +15,9 @@ import numpy as np
 
 from ..arrays import diagonals
 from ..kernel import kernel
+from ..regression.fitted import FittedRegression
+from ..regression.outliers import REACH
+from ..regression.terms import TREND, Terms
 from ..var.prediction import FittedVar, at_offset, lagged_effect
 
 TILE, OVERLAP = 2**15, 2**12  # samples that are labelled together, and those seen on each side
@@ -27,6 +31,11 @@ _SWITCH_COST = 15.0  # as a log-likelihood, where the errors are independent
 _SCALE_PER_AUTOCORRELATION, _COST_PER_AUTOCORRELATION = 3.0, 10.0
 _BLOCK_VALUES = 2**17  # errors held at once
 _MAX_FACTOR = 1e100  # of a running product, so that two of them multiply without overflow
+# For a regression: about half the penalty of its search, which is a deviance.
+_REGRESSION_SWITCH_COST = 8.0
+_PRIOR_SAMPLES = 20  # the weight of all segments' variance in that of each
+_ROUNDS = 2  # of measuring the errors' autocorrelation along the path, and finding the path again
+_MAX_AUTOCORRELATION = 0.95
 
 _NO_EVIDENCE = (
     "Some samples have the label -1 although they are not missing, since no channel there has all "
@@ -40,12 +49,10 @@ def tile_edges(n_samples: int) -> np.ndarray:
     return np.arange(n_tiles + 1) * n_samples // n_tiles
 
 
-def classify(values: np.ndarray, *variables: Any, **options: Any) -> np.ndarray:
-    """`classify_tile` for the whole of (time, variable) `values`."""
+def classify(tile: Callable, values: np.ndarray, *variables: Any) -> np.ndarray:
+    """The labels that a `tile` function gives to the whole of (time, variable) `values`."""
     tiles = [
-        classify_tile(
-            values[max(first - OVERLAP, 0) : last + OVERLAP], *variables, first, last, **options
-        )
+        tile(values[max(first - OVERLAP, 0) : last + OVERLAP], *variables, first, last)
         for first, last in pairwise(tile_edges(len(values)).tolist())
     ]
     return np.concatenate(tiles)
@@ -85,6 +92,96 @@ def classify_tile(
             notify(_NO_EVIDENCE)
     before = min(first, OVERLAP)
     return labels[before : before + last - first]
+
+
+def classify_regression_tile(
+    values: np.ndarray, *arguments: Any, terms: Terms, robust: bool, penalty: float
+) -> np.ndarray:
+    """As `classify_tile`, with no autocorrelation, and the variables of `FittedRegression`.
+
+    A switch costs more by the long-run variance of an AR(1), which is fitted along the path. If it
+    is `robust`, a run as short as one of outliers goes to the label before it.
+    """
+    names, covariance, *variables, first, last = arguments
+    model, before = FittedRegression(*variables), min(first, OVERLAP)
+    segments = np.flatnonzero((model.segment_start >= 0) & (names >= 0))
+    labels, n_channels = np.full(len(values), -1), covariance.shape[1]
+    used = np.flatnonzero(np.isfinite(model.term_coefficients[segments, :, 0]).any(axis=0))
+    is_finite = np.isfinite(values)
+    rows = np.flatnonzero(is_finite[:, used].any(axis=1) & is_finite[:, n_channels:].all(axis=1))
+    if not len(rows):
+        return labels[before : before + last - first]
+
+    times, targets = terms.times[first - before + rows], values[rows][:, used].astype(float)
+    design = np.hstack([terms.columns(times, times[0]), values[rows, n_channels:]])
+    coefficients = model.term_coefficients[segments][:, used].astype(float)
+    if terms.trend:
+        since = times[0] - model.trend_origin[segments, None]
+        coefficients[..., 0] += since * coefficients[..., TREND]
+    # In a segment that lacks a channel, that channel is taken to go on as before.
+    has_fit = np.isfinite(coefficients[..., 0])
+    source = np.where(has_fit, np.arange(len(segments))[:, None], has_fit.argmax(axis=0))
+    coefficients = coefficients[np.maximum.accumulate(source), np.arange(len(used))]
+    lengths = (model.fit_stop - model.fit_start)[segments]
+    noise = covariance[np.ix_(segments, used, used)]
+    costs = _regression_costs(targets, design, coefficients, noise, lengths)
+
+    switch_cost = penalty * _REGRESSION_SWITCH_COST
+    path = _viterbi_path(costs, switch_cost)
+    for _ in range(_ROUNDS):
+        rho = _autocorrelation(targets - np.einsum("tk,tck->tc", design, coefficients[path]))
+        path = _viterbi_path(costs, switch_cost * (1 + rho) / (1 - rho))
+    runs = np.flatnonzero(np.diff(names[segments[path]], prepend=-1))
+    run_lengths = np.diff(runs, append=len(path))
+    is_long = run_lengths > (REACH if robust and penalty else 0)
+    runs = np.maximum.accumulate(np.where(is_long, runs, runs[is_long.argmax()]))
+    labels[rows] = names[segments[path[runs]]].repeat(run_lengths)
+    return labels[before : before + last - first]
+
+
+def _regression_costs(
+    targets: np.ndarray,
+    design: np.ndarray,
+    coefficients: np.ndarray,
+    noise: np.ndarray,
+    lengths: np.ndarray,
+) -> np.ndarray:
+    """The (time, segment) negative log-likelihoods under (segment, channel, term) `coefficients`.
+
+    The channels that a sample has are decorrelated, by the symmetric root of the mean `noise`
+    (segment, channel, channel). Each segment's variances are shrunk towards that mean.
+    """
+    weights = lengths[:, None, None] * np.isfinite(noise)
+    pooled = (weights * np.nan_to_num(noise)).sum(axis=0) / np.maximum(weights.sum(axis=0), 1)
+    rounding = 1e-7 * np.abs(coefficients[..., 0]).max(axis=0) + 1e-100
+    deviation = np.sqrt(pooled.diagonal() + (pooled.diagonal() < 1e-12 * rounding**2) * rounding**2)
+    shrinkage = len(pooled) / (lengths.sum() + len(pooled))
+    correlation = (1 - shrinkage) * pooled / np.outer(deviation, deviation)
+    np.fill_diagonal(correlation, 1)
+    own = diagonals(weights) * np.nan_to_num(diagonals(noise)) / deviation**2
+    scale = _GAUSSIAN_SCALE * (own + _PRIOR_SAMPLES) / (diagonals(weights) + _PRIOR_SAMPLES)
+
+    costs = np.empty((len(targets), len(noise)))
+    patterns, pattern = np.unique(np.isfinite(targets), axis=0, return_inverse=True)
+    for number, has in enumerate(patterns):
+        eigenvalues, vectors = np.linalg.eigh(correlation[np.ix_(has, has)])
+        root = (vectors / np.sqrt(np.maximum(eigenvalues, shrinkage))) @ vectors.T / deviation[has]
+        curves = (root @ coefficients[:, has]).reshape(-1, design.shape[1]).T
+        rows, spread = np.flatnonzero(pattern == number), scale.compress(has, axis=1)
+        for some in np.array_split(rows, math.ceil(len(rows) * spread.size / _BLOCK_VALUES)):
+            errors = (design[some] @ curves).reshape(-1, *spread.shape)
+            errors -= (targets[some][:, has] @ root.T)[:, None]
+            block = np.empty(errors.shape[:2])
+            _write_costs(errors, _T_FREEDOM * spread, np.log(spread), block)
+            costs[some] = block
+    return costs
+
+
+def _autocorrelation(errors: np.ndarray) -> float:
+    """That of (time, channel) `errors` at lag 1, from their signs, which outliers cannot sway."""
+    agree = np.sign(errors[1:] * errors[:-1])
+    mean = np.nansum(agree) / max(np.isfinite(agree).sum(), 1)
+    return float(np.clip(np.sin(np.pi / 2 * mean), 0, _MAX_AUTOCORRELATION))
 
 
 def _at_own_offset(values: np.ndarray, model: FittedVar) -> FittedVar:

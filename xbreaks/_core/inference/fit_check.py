@@ -10,6 +10,7 @@ import numpy as np
 
 from ..arrays import diagonals
 from ..data.artefacts import blank_spikes
+from ..regression.fitted import FittedRegression
 from ..var.prediction import FittedVar, chunk_residuals
 
 _MAX_RATIO, _MIN_RATIO = 1.3, 0.5  # of the errors' variance to the recorded one
@@ -44,12 +45,28 @@ def check_fits(
     for segment in np.flatnonzero(model.segment_start >= 0).tolist():
         lower, upper = _ratio_bounds(values, model, segment, variances[segment], own_offset)
         if lower > _MAX_RATIO * slack or upper < _MIN_RATIO / slack:
-            raise ValueError(
-                f"These data do not fit the result: the errors of segment {segment}'s model are "
-                f"far {'larger' if lower > 1 else 'smaller'} than those it recorded. states() "
-                "takes the recording that the result came from. To label another one by these "
-                "segments or states, use result.breaks.classify(other, states)."
-            )
+            raise _not_fitting(segment, "larger" if lower > 1 else "smaller")
+
+
+def check_curves_fit(errors: np.ndarray, covariance: np.ndarray, model: FittedRegression) -> None:
+    """Raise if most (time, channel) `errors` of some segment and channel are too large.
+
+    That is over two deviations, which by Chebyshev's inequality holds for a quarter at most.
+    """
+    size = np.fmax.reduce(np.abs(model.term_coefficients), axis=(0, 2), initial=0)
+    limits = 4 * diagonals(covariance) + _ROUNDING * size**2
+    for segment in np.flatnonzero(model.fit_start >= 0).tolist():
+        excess = errors[model.fit_start[segment] : model.fit_stop[segment]] ** 2 - limits[segment]
+        if ((excess > 0).sum(axis=0) > np.maximum((excess <= 0).sum(axis=0), _MIN_ERRORS)).any():
+            raise _not_fitting(segment, "larger")
+
+
+def _not_fitting(segment: int, how: str) -> ValueError:
+    return ValueError(
+        f"These data do not fit the result: the errors of segment {segment}'s model are far {how} "
+        "than those it recorded. states() takes the recording that the result came from. To label "
+        "another one by these segments or states, use result.breaks.classify(other, states)."
+    )
 
 
 def _ratio_bounds(

@@ -1,7 +1,8 @@
 """Which segments share one model: agglomerative clustering by likelihood ratio tests.
 
 Two groups of segments are compared by the Gaussian likelihood of one VAR against that of two. The
-ratio is discounted for heavy tails, and for how much the halves of a segment usually differ.
+ratio is discounted for heavy tails, and for how much the halves of a segment usually differ. For a
+stated regression the ratio is the rise in generalised least squares, as in Ward's method.
 """
 
 import math
@@ -10,15 +11,21 @@ from functools import reduce
 from itertools import combinations, pairwise
 
 import numpy as np
-from scipy.special import digamma, log_ndtr, zeta
+from scipy.special import betaln, chdtrc, digamma, log_ndtr, zeta
 
 from ..arrays import diagonals
+from ..kernel import kernel
+from ..regression.errors import ErrorModel
+from ..regression.observations import Observations
+from ..regression.search import Search
+from ..regression.terms import TREND, Terms
 from .rows import Rows, as_table, forward_selection, submatrices, without_repeats
 
 _SPLIT_ALPHA = 1e-3  # the chance of splitting some state of a recording in two
 _LINK_ALPHA = 0.01  # of a step: strict, since a chance link in one group looks like a difference
 _MIN_ROWS = 10  # complete ones, for a segment or a half of it to be compared
 _N_PIECES = 12  # of a segment: enough to show how its noise varies, each longer than a swing
+_MIN_PIVOT = 1e-10  # the share of a term's sum of squares that the terms before it must leave
 _RIDGE = 1e-12  # a variance, in squared ranges, which lets flat and collinear channels be compared
 
 
@@ -227,3 +234,123 @@ def _likelihood_ratio(
         mean += sign * group.count * (digamma(half_freedom) + np.log(2 / group.count)).sum()
         variance -= sign * float(group.count) ** 2 * zeta(2, half_freedom).sum()
     return statistic / mean, 2 * mean**2 / variance
+
+
+def regression_states(
+    values: np.ndarray,
+    start: np.ndarray,
+    stop: np.ndarray,
+    terms: Terms,
+    *,
+    robust: bool,
+    n_states: int | None,
+) -> np.ndarray:
+    """As `find_states`, for (time, variable) `values`, under the search's model of the errors."""
+    numbers, real = np.full(len(start), -1), start >= 0
+    if not real.any():
+        return numbers
+    kept = np.full(values.shape, np.nan)
+    for first, last in zip(start[real], stop[real], strict=True):
+        kept[first:last] = values[first:last]
+    observations = Observations.of(kept[None], terms)
+    starts, segment = np.unique(observations.timeline.sample_at(start[real]), return_inverse=True)
+    # The search sees what one fit leaves, whose trend would tilt the segments' levels.
+    model = replace(ErrorModel.of(observations, robust=robust), values=observations.values)
+    # The error in a fixed slope grows with the time between two segments. So each group may tilt
+    # that slope, as far as a prior from the other segments allows.
+    tilts = "trend" in terms.fixed and "level" not in terms.fixed
+    products = _whitened_products(Search.between(model, starts[1:], 1), starts, tilts=tilts)
+    prior = np.zeros(products.shape[1:])
+    if tilts:
+        within = products[..., -2, -2] - products[..., 0, -2] ** 2 / (products[..., 0, 0] + 1e-300)
+        prior[:, -2, -2] = within.mean(axis=0) * max(len(starts) - 2, 0)
+    numbers[real] = np.unique(_ward(products, prior, n_states), return_inverse=True)[1][segment]
+    return numbers
+
+
+def _whitened_products(search: Search, starts: np.ndarray, *, tilts: bool) -> np.ndarray:
+    """The (segment, channel, column, column) products of the changing terms and the target.
+
+    The rows are whitened as by Prais and Winsten (1954). If both the level and the trend change,
+    the trend is 0 in the middle of each segment. If it `tilts`, the fixed trend comes along.
+    """
+    rows, terms = search.rows, search.observations.terms
+    design = rows.design[:, : terms.n_changing + tilts].copy()
+    edges = np.append(starts, search.observations.numbering.stops)
+    for first, last in pairwise(edges) if terms.n_line == 2 else ():
+        design[first:last, TREND] -= design[first:last, TREND].mean()
+    segment, products = starts.searchsorted(np.arange(len(design)), "right"), []
+    for channel, previous in enumerate(rows.previous):
+        weight = rows.weight[channel, :, None]
+        columns = np.where(weight > 0, np.column_stack([design, rows.targets[channel]]), 0) * weight
+        rho = (rows.correlation[channel] * (segment[previous] == segment))[:, None]
+        columns = (columns - rho * columns[previous]) / np.sqrt(1 - rho**2)
+        products.append([own.T @ own for own in np.split(columns, starts[1:])])
+    return np.stack(products, axis=1) / search.costs.dispersion
+
+
+def _ward(products: np.ndarray, prior: np.ndarray, n_states: int | None) -> np.ndarray:
+    """Each segment's group, by the rule of `_agglomerate`. Overwrites `products`.
+
+    The statistic is the rise in the residual sum of squares, which is chi-squared. Every group has
+    the `prior` products once.
+    """
+    count = len(products)
+    numbers, sizes = np.arange(count), np.ones(count)
+    fits = _squares_and_ranks(products, numbers, prior)
+    distances = np.full((count, count), np.inf)
+
+    def measure(one: int, others: np.ndarray) -> None:
+        change = (
+            _squares_and_ranks(products, others, products[one] + prior) - fits[others] - fits[one]
+        )
+        rise, freedom = np.maximum(change[:, 0], 1e-9), np.maximum(-change[:, 1], 1)
+        # Where the p value underflows, Chernoff's bound takes over.
+        bound = (rise - freedom - freedom * np.log(rise / freedom)) / 2 * (rise > freedom)
+        surprise = np.maximum(-np.log(chdtrc(freedom, rise) + 1e-300), bound)
+        own, other = sizes[one] + 1, sizes[others] + 1
+        log_splits = -betaln(own, other) - np.log(own + other - 1)
+        distances[one, others] = distances[others, one] = surprise - log_splits
+
+    for one in range(1, count):
+        measure(one, numbers[:one])
+    limit = np.inf if n_states else math.log(max(math.comb(count, 2), 1) / _SPLIT_ALPHA)
+    least = distances.min(axis=1)
+    for _ in range(count - (n_states or 1)):
+        if least.min() > limit:
+            break
+        kept, gone = sorted([int(least.argmin()), int(distances[least.argmin()].argmin())])
+        is_stale = (sizes > 0) & (distances[[kept, gone]] == least).any(axis=0)
+        products[kept] += products[gone]
+        fits[kept] = _squares_and_ranks(products, np.array([kept]), prior)[0]
+        numbers[numbers == gone], sizes[kept], sizes[gone] = kept, sizes[kept] + sizes[gone], 0
+        distances[gone] = distances[:, gone] = np.inf
+        measure(kept, np.flatnonzero((sizes > 0) & (numbers != kept)))
+        least = np.minimum(least, distances[kept])
+        least[is_stale] = distances[is_stale].min(axis=1)
+    return numbers
+
+
+@kernel
+def _squares_and_ranks(products: np.ndarray, groups: np.ndarray, added: np.ndarray) -> np.ndarray:
+    """The (group, 2) residual sum of squares and rank of the `groups`, each with `added` rows.
+
+    It is Gaussian elimination, which passes over a term that the earlier ones explain.
+    """
+    size = products.shape[2]
+    found, work = np.zeros((len(groups), 2)), np.zeros((size, size))
+    for i in range(len(groups)):
+        for channel in range(len(added)):
+            own = products[groups[i], channel]
+            for j in range(size):
+                for k in range(j, size):
+                    work[j, k] = own[j, k] + added[channel, j, k]
+            for j in range(size - 1):
+                if work[j, j] > _MIN_PIVOT * (own[j, j] + added[channel, j, j]):
+                    found[i, 1] += 1
+                    for row in range(j + 1, size):
+                        factor = work[j, row] / work[j, j]
+                        for k in range(row, size):
+                            work[row, k] -= factor * work[j, k]
+            found[i, 0] += work[-1, -1]
+    return found
