@@ -123,3 +123,7 @@ def test_maps_name_the_kinds_of_a_regression_and_the_unit_of_its_slope():
     assert (ax.collections[0].get_array() == 0).all()
     assert len(ax.collections[-1].get_offsets()) == 4
     assert result.breaks.plot_map("slope").child_axes[0].get_ylabel().endswith("per year")
+
+
+def test_residuals_get_no_curves(fitted):
+    assert key(fitted.breaks.plot(fitted.breaks.residuals(BANDS))) == ["break", "95% interval"]

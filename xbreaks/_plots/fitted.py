@@ -149,7 +149,8 @@ def _lanes(ax: Axes, units: list[str]) -> Iterator[Axes]:
         lane = ax.inset_axes(bounds, sharex=ax, frameon=False, zorder=2)
         lane.xaxis.set_visible(False)
         lane.yaxis.set_major_locator(MaxNLocator(n_ticks, steps=[1, 2, 3, 4, 5, 10]))
-        lane.yaxis.set_major_formatter("{x:.9g} " + unit.replace("{", "{{").replace("}", "}}"))
+        suffix = "" if unit == "1" else unit.replace("{", "{{").replace("}", "}}")  # CF's "no unit"
+        lane.yaxis.set_major_formatter("{x:.9g} " + suffix)
         lane.yaxis.tick_right()
         lane.tick_params(labelsize="x-small")
         yield lane
