@@ -7,7 +7,6 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from xbreaks._analysis.result_methods import ResultMethods
-from xbreaks._analysis.significance import with_q_values
 from xbreaks._core.settings import Regression, Structure, Tuning
 from xbreaks._execution.call import prepare
 from xbreaks._execution.run import run
@@ -401,6 +400,8 @@ class _Stages:
         """
         if model is None:
             raise TypeError("The test needs a model, such as xbreaks.Regression(trend=True).")
+        from xbreaks._analysis.significance import with_q_values  # here, since it is slow to import
+
         given = {name: value for name, value in locals().items() if name in DEFAULTS}
         return with_q_values(run(prepare("stability", self._obj, given)))
 

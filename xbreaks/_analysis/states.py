@@ -65,9 +65,7 @@ def _of_regression(result: xr.Dataset, data: Data, exog: Data | None, n_states: 
         errors = predictor.residuals(values, *variables, own_offset=False)
         check_curves_fit(errors, covariance, fitted)
         edges = fitted.segment_start, fitted.segment_stop
-        return regression_states(
-            values, *edges, predictor.terms, robust=predictor.is_robust, n_states=n_states
-        )
+        return regression_states(values, *edges, predictor.terms, n_states=n_states)
 
     inputs = [whole_recordings(recordings), *fields(result, "noise_covariance")]
     return result, find, [*inputs, *model_inputs(result, recordings)]
@@ -101,7 +99,7 @@ def classify(
     inputs = [(_segment_labels(result, states), ["segment"]), *fields(result, "noise_covariance")]
     if is_regression(result):
         predictor = predictor_at(result, recordings)
-        options = {"terms": predictor.terms, "robust": predictor.is_robust}
+        options = {"terms": predictor.terms}
         tile = partial(classification.classify_regression_tile, penalty=float(penalty), **options)
     else:
         if _AUTOCORRELATION not in result.data_vars:

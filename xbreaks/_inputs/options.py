@@ -33,6 +33,8 @@ DEFAULTS: dict[str, Any] = {
     "progress": None,
     "max_memory": "4GB",
 }
+# Options that a regression does not inherit from a VAR's result, nor a VAR from a regression's.
+_OF_ONE_MODEL = ("lags", "method", "changes", "structure", "min_size", "tuning")
 _MIN_TUNING = {"lambda1": None, "lambda2": 0, "eta": 0, "omega": None, "rho": 0}  # None: above 0
 _NOT_NUMBERS = bool | np.timedelta64  # which Python and NumPy count as integers
 
@@ -51,6 +53,9 @@ def with_defaults(given: Mapping[str, Any], inherited: Mapping[str, Any]) -> dic
     unknown = given.keys() - DEFAULTS.keys()
     if unknown:
         raise TypeError(f"There is no option {min(unknown)!r}. The options are {list(DEFAULTS)}.")
+    model = given.get("model", INHERIT)
+    if model is not INHERIT and (model is None) != (inherited.get("model") is None):
+        inherited = {name: one for name, one in inherited.items() if name not in _OF_ONE_MODEL}
     options = {name: inherited.get(name, default) for name, default in DEFAULTS.items()}
     return options | {name: value for name, value in given.items() if value is not INHERIT}
 

@@ -32,7 +32,7 @@ def terms_of(
     """The `model`'s terms, if the times can tell them apart. `min_size` is any duration."""
     clock = Clock.of(time)
     waves = _waves(model, clock, even_step(clock.times))
-    terms = Terms(clock.times, model.trend, waves, tuple(map(str, regressors)))
+    terms = Terms(clock.times, model.trend, waves, tuple(map(str, regressors)), model.robust)
     _check_names(terms)
     _check_resolved(terms)
     span = clock.span("min_size", min_size) if min_size else 0.0
@@ -49,7 +49,7 @@ def recorded_terms(result: xr.Dataset, time: TimeAxis, regressors: Sequence[Hash
     model, clock = recorded_model(result) or Regression(), Clock.of(time)
     names = set(result["term"].values.tolist())
     waves = tuple(wave for wave in _waves(model, clock, None) if wave.name in names)
-    terms = Terms(clock.times, model.trend, waves, tuple(map(str, regressors)))
+    terms = Terms(clock.times, model.trend, waves, tuple(map(str, regressors)), model.robust)
     if set(terms.names) != names:
         raise ValueError("Some of this result's terms are gone. Do not select along 'term'.")
     return replace(terms, fixed=_fixed(model, terms))

@@ -62,7 +62,7 @@ def test_a_calm_study_with_memory_seasons_and_gaps_is_left_alone():
 
 
 def test_a_fixed_trend_does_not_turn_a_faint_step_into_several():
-    result = shared(subjects(0.7 * AFTER + TIME / 50, 12), Regression(trend=True, fixed="trend"))
+    result = shared(subjects(0.7 * AFTER + TIME / 50, 24), Regression(trend=True, fixed="trend"))
     lower, upper = only_interval(result)
     assert lower <= 140 <= upper
     np.testing.assert_allclose(result["slope"][:, 0], result["slope"][:, 1])

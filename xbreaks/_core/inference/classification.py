@@ -95,12 +95,12 @@ def classify_tile(
 
 
 def classify_regression_tile(
-    values: np.ndarray, *arguments: Any, terms: Terms, robust: bool, penalty: float
+    values: np.ndarray, *arguments: Any, terms: Terms, penalty: float
 ) -> np.ndarray:
     """As `classify_tile`, with no autocorrelation, and the variables of `FittedRegression`.
 
     A switch costs more by the long-run variance of an AR(1), which is fitted along the path. If it
-    is `robust`, a run as short as one of outliers goes to the label before it.
+    is robust, a run as short as one of outliers goes to the label before it.
     """
     names, covariance, *variables, first, last = arguments
     model, before = FittedRegression(*variables), min(first, OVERLAP)
@@ -133,7 +133,7 @@ def classify_regression_tile(
         path = _viterbi_path(costs, switch_cost * (1 + rho) / (1 - rho))
     runs = np.flatnonzero(np.diff(names[segments[path]], prepend=-1))
     run_lengths = np.diff(runs, append=len(path))
-    is_long = run_lengths > (REACH if robust and penalty else 0)
+    is_long = run_lengths > (REACH if terms.is_robust and penalty else 0)
     runs = np.maximum.accumulate(np.where(is_long, runs, runs[is_long.argmax()]))
     labels[rows] = names[segments[path[runs]]].repeat(run_lengths)
     return labels[before : before + last - first]

@@ -242,7 +242,6 @@ def regression_states(
     stop: np.ndarray,
     terms: Terms,
     *,
-    robust: bool,
     n_states: int | None,
 ) -> np.ndarray:
     """As `find_states`, for (time, variable) `values`, under the search's model of the errors."""
@@ -255,7 +254,7 @@ def regression_states(
     observations = Observations.of(kept[None], terms)
     starts, segment = np.unique(observations.timeline.sample_at(start[real]), return_inverse=True)
     # The search sees what one fit leaves, whose trend would tilt the segments' levels.
-    model = replace(ErrorModel.of(observations, robust=robust), values=observations.values)
+    model = replace(ErrorModel.of(observations), values=observations.values)
     # The error in a fixed slope grows with the time between two segments. So each group may tilt
     # that slope, as far as a prior from the other segments allows.
     tilts = "trend" in terms.fixed and "level" not in terms.fixed

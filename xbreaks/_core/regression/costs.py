@@ -14,8 +14,9 @@ from ..arrays import ragged_arange, union
 from ..data.samples import Numbering
 from ..kernel import lean_kernel, subroutine
 
-# The share of a column's running sum of squares that a pivot must exceed. Less is rounding.
-_MIN_PIVOT = 1e-13
+# Of a column's running sum of squares. It outweighs the rounding in a difference of two such sums,
+# which in a short stretch of a long recording could otherwise make a sum of squares negative.
+_RIDGE = 1e-13
 
 
 class Rows(NamedTuple):
@@ -305,13 +306,14 @@ def _eliminate(
 ) -> float:
     """Gaussian elimination of the terms from `first` to `stop`, in place.
 
-    With all the terms gone, the last sum is the residual sum of squares. A term that the earlier
-    ones explain, as far as the digits of the `running` sums can tell, is passed over.
+    With all the terms gone, the last sum is the residual sum of squares, which is returned. The
+    `running` sums set the ridge. `column` is scratch space.
     """
     for j in range(first, stop):
         diagonal = j * (j + 3) // 2
-        if sums[diagonal] > _MIN_PIVOT * running[diagonal]:
-            inverse = 1 / sums[diagonal]
+        pivot = sums[diagonal] + _RIDGE * running[diagonal]
+        if pivot > 0:
+            inverse = 1 / pivot
             for i in range(j + 1, len(column)):
                 line = i * (i + 1) // 2
                 column[i] = sums[line + j]

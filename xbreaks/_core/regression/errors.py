@@ -12,13 +12,13 @@ import numpy as np
 from ..arrays import diagonals, ragged_arange
 from ..data.samples import Numbering
 from .costs import Rows
-from .least_squares import Fit, fit_segments
+from .least_squares import Fit, fit_segments, starts_of_groups
 from .observations import MIN_RESOLUTION, Observations
 from .outliers import REACH, Series, fit_without_outliers, screened
 
-# Of a missing value, which is taken to lie on the fit with no break. So a channel that is absent
-# from a segment still has a fit there, to be rotated with.
-_MISSING_WEIGHT = 1e-3
+# Of a missing value, which is put on the fit with no break. It keeps a curve that few samples
+# determine from running wild where it stands in for the missing ones.
+_MISSING_WEIGHT = 3e-3
 _MIN_EIGENVALUE = 1e-4  # of the channels' correlations, so that whitening does not blow up rounding
 _MAX_LAG = 6  # samples, up to which the autocorrelation is measured
 _MAX_STEPS = 32  # usual ones between two samples; a longer gap counts as so long in that measure
@@ -43,13 +43,16 @@ class ErrorModel:
     observations: Observations
     values: np.ndarray  # (channel, sample)
     inliers: np.ndarray  # (channel, sample)
-    is_robust: bool
 
     @classmethod
-    def of(cls, observations: Observations, *, robust: bool) -> ErrorModel:
+    def of(cls, observations: Observations) -> ErrorModel:
         whole = observations.numbering.segments_of([])
-        fit, inliers = fit_without_outliers(observations, whole, robust=robust)
-        return cls(observations, observations.values - fit.fitted, inliers, robust)
+        fit, inliers = fit_without_outliers(observations, whole)
+        return cls(observations, observations.values - fit.fitted, inliers)
+
+    @property
+    def is_robust(self) -> bool:
+        return self.observations.terms.is_robust
 
     def whitened(self, breaks: np.ndarray, *, blind: bool = False) -> tuple[Rows, np.ndarray]:
         """The rows, with the errors as they are between the `breaks`. The fixed terms come last.
@@ -60,7 +63,7 @@ class ErrorModel:
         observations, numbering = self.observations, self.observations.numbering
         terms, segments = observations.terms, numbering.segments_of(breaks)
         blind &= self.is_robust
-        residuals = self._residuals(segments, breaks, rotates=not blind)
+        residuals = self._residuals(segments, breaks, blind=blind)
         series = Series.of(residuals.inliers, numbering)
         scale = series.of_entries(residuals.scale)
         errors = _Errors.of(series.of_entries(residuals.errors) / scale, series, segments)
@@ -93,20 +96,21 @@ class ErrorModel:
     def residual_squares(self, breaks: np.ndarray) -> np.ndarray:
         """The (channel, recording) residual sums of squares of ordinary least squares."""
         numbering = self.observations.numbering
-        errors = self._residuals(numbering.segments_of(breaks), breaks, rotates=False).errors
+        errors = self._residuals(numbering.segments_of(breaks), breaks, blind=False).errors
         series = Series.of(self.inliers, numbering)
         squares = series.sums(series.of_entries(errors) ** 2) + series.length * MIN_RESOLUTION**2
         return squares.reshape(len(errors), -1)
 
-    def _residuals(self, segments: np.ndarray, breaks: np.ndarray, *, rotates: bool) -> _Residuals:
-        """Fit the `segments` and find the outliers. If it `rotates`, decorrelate the channels.
+    def _residuals(self, segments: np.ndarray, breaks: np.ndarray, *, blind: bool) -> _Residuals:
+        """Fit the `segments`. If the model is robust, find outliers and decorrelate the channels.
 
         No new outlier is found next to a break, which may be off by that very sample.
         """
         observations, numbering = self.observations, self.observations.numbering
-        rotates &= self.is_robust and len(self.values) > 1
-        weights = np.maximum(self.inliers, _MISSING_WEIGHT * rotates)
-        fit = fit_segments(observations, np.where(self.inliers, self.values, 0), weights, segments)
+        rotates = self.is_robust and len(self.values) > 1
+        fit = self._fit(segments, slice(None), _MISSING_WEIGHT * rotates)
+        if rotates:
+            self._bridge_absences(fit.fitted, segments)
         errors, fixed = self.values - fit.fitted, _fixed_part(observations, fit, segments)
         if not self.is_robust:
             return _Residuals(self.values - fixed, errors, self.inliers, np.ones(errors.shape))
@@ -120,12 +124,37 @@ class ErrorModel:
             return _Residuals(self.values - fixed, errors, inliers, scale)
 
         errors = np.where(inliers, errors, 0)
-        rotation, deviation = _whitening_matrices(errors, inliers, numbering)
+        is_paired = inliers & np.roll(inliers, 1, axis=1)
+        measured, known = (np.diff(errors, prepend=0), is_paired) if blind else (errors, inliers)
+        rotation, deviation = _whitening_matrices(measured * known, known, numbering)
         errors = np.where(inliers, _rotated(rotation, errors, numbering), np.nan)
         targets = _rotated(rotation, fit.fitted - fixed, numbering) + errors
         kept, scale = screened(errors, numbering, observations.resolution / deviation)
         kept[:, near] = inliers[:, near]
         return _Residuals(targets, errors, kept, scale)
+
+    def _bridge_absences(self, fitted: np.ndarray, segments: np.ndarray) -> None:
+        """Carry a channel's curve on through the segments where it has too few samples for its own.
+
+        The `fitted` values stand in for missing ones in the rotation. A jump in them would show in
+        the other channels, and keep alive a needless break where that channel starts.
+        """
+        observations, numbering = self.observations, self.observations.numbering
+        counts = np.add.reduceat(self.inliers, segments[:, 0], axis=1, dtype=np.int64)
+        is_present = counts > 2 * observations.terms.n_changing
+        is_first = numbering.within(segments[:, 0]) == 0
+        for channel in np.flatnonzero(~is_present.all(axis=1)):
+            is_kept = starts_of_groups(is_present[channel], is_first) & ~is_first
+            ranges, own = numbering.segments_of(segments[is_kept, 0]), slice(channel, channel + 1)
+            fitted[own] = self._fit(ranges, own, _MISSING_WEIGHT).fitted
+
+    def _fit(self, ranges: np.ndarray, channels: slice, missing_weight: float) -> Fit:
+        inliers = self.inliers[channels]
+        values, weights = (
+            np.where(inliers, self.values[channels], 0),
+            np.maximum(inliers, missing_weight),
+        )
+        return fit_segments(self.observations, values, weights, ranges)
 
 
 class _Errors(NamedTuple):

@@ -55,7 +55,6 @@ class RegressionPredictor:
     """A `model.Predictor`, whose terms have the times of the values and of any forecast."""
 
     settings: Settings
-    is_robust: bool
     VARIABLES = FittedRegression._fields
 
     @property
@@ -170,7 +169,7 @@ class RegressionPredictor:
         observations = Observations.of(values[None], terms)
         timeline = observations.timeline
         ranges = timeline.sample_at(np.column_stack([fitted.fit_start, fitted.fit_stop])[real])
-        fit, inliers = fit_without_outliers(observations, ranges, robust=self.is_robust)
+        fit, inliers = fit_without_outliers(observations, ranges)
         is_season = (terms.kinds == Kind.SEASON) & ~terms.is_fixed
         order = np.argsort(is_season + 2 * terms.is_fixed, kind="stable")
         for own, channel in enumerate(np.flatnonzero(observations.channel_used).tolist()):
@@ -188,7 +187,7 @@ class RegressionPredictor:
             blocks = np.where(is_season, fit.season_group[own, kept, None], kept[:, None])
             blocks, is_estimated = blocks * ~terms.is_fixed, fit.is_estimated[own, kept]
             layout = Layout(counts, blocks.take(order, 1), is_estimated.take(order, 1), order)
-            times = terms.times[positions] if self.is_robust else None
+            times = terms.times[positions] if terms.is_robust else None
             place = np.full(len(coefficients), -1)
             place[real[kept]] = np.arange(len(kept))
             yield channel, place, Covariance.of_fit(layout, design, errors, scale, times)

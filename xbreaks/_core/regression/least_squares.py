@@ -58,7 +58,7 @@ def fit_segments(
     starts_group = np.ones(len(products), dtype=bool)
     if borrows and len(season):
         resolves = _resolves_season(products, own, season)
-        starts_group = _starts_of_groups(resolves, starts_regression)
+        starts_group = starts_of_groups(resolves, starts_regression)
     levels = [(own, starts_group), (season, starts_regression[starts_group])]
     coefficients, is_estimated = _solve(products, diagonals(products), [*levels, (fixed, None)])
 
@@ -82,7 +82,7 @@ def require_independent(observations: Observations) -> None:
         return
     message = (
         f"The driver {terms.names[term]!r} is constant, or collinear with the terms before it, "
-        f"{terms.names[:term]}. Leave it out of exog."
+        f"{terms.names[:term]}. Leave it out of exog=."
     )
     if terms.kinds[term] == Kind.SEASON:
         message = terms.waves[term - 1 - terms.trend].unresolved()
@@ -152,8 +152,8 @@ def _resolves_season(products: np.ndarray, own: np.ndarray, season: np.ndarray) 
     return np.linalg.eigvalsh(partial)[:, 0] >= _MIN_SEASON_INFORMATION
 
 
-def _starts_of_groups(resolves: np.ndarray, starts_regression: np.ndarray) -> np.ndarray:
-    """A segment that cannot resolve joins the one before it, or at the start the one after."""
+def starts_of_groups(resolves: np.ndarray, starts_regression: np.ndarray) -> np.ndarray:
+    """A segment that `resolves` starts a group. Another joins the last one, or else the next."""
     n_before = resolves.cumsum() - resolves
     n_before_regression = np.maximum.accumulate(np.where(starts_regression, n_before, 0))
     return starts_regression | (resolves & (n_before > n_before_regression))

@@ -11,14 +11,12 @@ import numpy as np
 
 from ..outcomes import Record
 from ..settings import Map, Settings, Tuning
-from .terms import Terms
+from .terms import MAX_EXACT, MAX_GRID, Terms
 
 if TYPE_CHECKING:
     from ..data.stack import Values
     from .stages import RegressionStages
 
-MAX_EXACT = 2500  # samples up to which the classical search costs every segment
-MAX_GRID = 2**15  # points at which the search of a longer recording starts
 _MAX_STACK_BYTES = 2**24  # that the recordings of one stack take together
 _BYTES_PER_ARC = 64  # of the search's graph
 _VAR_OPTIONS = ("lags", "method", "changes", "structure")
@@ -35,10 +33,6 @@ class StatedRegression:
     def terms(self) -> Terms:
         assert self.settings.terms is not None  # only the settings that a result records lack them
         return self.settings.terms
-
-    @property
-    def is_robust(self) -> bool:
-        return self.settings.model is None or self.settings.model.robust
 
     def check(self, options: Sequence[str]) -> None:
         """Refuse pooled trials, and the options of a VAR."""
@@ -76,7 +70,7 @@ class StatedRegression:
             raise ValueError("A Regression has no fused lasso, so leave out return_path.")
         _, n_samples, n_variables = shape
         n_terms, n_channels = len(self.terms.names), n_variables - self.settings.n_exog
-        is_exact = not self.is_robust and n_samples <= MAX_EXACT
+        is_exact = not self.terms.is_robust and n_samples <= MAX_EXACT
         n_points = n_samples if is_exact else min(n_samples // 4, MAX_GRID)
         n_arcs = n_points * (n_points // 2 if is_exact else min(n_points // 8, 32))
         per_sample = 3 * n_terms + 20 * n_channels
@@ -97,22 +91,17 @@ class StatedRegression:
         """For a study, in which a duration is counted in the usual steps."""
         terms = self.terms
         in_span = terms.min_span and terms.min_span / np.median(np.diff(terms.times)) - 0.5
-        return max(self.min_samples(len(terms.times)), math.ceil(in_span))
-
-    def min_samples(self, n_samples: int) -> int:
-        """The samples in the shortest segment. The classical default is strucchange's 15%."""
-        n_changing, asked = self.terms.n_changing, self.settings.min_size
-        if asked is None and not self.terms.min_span:
-            asked = 2 * n_changing + 4 if self.is_robust else int(0.15 * n_samples)
-        return max(asked or 0, n_changing + 1)
+        return max(terms.min_size(self.settings.min_size, len(terms.times)), math.ceil(in_span))
 
     def open(self, values: Values, run: Map) -> RegressionStages:
         from .observations import Observations
         from .stages import RegressionStages
 
-        return RegressionStages(Observations.of(np.asarray(values)[:, 0], self.terms), self)
+        return RegressionStages(
+            Observations.of(np.asarray(values)[:, 0], self.terms), self.settings
+        )
 
     def predictor(self) -> Any:
         from .fitted import RegressionPredictor
 
-        return RegressionPredictor(self.settings, self.is_robust)
+        return RegressionPredictor(self.settings)

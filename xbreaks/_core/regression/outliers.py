@@ -61,15 +61,13 @@ class Series(NamedTuple):
         return np.bincount(self.number, entries, len(self.start))
 
 
-def fit_without_outliers(
-    observations: Observations, ranges: np.ndarray, *, robust: bool
-) -> tuple[Fit, np.ndarray]:
-    """Least squares in the `ranges`, and the (channel, sample) that it used: all, if not `robust`.
+def fit_without_outliers(observations: Observations, ranges: np.ndarray) -> tuple[Fit, np.ndarray]:
+    """Least squares in the `ranges`, and the (channel, sample) inliers that it used.
 
-    The robust fit also lets a short segment share its neighbour's season.
+    The classical fit uses all. The robust one lets a short segment share its neighbour's season.
     """
     values, numbering = observations.values, observations.numbering
-    inliers = ~np.isnan(values)
+    inliers, robust = ~np.isnan(values), observations.terms.is_robust
     fit = fit_segments(observations, values, inliers, ranges, borrows=robust)
     for _ in range(_ROUNDS * robust):
         before = inliers

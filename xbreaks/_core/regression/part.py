@@ -56,16 +56,19 @@ class RegressionPart:
         is_slow = by_step > _MAX_STEP_SHARE * (design**2).sum(axis=0)
         design = np.ascontiguousarray(design[:, ~observations.terms.is_fixed | is_slow])
         rows = search.rows._replace(design=design)
-        self._costs = Costs(rows, observations.numbering).dispersed(search.costs.dispersion)
+        self._costs = Costs(rows, observations.numbering).dispersed(
+            search.costs.dispersion * search.redundancy
+        )
         self._n_terms = design.shape[1]
         self._n_before = np.pad(rows.weight > 0, ((0, 0), (1, 0))).cumsum(axis=1)
-        self.n_parameters = np.array([self._n_terms * len(rows.targets)])
+        self.n_parameters = self._n_terms * len(rows.targets) / search.redundancy
+        self._price = _COST_PER_PARAMETER / search.redundancy
 
     def costs(self, levelled: np.ndarray | None = None, transitions: Sized = ()) -> Cost:
         def cost(ranges: np.ndarray) -> np.ndarray:
             counts = self._n_before[:, ranges[:, 1]] - self._n_before[:, ranges[:, 0]]
             freedom = np.minimum(counts, self._n_terms).sum(axis=0)
-            return self._costs(ranges) + _COST_PER_PARAMETER * freedom
+            return self._costs(ranges) + self._price * freedom
 
         return cost
 

@@ -16,8 +16,8 @@ from ..search.optimal import MAX_EXHAUSTIVE, SegmentGraph, segment_graph
 from .costs import Costs, Profile, Rows
 from .errors import ErrorModel
 from .least_squares import eliminate
-from .model import MAX_EXACT, MAX_GRID
 from .observations import Observations
+from .terms import MAX_EXACT, MAX_GRID
 
 _FALSE_ALARM_RATE = 0.02  # of a recording, by Bonferroni's bound over its samples
 # The penalty in each round, over the final one. Breaks that only just pay are often those that
@@ -83,13 +83,22 @@ class Search:
         return graph.optimal_partition(self.costs(graph.ranges), factor * self.penalty)
 
     def sharpened(self, candidates: np.ndarray, factor: float = 1.0) -> np.ndarray:
-        """The `candidates`, and the likeliest sample within two blocks of each of their best."""
+        """The `candidates`, and the likeliest sample within two blocks of each of their best.
+
+        A short segment may only bridge a step that no candidate is near. So the likeliest single
+        break in it is added too.
+        """
         numbering, breaks = self.costs.numbering, self.best(candidates, factor)
-        start, _, stop = numbering.splits_of(breaks).T
+        splits = numbering.splits_of(breaks)
+        start, _, stop = splits.T
         reach = 2 * (numbering.lengths // self._n_blocks() + 1)[numbering.owner(breaks)]
-        windows = np.maximum(breaks - reach, start + 1), np.minimum(breaks + reach, stop)
-        profile = Profile.of(self.costs, numbering.splits_of(breaks), np.column_stack(windows))
-        return union(candidates, profile.within(0)[:, 0])
+        near = np.maximum(breaks - reach, start + 1), np.minimum(breaks + reach, stop)
+        around = np.column_stack([splits[:-1], stop[1:]])[stop[:-1] == breaks[1:]]
+        before, own, after = np.diff(around).T
+        around = around[own < np.minimum(before, after)]
+        splits = np.vstack([splits, around[:, [0, 1, 3]]])
+        windows = np.vstack([np.column_stack(near), around[:, 1:3]])
+        return union(candidates, Profile.of(self.costs, splits, windows).within(0)[:, 0])
 
     def grid(self) -> np.ndarray:
         """A sample in each block: that of its largest move, which is where a step would be."""

@@ -10,9 +10,10 @@ from ..outcomes import Fields, Kind, Record, RecordingError, Status, common
 from ..search.location import INTERVAL_DROP, placing_once
 from ..search.refinement import settled
 from ..search.selection import Criterion
+from ..settings import Settings
+from .costs import Rows
 from .errors import ErrorModel
 from .least_squares import cross_products, eliminate, require_independent
-from .model import StatedRegression
 from .observations import Observations
 from .outliers import fit_without_outliers
 from .part import RegressionPart, own_breaks
@@ -20,26 +21,27 @@ from .search import Search, classical_search, profile_of, robust_search
 from .stability import TRIM, sup_f_p_values
 from .terms import TREND
 
+_PROHIBITIVE = 1e30  # the cost of a segment that is too brief; infinities cannot be subtracted
 _MIN_GAP = 2.0  # usual steps between two times, for a break between them to be in a gap
 
 
 class RegressionStages:
     """The breaks are searched for when they are first needed. A `fit` needs no search."""
 
-    def __init__(self, observations: Observations, model: StatedRegression) -> None:
+    def __init__(self, observations: Observations, settings: Settings) -> None:
         require_independent(observations)
         self.observations, self.timeline = observations, observations.timeline
-        self._settings, self._is_robust = model.settings, model.is_robust
+        self._settings, self._is_robust = settings, observations.terms.is_robust
         self._terms, self._numbering = observations.terms, observations.numbering
         self.fields: Record = {"lags": 0, "channel_used": observations.channel_used}
         self.min_samples = self._terms.n_changing + 1
         # The classical search is planned for one length.
-        lengths = self._numbering.lengths
-        self.min_size = model.min_samples(0 if self._is_robust else int(common(lengths)))
+        n_samples = 0 if self._is_robust else int(common(self._numbering.lengths))
+        self.min_size = self._terms.min_size(settings.min_size, n_samples)
 
     @cached_property
     def error_model(self) -> ErrorModel:
-        return ErrorModel.of(self.observations, robust=self._is_robust)
+        return ErrorModel.of(self.observations)
 
     @cached_property
     def searched(self) -> tuple[Search, np.ndarray]:
@@ -64,11 +66,15 @@ class RegressionStages:
 
         def place(splits: np.ndarray) -> np.ndarray:
             profile = profile_of(search, splits)
-            best = profile.median() if self._is_robust else profile.within(0)[:, 0]
+            best = profile.within(0)[:, 0]
+            if self._is_robust:
+                best = _past_outliers(
+                    search.rows, self.error_model.values, profile.median(), splits
+                )
             return best[:, None].repeat(3, axis=1)
 
         def cost(ranges: np.ndarray) -> np.ndarray:
-            return np.where(self.observations.lasts(ranges), search.costs(ranges), np.inf)
+            return np.where(self.observations.lasts(ranges), search.costs(ranges), _PROHIBITIVE)
 
         once = placing_once(place)
         return Criterion(
@@ -131,7 +137,7 @@ class RegressionStages:
     def estimate(self, ranges: np.ndarray) -> tuple[dict[str, np.ndarray], Fields]:
         """Least squares without the outliers, in the input's units."""
         observations, terms = self.observations, self._terms
-        fit, inliers = fit_without_outliers(observations, ranges, robust=self._is_robust)
+        fit, inliers = fit_without_outliers(observations, ranges)
         owner, edges = self._numbering.owner(ranges[:, 0]), ranges.ravel()
         scale = observations.scale[owner]
         n_known, n_kept = (
@@ -201,6 +207,18 @@ class RegressionStages:
             "p_value": p_value,
             "best_index": self.timeline.position(breaks),
         }
+
+
+def _past_outliers(
+    rows: Rows, values: np.ndarray, breaks: np.ndarray, splits: np.ndarray
+) -> np.ndarray:
+    """The costs cannot place an outlier beside a break, so it goes to its nearer neighbour."""
+    is_left_out = ~rows.weight.any(axis=0)
+    outlier = np.where(is_left_out[breaks], breaks, breaks - 1)
+    moves = np.abs(np.diff(values[:, (outlier[:, None] + [-1, 0, 1]).clip(0)]))
+    to_earlier, to_later = np.nansum(moves, axis=0).T
+    moved = (outlier + (to_earlier < to_later)).clip(splits[:, 0] + 1, splits[:, 2] - 1)
+    return np.where(is_left_out[outlier], moved, breaks)
 
 
 def _channel_gains(search: Search, breaks: np.ndarray) -> np.ndarray:

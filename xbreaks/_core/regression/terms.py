@@ -9,6 +9,8 @@ from ..outcomes import Kind
 
 TREND = 1  # the trend's column, if there is one. The level's is 0.
 MIN_OWN_SHARE = 1e-4  # of a wave's variance, which the terms before it must leave unexplained
+MAX_EXACT = 2500  # samples up to which the classical search costs every segment
+MAX_GRID = 2**15  # points at which the search of a longer recording starts
 
 
 class Wave(NamedTuple):
@@ -45,6 +47,7 @@ class Terms:
     trend: bool
     waves: tuple[Wave, ...]
     drivers: tuple[str, ...]
+    is_robust: bool
     fixed: frozenset[str] = frozenset()  # the names of those that keep one coefficient throughout
     min_span: float = 0.0  # the time that a segment must last
     min_span_text: str = ""  # that duration as it was given
@@ -72,6 +75,12 @@ class Terms:
     def n_line(self) -> int:
         """How many of the level and the trend change."""
         return int((~self.is_fixed[: 1 + self.trend]).sum())
+
+    def min_size(self, asked: int | None, n_samples: int) -> int:
+        """The samples in the shortest segment. The classical default is strucchange's 15%."""
+        if asked is None and not self.min_span:
+            asked = 2 * self.n_changing + 4 if self.is_robust else int(0.15 * n_samples)
+        return max(asked or 0, self.n_changing + 1)
 
     def columns(self, times: np.ndarray, origin: np.ndarray | float = 0.0) -> np.ndarray:
         """The (time, term) design without the drivers. The trend is 0 at the time `origin`."""
