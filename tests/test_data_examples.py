@@ -85,6 +85,23 @@ def test_fmri_tasks(monkeypatch, capsys):
     assert figures_in("output") == {"fmri_breaks"}
 
 
+def test_landsat_clearing(monkeypatch, capsys):
+    times = pd.date_range("2000", "2020", freq="16D")
+    rng = np.random.default_rng(0)
+    season = 0.6 - 0.2 * np.cos(2 * np.pi * times.day_of_year.values / 365)
+    values = season[:, None, None] + rng.normal(scale=0.02, size=(len(times), 2, 3))
+    values[times >= "2012-10", 0, :2] -= 0.15
+    values[times >= "2005", :, 0] += 0.3  # stronger, and outside the period
+    values[rng.random(values.shape) < 0.4] = np.nan
+    coords = {"time": times, "y": [0, 1], "x": [0, 1, 2]}
+    xr.DataArray(values, coords, name="ndvi").to_netcdf("landsat_cube.nc")
+
+    run_script("landsat_clearing.py", ["."], monkeypatch)
+
+    assert "NDVI fell in 2 of 6 pixels" in capsys.readouterr().out
+    assert figures_in("output") == {"landsat_clearing"}
+
+
 def test_the_page_on_the_economy_finds_the_great_moderation():
     table = macrodata.load_pandas().data
     table.index = pd.date_range("1959", periods=len(table), freq="QS")

@@ -1,7 +1,7 @@
 """Redraw the pictures of real recordings: python docs/figures/make.py FOLDER
 
-FOLDER holds seizure_eeg.nc, taxi_january_2015.nc and the fMRI study. docs/examples.md says where
-they are from, and whom to cite.
+FOLDER holds seizure_eeg.nc, taxi_january_2015.nc, satellite/landsat_cube.nc and the fMRI study.
+docs/examples.md says where they are from, and whom to cite.
 """
 
 import runpy
@@ -53,8 +53,9 @@ def main(folder: Path) -> None:
         draw_overview(folder / "seizure_eeg.nc", output / "overview.png")
         run_example("fmri_tasks.py", folder, output)
         run_example("taxi_grid.py", folder / "taxi_january_2015.nc", output)
-        for picture in ("overview.png", "fmri_breaks.png", "taxi_breaks.png"):
-            keep(output / picture)
+        run_example("landsat_clearing.py", folder / "satellite", output)
+        for picture in ("overview", "fmri_breaks", "taxi_breaks", "landsat_clearing"):
+            keep(output / f"{picture}.png")
 
 
 if __name__ == "__main__":
