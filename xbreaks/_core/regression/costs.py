@@ -44,7 +44,7 @@ class Costs:
     ) -> None:
         self.rows, self.numbering, self._n_line = rows, numbering, n_line
         self.dispersion = np.ones(numbering.n_recordings)
-        self._surcharge = surcharge * self.dispersion
+        self.surcharge = surcharge * self.dispersion
         self._tabulate(np.empty(0, dtype=np.int64))
 
     def dispersed(self, dispersion: np.ndarray | float) -> Costs:
@@ -91,7 +91,7 @@ class Costs:
     def _lesser(self, squares: np.ndarray, starts: np.ndarray) -> np.ndarray:
         owner = self.numbering.owner(starts)
         of_line, of_all = squares.T / self.dispersion[owner]
-        return np.minimum(of_line, of_all + self._surcharge[owner])
+        return np.minimum(of_line, of_all + self.surcharge[owner])
 
     def _places(self, ranges: np.ndarray) -> np.ndarray:
         """Where the ends of the `ranges` are in the table, which grows to hold them."""

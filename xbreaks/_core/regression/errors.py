@@ -20,6 +20,7 @@ from .outliers import REACH, Series, fit_without_outliers, screened
 # determine from running wild where it stands in for the missing ones.
 _MISSING_WEIGHT = 3e-3
 _MIN_EIGENVALUE = 1e-4  # of the channels' correlations, so that whitening does not blow up rounding
+_CHANCE_MARGIN = 1.5  # on the spread of eigenvalues that chance gives, which is itself uncertain
 _MAX_LAG = 6  # samples, up to which the autocorrelation is measured
 _MAX_STEPS = 32  # usual ones between two samples; a longer gap counts as so long in that measure
 _NEWTON_STEPS = 10
@@ -150,11 +151,8 @@ class ErrorModel:
 
     def _fit(self, ranges: np.ndarray, channels: slice, missing_weight: float) -> Fit:
         inliers = self.inliers[channels]
-        values, weights = (
-            np.where(inliers, self.values[channels], 0),
-            np.maximum(inliers, missing_weight),
-        )
-        return fit_segments(self.observations, values, weights, ranges)
+        values = np.where(inliers, self.values[channels], 0)
+        return fit_segments(self.observations, values, np.maximum(inliers, missing_weight), ranges)
 
 
 class _Errors(NamedTuple):
@@ -288,7 +286,7 @@ def _whitening_matrices(
         return np.mean(values, axis=1, where=is_bulk, keepdims=True)
 
     mean = bulk_mean(variances)
-    chance = 1.5 * ratio * mean**2 / (bulk_mean((variances - mean) ** 2) + 1e-300)
+    chance = _CHANCE_MARGIN * ratio * mean**2 / (bulk_mean((variances - mean) ** 2) + 1e-300)
     shrinkage = is_bulk * np.clip(chance, ratio / (1 + ratio), 1)
     variances = np.maximum(variances + shrinkage * (mean - variances), _MIN_EIGENVALUE)
     rho = np.clip(rho + shrinkage * (bulk_mean(rho) - rho), 0, 1 - 1 / n_samples)

@@ -59,14 +59,18 @@ class Search:
             return cls(observations, rows, costs, penalty, redundancy, min_size, is_exact)
 
         n_line = terms.n_line or terms.n_changing
-        penalty, of_all = (
-            redundancy
-            * chdtri(n_terms * n_channels / redundancy, _FALSE_ALARM_RATE / numbering.lengths)
-            for n_terms in (n_line, terms.n_changing)
-        )
+        freedom = np.outer([n_line, terms.n_changing], n_channels / redundancy)
+        penalty, of_all = redundancy * chdtri(freedom, _FALSE_ALARM_RATE / numbering.lengths)
         costs = Costs(changing, numbering, n_line, of_all - penalty)
         if not blind:
             costs = costs.dispersed(_lack_of_fit(observations, costs, breaks))
+        # Both sides of a lone change of season have their own, and it should pay only once.
+        segments = numbering.segments_of(breaks)
+        owner = numbering.owner(segments[:, 0])
+        paid = costs(segments) - costs.squares(segments)[:, 1] / costs.dispersion[owner]
+        frees_all = (np.bincount(owner, paid) > costs.surcharge) & (numbering.count(breaks) == 1)
+        costs.surcharge = np.where(frees_all, 0, costs.surcharge)
+        penalty = np.where(frees_all, of_all, penalty)
         return cls(observations, rows, costs, penalty, redundancy, min_size, False)
 
     def graph(self, candidates: np.ndarray) -> SegmentGraph:
@@ -111,17 +115,15 @@ class Search:
         peaks = np.flatnonzero(is_peak)
         return numbering.inside(peaks[peaks.searchsorted(first)], 1)
 
-    def single_break(self, margin: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def single_break(self, margin: np.ndarray | int) -> tuple[np.ndarray, np.ndarray]:
         """Each recording's best break at least `margin` from its ends, and its exact gain.
 
         Unlike in the costs, the fixed terms are estimated anew for each place. And the errors do
         not start afresh, which would add the largest of them to the gain.
         """
         numbering, n_fixed = self.costs.numbering, len(self.observations.terms.fixed)
-        whole, costs = (
-            numbering.segments_of([]),
-            Costs(self.rows._replace(restarts=False), numbering),
-        )
+        whole, margin = numbering.segments_of([]), np.minimum(margin, numbering.lengths // 2)
+        costs = Costs(self.rows._replace(restarts=False), numbering)
         windows = np.column_stack([whole[:, 0] + margin, whole[:, 1] - margin + 1])
         profile = Profile.of(costs, whole[:, [0, 0, 1]], windows, n_fixed)
         return profile.within(0)[:, 0], (costs(whole) - profile.least) / self.costs.dispersion
@@ -137,18 +139,14 @@ class Search:
         while len(breaks):
             segments, owner = numbering.segments_of(breaks), numbering.owner(breaks)
             ranges = np.vstack([segments, numbering.splits_of(breaks)[:, ::2]])
-            apart, joined = np.split(
-                eliminate(costs.products(ranges), changing)[0], [len(segments)], 1
-            )
-            first, before = (
-                segments[:, 0].searchsorted(numbering.starts),
-                numbering.segment_before(breaks),
-            )
+            reduced, _ = eliminate(costs.products(ranges), changing)
+            apart, joined = np.split(reduced, [len(segments)], axis=1)
+            first = segments[:, 0].searchsorted(numbering.starts)
+            before = numbering.segment_before(breaks)
             total = np.add.reduceat(apart, first, axis=1)[:, owner]
             without = total + joined - apart[:, before] - apart[:, before + 1]
-            gain = sum(
-                eliminate(without, fixed)[0][..., -1, -1] - eliminate(total, fixed)[0][..., -1, -1]
-            )
+            squares = eliminate(np.stack([without, total]), fixed)[0][..., -1, -1]
+            gain = sum(squares[0] - squares[1])
             surplus = gain / self.costs.dispersion[owner] - factor * self.penalty[owner]
             # Those weaker than both neighbours go together. A gap keeps the recordings apart.
             spread = np.full(len(segments), -np.inf)
@@ -172,12 +170,16 @@ def robust_search(model: ErrorModel, min_size: int) -> tuple[Search, np.ndarray]
     breaks, has_fixed = numbering.starts[:0], bool(model.observations.terms.fixed)
     search = Search.between(model, breaks, min_size, blind=True)
     grid = search.grid()
-    for factor in _ROUNDS:
+    for number, factor in enumerate(_ROUNDS):
         # Fixed terms soak up part of any step that they have not been fitted around.
         low = factor * (_LIKELY if has_fixed else 1)
         breaks = search.best(search.sharpened(union(grid, breaks), low), low)
         if has_fixed:
             breaks = search.pruned(breaks, factor)
+        if number == 0:
+            # As in an F test, even the best of no breaks is judged by the errors that it leaves.
+            best, _ = search.single_break(min_size)
+            breaks = union(breaks, best[numbering.count(breaks) == 0])
         search = Search.between(model, breaks, min_size)
     is_crowded = numbering.count(grid)[numbering.owner(grid)] >= MAX_EXHAUSTIVE
     if is_crowded.any():
@@ -196,7 +198,7 @@ def classical_search(
     numbering, terms = model.observations.numbering, model.observations.terms
     start = Search.between(model, numbering.starts[:0], min_size)
     if terms.fixed:  # which would soak up part of a step, so they are first fitted around one
-        breaks, _ = start.single_break(np.minimum(min_size, numbering.lengths // 2))
+        breaks, _ = start.single_break(min_size)
         start = Search.between(model, breaks, min_size)
     every = numbering.inside(np.arange(numbering.stops[-1]), 1)
     candidates = every if start.is_exact else start.sharpened(_likely(start, start.grid()), _LIKELY)
@@ -212,9 +214,8 @@ def classical_search(
             bic = sum(n_values * np.log(squares)) + start.penalty * numbering.count(rival)
             wins = (bic < least) & (count <= most)
             least[wins] = bic[wins]
-            breaks = union(
-                breaks[~wins[numbering.owner(breaks)]], rival[wins[numbering.owner(rival)]]
-            )
+            kept = breaks[~wins[numbering.owner(breaks)]]
+            breaks = union(kept, rival[wins[numbering.owner(rival)]])
 
     search, segments = Search.between(model, breaks, min_size), numbering.segments_of(breaks)
     squares = np.bincount(numbering.owner(segments[:, 0]), search.costs(segments))

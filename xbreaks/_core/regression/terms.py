@@ -79,7 +79,7 @@ class Terms:
     def min_size(self, asked: int | None, n_samples: int) -> int:
         """The samples in the shortest segment. The classical default is strucchange's 15%."""
         if asked is None and not self.min_span:
-            asked = 2 * self.n_changing + 4 if self.is_robust else int(0.15 * n_samples)
+            asked = self.n_changing + 5 if self.is_robust else int(0.15 * n_samples)
         return max(asked or 0, self.n_changing + 1)
 
     def columns(self, times: np.ndarray, origin: np.ndarray | float = 0.0) -> np.ndarray:
