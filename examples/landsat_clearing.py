@@ -9,24 +9,16 @@ import argparse
 from pathlib import Path
 
 import matplotlib.pyplot as plt
-import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
 import xbreaks
 
 # A break is dated by the first clear scene after it, which may come in the next year.
-START, STOP = np.datetime64("2012-06"), np.datetime64("2014-01")
+PERIOD = slice("2012-06", "2013")
 
 
-def change_in_period(result: xr.Dataset) -> xr.DataArray:
-    """The sum of each pixel's jumps from START to STOP, or NaN if it has no break then."""
-    is_inside = (result["break_time"] >= START) & (result["break_time"] < STOP)
-    jumps = result["break_magnitude"].squeeze("target", drop=True).where(is_inside)
-    return jumps.sum("breakpoint", min_count=1).assign_attrs(long_name="change of NDVI")
-
-
-def draw(ndvi: xr.DataArray, result: xr.Dataset, change: xr.DataArray) -> Figure:
+def draw(ndvi: xr.DataArray, result: xr.Dataset) -> Figure:
     figure, axes = plt.subplot_mosaic(
         [["time", "strongest", "period"], ["pixel"] * 3],
         figsize=(11, 6.5),
@@ -35,11 +27,10 @@ def draw(ndvi: xr.DataArray, result: xr.Dataset, change: xr.DataArray) -> Figure
     )
     result.breaks.plot_map("break_time", ax=axes["time"])
     result.breaks.plot_map("break_magnitude", ax=axes["strongest"])
-    # plot_map shows a pixel's strongest break, which may be of another year.
-    change.plot(ax=axes["period"], center=0)
-    axes["period"].set_title("Breaks of 2012 and 2013", size="medium")
+    result.breaks.plot_map("break_magnitude", period=PERIOD, ax=axes["period"])
+    axes["period"].set_title("2012 and 2013", size="medium", loc="left")
 
-    worst = change.fillna(0).argmin(...)
+    worst = result["break_magnitude"].min(["breakpoint", "target"]).argmin(...)
     result.isel(worst).breaks.plot(ndvi.isel(worst), ax=axes["pixel"])
     return figure
 
@@ -56,9 +47,9 @@ def main() -> None:
     result = ndvi.breaks.detect(model=model, channel_dim=[])
     result.to_netcdf(args.output / "landsat.nc")
 
-    change = change_in_period(result)
-    print(f"NDVI fell in {int((change < 0).sum())} of {change.size} pixels in 2012 or 2013")
-    draw(ndvi, result, change).savefig(args.output / "landsat_clearing.png", dpi=200)
+    in_period = result.breaks.summary().query("'2012-06' <= break_time < '2014'")
+    print(f"{len(in_period)} breaks in {result['n_breaks'].size} pixels are of 2012 or 2013")
+    draw(ndvi, result).savefig(args.output / "landsat_clearing.png", dpi=200)
     print(f"The result and figure are in {args.output}")
 
 

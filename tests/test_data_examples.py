@@ -98,7 +98,7 @@ def test_landsat_clearing(monkeypatch, capsys):
 
     run_script("landsat_clearing.py", ["."], monkeypatch)
 
-    assert "NDVI fell in 2 of 6 pixels" in capsys.readouterr().out
+    assert "2 breaks in 6 pixels" in capsys.readouterr().out
     assert figures_in("output") == {"landsat_clearing"}
 
 

@@ -271,3 +271,12 @@ def test_a_pixel_whose_dates_cannot_resolve_the_season_is_flagged():
     status = data.breaks.detect(model=SEASONAL, channel_dim=[])["status"]
     meanings = status.attrs["flag_meanings"].split()
     assert [meanings[one] for one in status.values] == ["collinear_terms", "ok"]
+
+
+def test_a_lone_change_of_season_pays_for_one_season():
+    """Its gain is above the penalty of all eight terms, and below that of two more seasons."""
+    wave = np.sin(np.arange(300) * np.pi / 12)
+    noise = np.random.default_rng(5).normal(size=(40, 300))
+    data = xr.DataArray(noise + wave * np.repeat([2, 3.2], 150), dims=("x", "time"))
+    result = data.breaks.detect(model=Regression(trend=True, season=24), channel_dim=[])
+    assert (abs(result["break_index"] - 150) <= 24).any("breakpoint").mean() >= 0.8

@@ -220,3 +220,24 @@ def test_what_makes_no_map_is_refused(grid, change, options, message):
     with pytest.raises(ValueError, match=message):
         change(grid).breaks.plot_map(**options)
     assert plt.get_fignums() == []
+
+
+@pytest.mark.parametrize(
+    ("time", "period"),
+    [
+        (None, slice(25, 44)),
+        (pd.date_range("2001", periods=60, freq="MS"), slice("2003-02", "2004-09")),
+        (
+            xr.date_range("2001", periods=60, freq="MS", calendar="noleap"),
+            slice("2003-02", "2004-09"),
+        ),
+    ],
+)
+def test_a_period_keeps_to_its_own_breaks(time, period):
+    result = pixels(time)
+    counts = layers(result.breaks.plot_map(period=period))[0]
+    np.testing.assert_array_equal(counts, [[np.nan] * 3, [2, np.nan, np.nan]])
+    earlier = slice(None, period.start)
+    sizes = layers(result.breaks.plot_map("break_magnitude", period=earlier))[0]
+    np.testing.assert_allclose(sizes[0], result["break_magnitude"].values[0, :, 0, 0])
+    assert np.isnan(sizes[1]).all()

@@ -18,7 +18,7 @@ from matplotlib.ticker import MaxNLocator
 from xbreaks._analysis.reading import is_regression, select
 from xbreaks._analysis.times import as_text, in_own_zone, in_readable_unit
 from xbreaks._core.outcomes import Kind, Status
-from xbreaks._inputs.dates import date_units
+from xbreaks._inputs.dates import as_index, date_units
 from xbreaks._inputs.labels import without_zone
 from xbreaks._inputs.matching import paired
 from xbreaks._inputs.options import choice, option
@@ -41,6 +41,7 @@ _MIN_STIPPLE_GAP = 4.5  # points from one dot to the next
 def plot_map(
     result: xr.Dataset,
     show: str,
+    period: slice | None,
     stipple: xr.DataArray | None,
     x: str | None,
     y: str | None,
@@ -50,13 +51,17 @@ def plot_map(
     """One colour for each recording. See ``PlotMethods.plot_map``."""
     choice("show", show, tuple(_SHADINGS))
     names = [show] if show == "n_breaks" else ["n_breaks", "break_index", "break_score", show]
+    if period is not None:
+        names = ["n_breaks", "break_index", "break_time", *names]
     result = _of_one_channel(result, *names) if show in _SIGNED else select(result, *names)
     across, up = _axes_of(result, x, y)
     dims = list(dict.fromkeys([*up.dims, *across.dims]))
     result = result.squeeze([dim for dim in batch_dims(result) if dim not in dims])
     result = result.transpose(*dims, ...).compute()
+    if period is not None:
+        result = _within(result, period)
     counts = result["n_breaks"].where(result["status"] != Status.PENDING, -1).values
-    is_shaded = counts >= (0 if show == "slope" else 1)
+    is_shaded = counts >= (0 if show == "slope" and period is None else 1)
     shading = _SHADINGS[show](result, is_shaded) if is_shaded.any() else _NO_SHADING
     is_stippled = None if stipple is None else _matched_mask(stipple, result["n_breaks"])
 
@@ -117,6 +122,22 @@ def _of_one_channel(result: xr.Dataset, *names: str) -> xr.Dataset:
         shares = result["break_contribution"]
         weight = weight + shares.sum(set(shares.dims) - {"target"})
     return result.isel(target=int(weight.values.argmax()))
+
+
+def _within(result: xr.Dataset, period: slice) -> xr.Dataset:
+    """With only the breaks whose times ``sel`` would find in the `period`."""
+    if not isinstance(period, slice):
+        raise TypeError(f"period must be a slice, such as slice('2012', '2013'), not {period!r}.")
+    is_kept, times = result["break_index"].values >= 0, result["break_time"]
+    if is_kept.any():
+        labels, places = np.unique(times.values[is_kept], return_inverse=True)
+        index = in_own_zone(as_index(labels), times.attrs)
+        number = xr.DataArray(np.arange(len(labels)), {"time": index}).sel(time=period)
+        is_kept[is_kept] = np.isin(places, number)
+    return result.assign(
+        break_index=result["break_index"].where(is_kept, -1),
+        n_breaks=np.minimum(result["n_breaks"], is_kept.sum(axis=-1)),
+    )
 
 
 def _matched_mask(mask: Any, cells: xr.DataArray) -> np.ndarray:

@@ -120,6 +120,7 @@ class PlotMethods:
         self,
         show: str = "n_breaks",
         *,
+        period: slice | None = None,
         stipple: xr.DataArray | None = None,
         x: str | None = None,
         y: str | None = None,
@@ -133,6 +134,8 @@ class PlotMethods:
         show : {"n_breaks", "break_time", "break_score", "break_kind", "break_magnitude", "slope"}
             The number of breaks, or a variable at the one with the highest score (the slope:
             after it). The last two are of the channel that contributes most to the breaks.
+        period : slice, optional
+            Count only the breaks between these times, such as ``slice("2012-06", "2013")``.
         stipple : xarray.DataArray of bool, optional
             The cells to mark with dots, matched by label, such as ``q_value < 0.05``.
         x, y : str, optional
@@ -162,7 +165,7 @@ class PlotMethods:
         require("matplotlib", "plot")
         from xbreaks._plots.maps import plot_map
 
-        return plot_map(self._obj, show, stipple, x, y, ax, style)
+        return plot_map(self._obj, show, period, stipple, x, y, ax, style)
 
     def plot_diagnostics(self, *, ax: Sequence[Axes] | np.ndarray | None = None) -> np.ndarray:
         """Draw how each stage made its choice. Needs the ``plot`` extra.
