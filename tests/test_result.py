@@ -203,8 +203,8 @@ def test_one_recording_of_a_lazy_batch_survives(round_trip):
 
 def test_only_a_result_of_a_known_format_is_read():
     result = recording().breaks.detect()
-    with pytest.raises(ValueError, match=r"format 2.*Upgrade"):
-        recording().breaks.fit(result.assign_attrs(xbreaks_format=np.int64(2)))
+    with pytest.raises(ValueError, match=r"format 3.*Upgrade"):
+        recording().breaks.fit(result.assign_attrs(xbreaks_format=np.int64(3)))
     with pytest.raises(ValueError, match="not an xbreaks result"):
         recording().breaks.fit(result.drop_attrs())
 

@@ -190,7 +190,7 @@ def test_a_selected_result_finds_its_recording_in_the_study(study_result, study)
     ("spoil", "message"),
     [
         (lambda result: result.drop_attrs(), "not an xbreaks result"),
-        (lambda result: result.assign_attrs(xbreaks_format=2), "Upgrade"),
+        (lambda result: result.assign_attrs(xbreaks_format=3), "Upgrade"),
         (lambda result: result.drop_vars("coefficients"), "no 'coefficients'"),
         (lambda result: result.isel(segment=0), "lost its dimension 'segment'"),
         (lambda result: result.sel(target=["a", "b"]), "same channels"),

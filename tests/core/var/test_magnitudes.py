@@ -48,7 +48,7 @@ def test_pooled_trials_and_a_driver_with_gaps():
     data = data + load
     data[0, 20:50, 0] = load[10:14] = load[58:63] = np.nan
     result = data.breaks.fit([60], pool="subject", exog=load)
-    assert_is_the_difference_of_means(result, data, ("subject", "time"))
+    assert_is_the_difference_of_means(result, data.where(load.notnull()), ("subject", "time"))
 
 
 @pytest.mark.parametrize("share", [None, "subject"])

@@ -139,7 +139,7 @@ class AdaptiveVar(_Var):
         from .stages import AdaptiveStages
 
         if not isinstance(values, np.ndarray):
-            values = SummedSource(values)
+            values = SummedSource(values, self.settings.n_exog)
         stack = self._open_stack(values, run, despike=True)
         return AdaptiveStages(stack, values, self.settings, run)
 

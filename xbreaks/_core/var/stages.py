@@ -91,7 +91,8 @@ class VarStages:
             return np.empty((0, len(used)))
         owner = numbering.owner(numbering.segments_of(breaks)[:, 0])
         ranges = np.column_stack([by_segment["segment_start"], by_segment["segment_stop"]])
-        means = range_means(self._values, owner, ranges, self._run)[:, : len(used)]
+        means = range_means(self._values, owner, ranges, self.stack.n_exog, self._run)
+        means = means[:, : len(used)]
         changes = np.diff(means, axis=0)[numbering.segment_before(breaks)]
         # The means of a constant channel differ by rounding alone.
         return np.where(used | np.isnan(changes), changes, 0)
